@@ -1,0 +1,33 @@
+"""Helpers that keep messages short, however much of the user's text they quote."""
+
+import importlib
+from collections.abc import Sequence
+from typing import Any
+
+from . import InputError
+
+
+def quoted(text: str, most_chars: int = 60) -> str:
+    """`text` in quotes, with control characters escaped."""
+    return repr(text if len(text) <= most_chars else text[:most_chars] + "…")
+
+
+def listed(names: Sequence[str], most: int = 10) -> str:
+    """The first few names, and how many more there are."""
+    shown = ", ".join(name if len(name) <= 60 else name[:60] + "…" for name in names[:most])
+    return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" + ("" if count == 1 else "s")
+
+
+def import_extra(module: str, extra: str, purpose: str) -> Any:
+    """Import an optional dependency, or say what to install."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f"{purpose} needs {module}, which is not installed. Install the `{extra}` extra: "
+            f"pip install 'qconsensus[{extra}]' (in a checkout: pip install '.[{extra}]')."
+        ) from error

@@ -1,0 +1,16 @@
+"""Distributed averaging on a real cluster.
+
+The public API is what `qconsensus.lab`, `.node`, `.protocols` and `.errors` export. They load on
+first use, so that a node on a small board pays only for what it needs.
+"""
+
+import importlib
+from types import ModuleType
+
+__version__ = "0.1.0"
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name in ("errors", "lab", "node", "protocols"):
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,6 @@
+"""The mathematics: each protocol is one array function over `Links`, free of sockets and clocks."""
+
+from .custom import promise
+from .links import Links
+
+__all__ = ["Links", "promise"]

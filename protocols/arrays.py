@@ -1,0 +1,25 @@
+"""Array conventions.
+
+A state has a row for each node served and a column for each coordinate. Link data has a row for
+each link of those nodes, ordered by owner and then by neighbour.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+MAX_DIMENSION = 2**24
+
+
+def magnitude(rows: Array) -> int:
+    """The largest absolute value in an integer array, without an array-sized temporary."""
+    return max(int(rows.max()), -int(rows.min())) if rows.size else 0
+
+
+def sorted_unique(keys: Array) -> Array:
+    """`np.unique` by sorting, which is many times faster than its hashing on millions of keys."""
+    keys = np.sort(keys)
+    return keys[np.concatenate(([True], keys[1:] != keys[:-1]))] if len(keys) else keys

@@ -1,0 +1,84 @@
+"""The built-in protocols, and what the rest of the product needs to know about each."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+from .arrays import Array
+from .flow import INPUT_BITS, flow
+from .links import Links
+from .paper import balancing, gossip, synchronous
+from .push_sum import WEIGHT_BITS, push_sum
+
+Step = Callable[[Links, Array], Array]
+
+MAX_LEVEL = 2**60
+MAX_GUARDED_LEVEL = 2**40
+
+
+def _no_guard(level_bits: int, n: int) -> int:
+    return 0
+
+
+def _flow_guard(level_bits: int, n: int) -> int:
+    return min(32, INPUT_BITS - level_bits)
+
+
+def _push_sum_guard(level_bits: int, n: int) -> int:
+    """Leaves room for all the mass to meet at one node, unless that would cost the accuracy."""
+    return min(WEIGHT_BITS, max(12, 62 - level_bits - n.bit_length()))
+
+
+@dataclass(frozen=True)
+class Protocol:
+    name: str
+    step: Step
+    # When a quantized run is over: all levels equal, all within 1, or all at the true average.
+    goal: Literal["equal", "adjacent", "average"] = "equal"
+    weighted: bool = False
+    # It rounds through `Links.mix` or `Links.divide`, so --quantizer applies.
+    quantizes: bool = False
+    # Values stay between the smallest and the largest input.
+    convex: bool = False
+    # The next state depends only on this state and this round's links.
+    memoryless: bool = False
+    keeps_sum: bool = False
+    # The paper's theorems apply, under the floor quantizer or none.
+    contracts: bool = False
+    # η, for a protocol that chooses its own weights.
+    eta: float | None = None
+    guard_bits: Callable[[int, int], int] = _no_guard
+    # For a user's protocol, the SHA-256 of its file.
+    digest: str = ""
+
+    @property
+    def max_level(self) -> int:
+        return MAX_LEVEL if self.guard_bits is _no_guard else MAX_GUARDED_LEVEL
+
+
+BUILT_IN = {
+    protocol.name: protocol
+    for protocol in (
+        Protocol(
+            "synchronous",
+            synchronous,
+            weighted=True,
+            quantizes=True,
+            convex=True,
+            memoryless=True,
+            contracts=True,
+        ),
+        Protocol(
+            "balancing",
+            balancing,
+            quantizes=True,
+            convex=True,
+            memoryless=True,
+            contracts=True,
+            eta=1 / 3,
+        ),
+        Protocol("flow", flow, "average", weighted=True, keeps_sum=True, guard_bits=_flow_guard),
+        Protocol("push-sum", push_sum, "average", guard_bits=_push_sum_guard),
+        Protocol("gossip", gossip, "adjacent", convex=True, keeps_sum=True),
+    )
+}

@@ -1,0 +1,104 @@
+"""The verbs that protocols are written in.
+
+A node process serves one node and moves rows over ZeroMQ; the simulator serves all nodes and moves
+rows by indexing. Everything that decides a bit of the result is here, shared by both.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from .arrays import Array, magnitude
+from .chance import uniform
+from .rules import Rules
+from .wiring import Wiring
+
+
+class Links(ABC):
+    """This round's links of the nodes served.
+
+    A *node array* has a row for each node served, a *link array* a row for each of their links, and
+    both have a column for each coordinate. Every node must make the same `broadcast` and `swap`
+    calls in the same order, and must not change an array that it was given.
+    """
+
+    round: int
+    """The number of this round, from 0."""
+
+    memory: dict[str, Any]
+    """What the protocol keeps from round to round. Empty at round 0."""
+
+    wiring: Wiring
+
+    def __init__(self, rules: Rules) -> None:
+        self.rules = rules
+        self.memory = {}
+        # A bound on the rows given to `mix`, for protocols known to stay within their inputs.
+        self.reach: int | None = None
+
+    def begin(self, round_: int, wiring: Wiring) -> None:
+        self.round, self.wiring = round_, wiring
+
+    @abstractmethod
+    def own(self, x: Array) -> Array:
+        """Node array to link array: the owner's value on each link. Nothing is sent."""
+
+    @abstractmethod
+    def broadcast(self, x: Array) -> Array:
+        """Node array to link array: send `x` to every neighbour, and return what each sent."""
+
+    @abstractmethod
+    def swap(self, rows: Array, ways: Array | None = None) -> Array:
+        """Send each row along its link, and return the rows that came back.
+
+        `ways` narrows the directions in use; a link that is not heard gives a row of zeros.
+        """
+
+    @abstractmethod
+    def sum(self, rows: Array) -> Array:
+        """Link array to node array: each node's rows added up, in the order of its links."""
+
+    @abstractmethod
+    def best(self, rows: Array) -> Array:
+        """A link array that is True at each node's largest row. Ties go to the first neighbour."""
+
+    def gaps(self, x: Array) -> Array:
+        """Broadcast `x`, and return each neighbour's value minus the owner's."""
+        heard = self.broadcast(x)
+        heard -= self.own(x)
+        return heard
+
+    def divide(self, x: Array, by: int) -> Array:
+        """A node array divided by a positive integer, rounded by the run's quantizer."""
+        if self.rules.quantizer == "none":
+            return x / by
+        return self._quantize(x, by, slice(None))
+
+    def mix(self, rows: Array) -> Array:
+        """Link array to node array: Σ a_ij · row, exact until the run's quantizer rounds it."""
+        if self.rules.quantizer == "none":
+            return self.sum(rows * self.wiring.float_weights)
+        weights = self.wiring.common
+        terms = rows if weights.numerators is None else rows * weights.numerators
+        mixed = self._quantize(self.sum(terms), weights.denominators, slice(None))
+        if self.reach is None or self.reach * weights.largest >= 2**62:
+            nodes = weights.overflowing(magnitude(rows))
+            if nodes.any():
+                mixed[nodes] = self._quantize(*weights.long_sums(rows, nodes), nodes)
+        return mixed
+
+    def random(self) -> Array:
+        """A column with a float in [0, 1) for each link: the same at both ends, new each round."""
+        link = np.minimum(self.wiring.keys, self.wiring.mirror_keys)
+        return uniform(self.rules.seed, "link", self.round, link)[:, None]
+
+    def _quantize(self, above: Array, below: Array | int, nodes: Array | slice) -> Array:
+        whole = above // below
+        if self.rules.quantizer == "floor":
+            return whole
+        rest = above - whole * below
+        if self.rules.quantizer == "nearest":
+            return whole + (2 * rest >= below)
+        subjects = self.wiring.nodes[nodes, None] << 32 | np.arange(above.shape[1])
+        return whole + (rest / below > uniform(self.rules.seed, "rounding", self.round, subjects))

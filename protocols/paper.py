@@ -1,0 +1,32 @@
+"""The protocols of Nedić, Olshevsky, Ozdaglar and Tsitsiklis, and their relative, gossip."""
+
+import numpy as np
+
+from .arrays import Array
+from .links import Links
+
+
+def synchronous(links: Links, x: Array) -> Array:
+    """x_i ← floor(Σ_j a_ij x_j). Rows add up to 1, so the diagonal drops out of the gaps."""
+    return x + links.mix(links.gaps(x))
+
+
+def balancing(links: Links, x: Array) -> Array:
+    """Offer a third of the gap to the lowest neighbour; accept the largest offer."""
+    lead = -links.gaps(x)
+    offer = lead * (links.best(lead) & (lead > 0))
+    offered = links.swap(offer)
+    accept = links.best(offered) & (offered > 0)
+    accepted = links.swap(accept)
+    return x + links.divide(links.sum(offered * accept - offer * accepted), 3)
+
+
+def gossip(links: Links, x: Array) -> Array:
+    """Kashyap, Başar and Srikant: two nodes that choose each other split their whole levels.
+
+    The odd level goes to the one that had less, so a pair that is one apart swaps.
+    """
+    choose = links.best(links.random())
+    paired = choose & links.swap(choose)
+    gap = links.swap(links.own(x) * paired) - links.own(x) * paired
+    return x + links.sum(np.sign(gap) * ((np.abs(gap) + 1) // 2))

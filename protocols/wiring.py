@@ -1,0 +1,134 @@
+"""One round's links and exact weights, as seen by the nodes that one process serves."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .arrays import Array
+from .rules import FRACTION_BITS
+
+# Bits of `Wiring.ways`. A two-way link has both.
+SENDS, HEARS = 1, 2
+
+# A common denominator up to here converts to float64 exactly, as stochastic rounding needs.
+_MAX_COMMON_DENOMINATOR = 2**53
+
+
+@dataclass(frozen=True, eq=False)
+class Wiring:
+    """A row for each link, sorted by owner and then neighbour. Nodes are numbered in name order."""
+
+    nodes: Array  # the nodes served
+    owner: Array  # an index into `nodes`
+    neighbour: Array
+    ways: Array
+    numerator: Array  # a_ij = numerator / denominator, for owner i and neighbour j
+    denominator: Array
+
+    @cached_property
+    def degrees(self) -> Array:
+        return np.bincount(self.owner, minlength=len(self.nodes))
+
+    @cached_property
+    def starts(self) -> Array:
+        """The first row of each node that has a link."""
+        return (np.cumsum(self.degrees) - self.degrees)[self.degrees > 0]
+
+    @cached_property
+    def keys(self) -> Array:
+        """A number for each row that stays the same in every round, in rising order."""
+        return self.nodes[self.owner] << 32 | self.neighbour
+
+    @cached_property
+    def mirror_keys(self) -> Array:
+        """The key of the same link's row at its other end."""
+        return self.neighbour << 32 | self.nodes[self.owner]
+
+    @cached_property
+    def mirror(self) -> Array:
+        """The same link's row at its other end, when all nodes are served."""
+        return np.searchsorted(self.keys, self.mirror_keys)
+
+    @cached_property
+    def same_degree(self) -> int:
+        """The degree that all nodes have, or 0."""
+        return int(self.degrees[0]) if (self.degrees == self.degrees[0]).all() else 0
+
+    @cached_property
+    def two_way(self) -> bool:
+        return bool((self.ways == SENDS | HEARS).all())
+
+    @cached_property
+    def side(self) -> Array:
+        """A column of +1 at one end of each link and −1 at the other."""
+        return np.where(self.nodes[self.owner] < self.neighbour, 1, -1)[:, None]
+
+    @cached_property
+    def float_weights(self) -> Array:
+        return (self.numerator / self.denominator)[:, None]
+
+    @cached_property
+    def common(self) -> "CommonWeights":
+        return CommonWeights(self)
+
+    @cached_property
+    def _scaled(self) -> dict[int, Array]:
+        return {}
+
+    def scaled_weights(self, gain: int) -> Array:
+        """A column of floor(gain · a_ij), for a fixed-point `gain`."""
+        if gain not in self._scaled:
+            fits = gain * int(self.numerator.max(initial=1)) < 2**63
+            exact = self.numerator.astype(np.int64 if fits else object) * gain // self.denominator
+            self._scaled[gain] = np.clip(exact, 1, 4 << FRACTION_BITS).astype(np.int64)[:, None]
+        return self._scaled[gain]
+
+
+class CommonWeights:
+    """Each node's weights over one denominator: a_ij = numerators[row] / denominators[node]."""
+
+    numerators: Array | None  # None when they are all 1
+    denominators: Array | int  # an int when all nodes share it, which numpy divides by faster
+    largest: int
+
+    def __init__(self, wiring: Wiring) -> None:
+        self._wiring = wiring
+        below = wiring.denominator
+        self._too_long = np.zeros(len(wiring.nodes), bool)
+        first = int(below[0]) if len(below) else 1
+        if first <= _MAX_COMMON_DENOMINATOR and (below == first).all():
+            self.denominators = self.largest = first
+            self.numerators = None if (wiring.numerator == 1).all() else wiring.numerator[:, None]
+            return
+        common = np.ones(len(wiring.nodes), np.int64)
+        common[wiring.degrees > 0] = np.lcm.reduceat(below, wiring.starts)
+        # np.lcm wraps around in silence, so its answer is checked.
+        self._too_long = (common <= 0) | (common > _MAX_COMMON_DENOMINATOR)
+        self._too_long[wiring.owner[common[wiring.owner] % below != 0]] = True
+        common[self._too_long] = 1
+        self.numerators = (wiring.numerator * (common[wiring.owner] // below))[:, None]
+        self.denominators = common[:, None]
+        self.largest = 2**63 if self._too_long.any() else int(common.max())
+
+    def overflowing(self, reach: int) -> Array:
+        """Which nodes' weighted sums could pass 64 bits, if no term is larger than `reach`."""
+        large = np.ravel(self.denominators) > 2**62 // max(reach, 1)
+        return (self._too_long | large) & (self._wiring.degrees > 0)
+
+    def long_sums(self, rows: Array, nodes: Array) -> tuple[Array, Array]:
+        """Σ a_ij · rows of the chosen nodes, as numerators and denominators in Python integers."""
+        numerators, denominators = self._long
+        chosen = nodes[self._wiring.owner]
+        degrees = self._wiring.degrees[nodes]
+        terms = rows[chosen].astype(object) * numerators[chosen, None]
+        return np.add.reduceat(terms, np.cumsum(degrees) - degrees), denominators[nodes, None]
+
+    @cached_property
+    def _long(self) -> tuple[Array, Array]:
+        wiring = self._wiring
+        below = wiring.denominator.astype(object)
+        common = np.ones(len(wiring.nodes), object)
+        common[wiring.degrees > 0] = np.frompyfunc(math.lcm, 2, 1).reduceat(below, wiring.starts)
+        return wiring.numerator.astype(object) * (common[wiring.owner] // below), common
