@@ -1,0 +1,1 @@
+"""Messages, their codec, sockets and keys. Internal: docs/wire.md describes the format."""

@@ -1,0 +1,201 @@
+"""Messages to msgpack and back. Decoding checks every field, and raises nothing but PeerError.
+
+Values between neighbours have their own short form, since a run is almost nothing else:
+[VERSION, epoch, round, exchange, sender, row].
+"""
+
+import dataclasses
+import math
+import typing
+from collections.abc import Callable
+from functools import cache
+from types import NoneType, UnionType
+from typing import Any
+
+import msgpack
+import numpy as np
+
+from ..protocols.arrays import Array
+from .limits import MAX_NEIGHBOURS
+from .messages import KINDS, VERSION, Message
+
+MAX_TEXT_BYTES = 4096
+MAX_LIST_ITEMS = MAX_NEIGHBOURS
+# msgpack makes an object for each item, so only the bytes of arrays may come in bulk.
+MAX_LISTS = 64
+
+# A row up to this long travels as a plain msgpack list, which costs less than a numpy call.
+_SHORT_ROW = 8
+
+_DTYPES = {code: np.dtype("<" + code) for code in ("b1", "u1", "i1", "i2", "i4", "i8", "f8")}
+_NARROW = [(code, 2 ** (8 * _DTYPES[code].itemsize - 1)) for code in ("i1", "i2", "i4", "i8")]
+
+Bytes = bytes | bytearray | memoryview
+
+
+class PeerError(Exception):
+    """The other side sent something that is not a message. It is dropped and counted."""
+
+
+class VersionError(PeerError):
+    def __init__(self, version: int) -> None:
+        super().__init__(f"wire version {version}, where this side speaks version {VERSION}")
+
+
+def encode(message: Message) -> bytes:
+    return _packb([VERSION, type(message).__name__.lower(), *_plain(message)], default=_plain)
+
+
+def decode(data: Bytes) -> Message:
+    lists = 0
+
+    def count(items: list[Any]) -> list[Any]:
+        nonlocal lists
+        lists += 1
+        if lists > MAX_LISTS:
+            raise PeerError("too many lists")
+        return items
+
+    items = _unpack(data, min(len(data), MAX_LIST_ITEMS), count)
+    kind = KINDS.get(items[1]) if type(items[1]) is str else None
+    if kind is None:
+        raise PeerError("unknown kind of message")
+    return _reader(kind)(items[2:])
+
+
+def encode_value(epoch: int, round_: int, exchange: int, sender: int, row: Array) -> bytes:
+    body = row.tolist() if len(row) <= _SHORT_ROW else _pack_numbers(row)
+    return _packb((VERSION, epoch, round_, exchange, sender, body))
+
+
+def decode_value(data: Bytes) -> tuple[int, int, int, int, list[Any] | Array]:
+    """(epoch, round, exchange, sender, row). `fits` checks the row, once its use is known."""
+    items = _unpack(data, _SHORT_ROW, _flat if len(data) > 256 else None)
+    if len(items) != 6:
+        raise PeerError("not a value")
+    _, epoch, round_, exchange, sender, row = items
+    if not (type(epoch) is type(round_) is type(exchange) is type(sender) is int):
+        raise PeerError("not a value")
+    if type(row) is not list or not row:
+        raise PeerError("not a value")
+    if len(row) == 2 and type(row[0]) is str:
+        return epoch, round_, exchange, sender, _unpack_numbers(*row)
+    for number in row:
+        if not isinstance(number, int | float):
+            raise PeerError("not a value")
+    return epoch, round_, exchange, sender, row
+
+
+def fits(row: list[Any] | Array, width: int, kind: str) -> bool:
+    """Whether a decoded row has `width` numbers that an array of numpy's `kind` holds as sent."""
+    if len(row) != width:
+        return False
+    if not isinstance(row, list):
+        return row.dtype.kind == kind and (kind != "f" or bool(np.isfinite(row).all()))
+    if kind == "f":
+        return all(type(number) is float and math.isfinite(number) for number in row)
+    low, high = (-(2**63), 2**63) if kind == "i" else (0, 256)
+    expected = bool if kind == "b" else int
+    for number in row:  # noqa: SIM110 - all() over a generator takes twice as long
+        if type(number) is not expected or not low <= number < high:
+            return False
+    return True
+
+
+def _packb(items: object, default: Callable[[Any], Any] | None = None) -> bytes:
+    # The default buffer is large enough for glibc to map and unmap it on every call.
+    return msgpack.Packer(default=default, buf_size=1024).pack(items)
+
+
+def _unpack(data: Bytes, most_items: int, hook: Callable[[list[Any]], Any] | None) -> list[Any]:
+    try:
+        items = msgpack.unpackb(
+            data,
+            list_hook=hook,
+            max_array_len=most_items,
+            max_str_len=MAX_TEXT_BYTES,
+            max_map_len=0,
+            max_ext_len=0,
+        )
+    except (ValueError, TypeError, msgpack.UnpackException) as error:
+        raise PeerError("not msgpack, or past a limit") from error
+    if type(items) is not list or len(items) < 2 or type(items[0]) is not int:
+        raise PeerError("not a message")
+    if items[0] != VERSION:
+        raise VersionError(items[0])
+    return items
+
+
+def _flat(items: list[Any]) -> list[Any]:
+    """Stops a tree of lists at its first branch: only a message's last item may be a list."""
+    if list in map(type, items[:-1]):
+        raise PeerError("nested too deeply")
+    return items
+
+
+def _plain(value: Any) -> list[Any]:
+    if isinstance(value, np.ndarray):
+        return [value.shape, *_pack_numbers(value)]
+    return [getattr(value, field.name) for field in dataclasses.fields(value)]
+
+
+def _pack_numbers(array: Array) -> tuple[str, memoryview]:
+    """Signed integers take the narrowest type that holds them all."""
+    code = {"b": "b1", "u": "u1", "i": "i8", "f": "f8"}[array.dtype.kind]
+    if code == "i8" and array.size:
+        reach = max(int(array.max()), -1 - int(array.min()))
+        code = next(code for code, limit in _NARROW if reach < limit)
+    return code, np.ascontiguousarray(array, _DTYPES[code]).reshape(-1).view(np.uint8).data
+
+
+def _unpack_numbers(code: Any, data: Any) -> Array:
+    dtype = _DTYPES.get(code) if type(code) is str else None
+    if dtype is None or type(data) is not bytes or len(data) % dtype.itemsize:
+        raise PeerError("not an array")
+    return np.frombuffer(data, np.uint8) != 0 if code == "b1" else np.frombuffer(data, dtype)
+
+
+def _read_array(item: Any) -> Array:
+    if type(item) is not list or len(item) != 3:
+        raise PeerError("not an array")
+    shape, flat = _reader(tuple[int, ...])(item[0]), _unpack_numbers(item[1], item[2])
+    if not 1 <= len(shape) <= 2 or math.prod(shape) != len(flat):
+        raise PeerError("an array of the wrong size")
+    if not all(0 <= size < 2**31 for size in shape):
+        raise PeerError("an array of the wrong size")
+    if flat.dtype.kind != "f":
+        return flat.astype(np.int64).reshape(shape)
+    if not np.isfinite(flat).all():
+        raise PeerError("NaN or infinity")
+    return flat.astype(np.float64, copy=False).reshape(shape)
+
+
+@cache
+def _reader(kind: Any) -> Callable[[Any], Any]:
+    """A function that turns decoded msgpack into a `kind`, following its annotations."""
+    if kind == Array:
+        return _read_array
+    origin, parts = typing.get_origin(kind), typing.get_args(kind)
+    if origin in (UnionType, typing.Union):
+        present = _reader(next(part for part in parts if part is not NoneType))
+        return lambda item: None if item is None else present(item)
+    if origin is tuple:
+        each, whole = _reader(parts[0]), _reader(list)
+        return lambda items: tuple(map(each, whole(items)))
+    if dataclasses.is_dataclass(kind):
+        build: Any = kind
+        readers = [(field.name, _reader(field.type)) for field in dataclasses.fields(kind)]
+
+        def read_fields(items: Any) -> Any:
+            if type(items) is not list or len(items) != len(readers):
+                raise PeerError("the wrong number of fields")
+            return build(**{name: read(item) for (name, read), item in zip(readers, items)})
+
+        return read_fields
+
+    def read_plain(item: Any) -> Any:
+        if type(item) is not kind or (kind in (int, float) and not -(2**63) <= item < 2**63):
+            raise PeerError("a field of the wrong type")
+        return item
+
+    return read_plain

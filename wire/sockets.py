@@ -1,0 +1,213 @@
+"""Every ZeroMQ socket is made here, with the reason for each option."""
+
+import contextlib
+import itertools
+import struct
+import threading
+from typing import Any
+
+import zmq
+from zmq.utils import z85
+
+from ..errors import InputError
+from .address import Address
+from .codec import Bytes, PeerError
+from .keys import Keys
+from .limits import MAX_FRAME_BYTES, MAX_MESSAGE_BYTES
+
+Socket = zmq.Socket[bytes]
+
+# Plain integers: pyzmq's enums cost a microsecond in every call.
+_NOBLOCK, _MORE = int(zmq.NOBLOCK), int(zmq.SNDMORE)
+_ZAP_ENDPOINT = "inproc://zeromq.zap.01"
+# Below this, copying a message is cheaper than keeping track of it.
+_ZERO_COPY_BYTES = 2**16
+
+
+class Sockets:
+    """One process's context. With `keys`, all its sockets are encrypted and authenticated."""
+
+    def __init__(self, keys: Keys | None, *, insecure: bool = False) -> None:
+        self._keys, self._insecure = keys, insecure
+        self._context: zmq.Context[Socket] = zmq.Context()
+        # The default of 1023 is less than a hub's neighbours.
+        self._context.set(zmq.MAX_SOCKETS, min(2**14, self._context.get(zmq.SOCKET_LIMIT)))
+        self._open: list[Socket] = []
+        self._watches = itertools.count()
+        if keys:
+            # Without a ZAP handler, a CURVE server admits any client key.
+            handler = self._context.socket(zmq.REP)
+            handler.bind(_ZAP_ENDPOINT)
+            threading.Thread(target=_authenticate, args=(handler, keys), daemon=True).start()
+
+    def listen(self, kind: int, address: Address) -> tuple[Socket, "Watch", Address]:
+        """A bound ROUTER or PULL socket, its watch, and its numeric address with the real port."""
+        numeric = next(iter(address.resolve()), None)
+        if numeric is None:
+            raise InputError(f"Cannot listen on {address}: that host name is unknown here.")
+        if not (numeric.is_loopback or self._keys or self._insecure):
+            raise InputError(
+                f"Listening on {numeric.host} would let anyone on the network join. Make a secret "
+                "with `consensus keygen FILE` and give every process --secret-file FILE, "
+                "or pass --insecure."
+            )
+        socket = self._socket(kind, numeric)
+        # A whole fleet connects at once, and a connection past the backlog waits a second or more.
+        socket.set(zmq.BACKLOG, 4096)
+        # A sender that runs ahead, or floods, is held back by TCP instead of filling our memory.
+        socket.set(zmq.RCVHWM, 16)
+        if kind == zmq.ROUTER:
+            # Tells us that a node's connection is gone, where the default drops in silence.
+            socket.set(zmq.ROUTER_MANDATORY, 1)
+        if self._keys:
+            socket.set(zmq.CURVE_SECRETKEY, self._keys.server_secret)
+            socket.set(zmq.CURVE_SERVER, 1)
+            socket.set(zmq.ZAP_DOMAIN, b"qconsensus")
+        watch = self.watch(socket)
+        try:
+            socket.bind(f"tcp://{numeric}")
+        except zmq.ZMQError as error:
+            self.discard(socket, watch)
+            way_out = {
+                zmq.EADDRINUSE: "Stop what listens there, or choose another port with --bind.",
+                zmq.EADDRNOTAVAIL: "Give --bind an address of this machine.",
+            }.get(error.errno, "Choose another address with --bind.")
+            raise InputError(
+                f"Cannot listen on {address}: {zmq.strerror(error.errno or 0)}. {way_out}"
+            ) from None
+        port = int(socket.get_string(zmq.LAST_ENDPOINT).rpartition(":")[2])
+        return socket, watch, Address(numeric.host, port)
+
+    def caller(self, kind: int, address: Address) -> Socket:
+        """A DEALER or PUSH socket, set up to `connect` to a numeric address."""
+        socket = self._socket(kind, address)
+        # Sending never blocks or drops. The window bounds what can pile up.
+        socket.set(zmq.SNDHWM, 0)
+        # After a partition heals, a fresh attempt beats the kernel's ever longer retries.
+        socket.set(zmq.CONNECT_TIMEOUT, 2500)
+        if self._keys:
+            socket.set(zmq.CURVE_SERVERKEY, self._keys.server_public)
+            socket.set(zmq.CURVE_PUBLICKEY, self._keys.client_public)
+            socket.set(zmq.CURVE_SECRETKEY, self._keys.client_secret)
+        return socket
+
+    def watch(self, socket: Socket) -> "Watch":
+        endpoint = f"inproc://watch-{next(self._watches)}"
+        socket.monitor(endpoint, zmq.EVENT_DISCONNECTED | zmq.EVENT_HANDSHAKE_SUCCEEDED)
+        events = self._context.socket(zmq.PAIR)
+        # A full event queue would block libzmq's I/O thread.
+        events.set(zmq.RCVHWM, 0)
+        events.connect(endpoint)
+        self._open.append(events)
+        return Watch(events)
+
+    def discard(self, socket: Socket, watch: "Watch | None" = None) -> None:
+        """Close a socket, dropping what it has not sent."""
+        if watch:
+            socket.monitor(None, 0)
+            self.discard(watch.events)
+        self._open.remove(socket)
+        socket.close(linger=0)
+
+    def close(self) -> None:
+        for socket in self._open:
+            socket.monitor(None, 0)
+        for socket in self._open:
+            socket.close()
+        self._open.clear()
+        self._context.term()
+
+    def _socket(self, kind: int, address: Address) -> Socket:
+        socket = self._context.socket(kind)
+        self._open.append(socket)
+        # The default linger is forever, which hangs an exit; none would lose the last goodbye.
+        socket.set(zmq.LINGER, 500 if kind in (zmq.ROUTER, zmq.DEALER) else 0)
+        socket.set(zmq.IPV6, address.is_v6)
+        # Bounds what a stranger can make us allocate before the handshake turns it away.
+        socket.set(zmq.MAXMSGSIZE, MAX_FRAME_BYTES + 1024)
+        return socket
+
+
+class Watch:
+    """Counts a socket's handshakes and ended connections."""
+
+    def __init__(self, events: Socket) -> None:
+        self.events = events
+        self.handshakes = self.ended = 0
+
+    def update(self) -> "Watch":
+        while self.events.poll(0):
+            (event,) = struct.unpack_from("=H", self.events.recv_multipart()[0])
+            if event == zmq.EVENT_DISCONNECTED:
+                self.ended += 1
+            else:
+                self.handshakes += 1
+        return self
+
+
+def send(socket: Socket, data: bytes) -> None:
+    """Send one message, in frames of a bounded size. It never blocks."""
+    try:
+        if len(data) < _ZERO_COPY_BYTES:
+            _send_frame(socket, data, _NOBLOCK)
+            return
+        view = memoryview(data)
+        for start in range(0, len(view), MAX_FRAME_BYTES):
+            end = start + MAX_FRAME_BYTES
+            more = _MORE if end < len(view) else 0
+            _send_frame(socket, view[start:end], _NOBLOCK | more, False)
+    except zmq.Again:
+        pass  # libzmq has given this connection up for good; like any loss, a new epoch mends it
+
+
+def send_to(router: Socket, route: bytes, data: bytes) -> bool:
+    """False if the route's connection is gone, or so clogged that it is as good as gone."""
+    try:
+        _send_frame(router, route, _NOBLOCK | _MORE)
+    except zmq.ZMQError as error:
+        if error.errno not in (zmq.EHOSTUNREACH, zmq.EAGAIN):
+            raise
+        return False
+    send(router, data)
+    return True
+
+
+def receive_route(router: Socket) -> bytes | None:
+    """Whose message is next, if one waits. `receive` then gives the message."""
+    try:
+        return router.recv(_NOBLOCK)
+    except zmq.Again:
+        return None
+
+
+def receive(socket: Socket, flags: int = _NOBLOCK) -> Bytes | None:
+    """The next message, or None. Without NOBLOCK it waits for the socket's RCVTIMEO."""
+    try:
+        frame = socket.recv(flags, copy=False)
+    except zmq.Again:
+        return None
+    if not frame.more:
+        return frame.buffer
+    data = bytearray(frame.buffer)
+    while frame.more:
+        frame = socket.recv(copy=False)
+        if len(data) <= MAX_MESSAGE_BYTES:
+            data += frame.buffer
+    if len(data) > MAX_MESSAGE_BYTES:
+        raise PeerError("an oversized message")
+    return data
+
+
+# The compiled method under pyzmq's Python wrapper, which only adds options that we do not use.
+_send_frame: Any = zmq.backend.Socket.send
+
+
+def _authenticate(handler: Socket, keys: Keys) -> None:
+    """Answer ZAP requests (ZeroMQ RFC 27) until the context ends."""
+    expected = [b"CURVE", z85.decode(keys.client_public)]
+    with contextlib.suppress(zmq.ContextTerminated):
+        while True:
+            request = handler.recv_multipart()
+            status = b"200" if request[5:] == expected else b"400"
+            handler.send_multipart([b"1.0", request[1], status, b"", b"member", b""])
+    handler.close(linger=0)
