@@ -1,0 +1,1 @@
+"""Graphs, schedules, weights and the paper's assumptions. Internal: reached through `lab`."""

@@ -1,0 +1,115 @@
+"""Named nodes with their schedule and weights: all that a run needs to know of its network."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..errors import InputError
+from ..protocols.arrays import Array
+from ..protocols.wiring import Wiring
+from .connectivity import describe_parts, smallest_b
+from .fastest import fastest
+from .graph import Graph
+from .schedules import schedule
+from .sequences import Cycle, GraphSequence, Source
+from .weights import METROPOLIS, Weights
+
+# A cycle's rounds are kept, ready to use, if all of them together are no larger than this.
+_CACHE_ROWS = 4_000_000
+_ROWS_PER_ROUND_KEPT = 100  # what a kept round costs beside its arrays
+
+
+@dataclass(frozen=True, eq=False)
+class Round:
+    graph: Graph
+    wiring: Wiring
+    eta: float
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    names: Sequence[str]  # in natural order
+    source: Source
+    schedule: str = "static"
+    seed: int = 0
+    rule: Weights | None = METROPOLIS  # None stands for the fastest weights
+
+    @property
+    def n(self) -> int:
+        return len(self.names)
+
+    @cached_property
+    def sequence(self) -> GraphSequence:
+        return schedule(self.schedule, self.source, self.seed)
+
+    @property
+    def fixed(self) -> bool:
+        return self.sequence.period == 1
+
+    @cached_property
+    def weights(self) -> Weights:
+        return self.rule or fastest(self.sequence.union())
+
+    @cached_property
+    def parts(self) -> Array:
+        return self.sequence.union().parts()
+
+    def split(self) -> str | None:
+        """The parts, in words, if there is more than one."""
+        return describe_parts(self.parts, self.names) if self.parts.any() else None
+
+    def check(self) -> None:
+        """Raise InputError unless the paper's Assumptions 1 and 2 hold."""
+        if parts := self.split():
+            connected = "strongly connected" if self.sequence.directed else "connected"
+            raise InputError(
+                f"The graph is not {connected} over its schedule, so no protocol can reach the "
+                f"average. It has {parts}. Add links, or run on the largest part with "
+                "--largest-component."
+            )
+        self.weights.check(self.sequence, self.names)
+
+    @cached_property
+    def b(self) -> int | None:
+        """The smallest B of a connected cycle. A random schedule shows its B as it goes."""
+        return smallest_b(self.sequence) if isinstance(self.sequence, Cycle) else None
+
+    @cached_property
+    def eta(self) -> float | None:
+        """The η of a cycle. A random schedule shows its η as it goes."""
+        period = self.sequence.period
+        return period and min(self.weights.eta(self.sequence.graph(k)) for k in range(period))
+
+    def round(self, k: int) -> Round:
+        kept, period = self._kept, self.sequence.period or 1
+        if kept is not None and k % period in kept:
+            return kept[k % period]
+        graph = self.sequence.graph(k)
+        made = Round(graph, self.weights.wiring(graph), self.eta or self.weights.eta(graph))
+        if kept is not None:
+            kept[k % period] = made
+        return made
+
+    @cached_property
+    def _kept(self) -> dict[int, Round] | None:
+        cycle = self.sequence
+        if not isinstance(cycle, Cycle):
+            return None
+        rows = 2 * len(cycle.ends) + cycle.period * (self.n + _ROWS_PER_ROUND_KEPT)
+        return {} if cycle.period <= 4 or rows <= _CACHE_ROWS else None
+
+    def induced(self, nodes: Array) -> "Network":
+        """The network as it would be if only these nodes, in rising order, had been given."""
+        return replace(
+            self,
+            names=[self.names[node] for node in nodes.tolist()],
+            source=self.source.induced(nodes),
+            rule=self.rule and self.rule.induced(nodes),
+        )
+
+    def largest_part(self) -> Array:
+        """Its nodes. Among parts of equal size, the one with the first node."""
+        sizes = np.bincount(self.parts)[self.parts]
+        return np.flatnonzero(self.parts == self.parts[sizes.argmax()])

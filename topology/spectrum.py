@@ -1,0 +1,85 @@
+"""Extreme eigenvalues of a fixed graph's weights, without an n × n matrix unless n is small."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ..protocols.arrays import Array
+from ..protocols.chance import uniform
+from ..protocols.wiring import Wiring
+
+_DENSE_NODES = 128
+
+# Lanczos needs about as many steps as `flow` needs rounds. It gets this many link visits, but no
+# fewer steps than settle the top eigenvalue. Cut short, it overstates the bottom one, which slows
+# `flow` and does not unsettle it.
+_WORK_LINKS, _MIN_STEPS = 600_000_000, 150
+
+
+def laplacian_extremes(wiring: Wiring) -> tuple[float, float]:
+    """The smallest and largest eigenvalue of I − A off the all-ones vector, for a symmetric A."""
+    return _extremes(_laplacian(wiring, wiring.owner, wiring.neighbour), wiring)
+
+
+def factor(wiring: Wiring, *, symmetric: bool) -> float:
+    """‖A − 11ᵀ/n‖: the most that a round can leave of the distance from the average."""
+    if len(wiring.nodes) == 1:
+        return 0.0
+    if symmetric:
+        return max(abs(1 - value) for value in laplacian_extremes(wiring))
+    forth = _laplacian(wiring, wiring.owner, wiring.neighbour)
+    back = _laplacian(wiring, wiring.neighbour, wiring.owner)
+
+    def gram(x: Array) -> Array:
+        mixed = x - forth(x)
+        return mixed - back(mixed)
+
+    return math.sqrt(max(0.0, _extremes(gram, wiring)[1]))
+
+
+def _laplacian(wiring: Wiring, rows: Array, columns: Array) -> Callable[[Array], Array]:
+    n, weights = len(wiring.nodes), wiring.float_weights[:, 0]
+    diagonal = np.bincount(wiring.owner, weights, n)
+    if n <= _DENSE_NODES:
+        return lambda x: diagonal * x - np.bincount(rows, weights * x[columns], n)
+    from scipy.sparse import csr_array
+
+    links = csr_array((weights, (rows, columns)), shape=(n, n))
+    return lambda x: diagonal * x - links @ x
+
+
+def _extremes(apply: Callable[[Array], Array], wiring: Wiring) -> tuple[float, float]:
+    """Of a symmetric operator, on the vectors that add up to zero."""
+    n = len(wiring.nodes)
+    if n <= _DENSE_NODES:
+        basis = np.linalg.qr(np.eye(n)[:, 1:] - 1 / n)[0]
+        values = np.linalg.eigvalsh(np.array([apply(column) for column in basis.T]) @ basis)
+        return float(values[0]), float(values[-1])
+    # scipy's eigsh restarts, and gives no estimate at all when it runs out of steps, as it does on
+    # a long line. Plain Lanczos holds three vectors and always has one.
+    from scipy.linalg import eigvalsh_tridiagonal
+
+    vector = uniform(0, "lanczos", 0, np.arange(n))
+    vector -= vector.mean()
+    vector /= np.linalg.norm(vector)
+    before, diagonal, beside = np.zeros(n), [], [0.0]
+    steps = max(_MIN_STEPS, _WORK_LINKS // (len(wiring.owner) + 4 * n))
+    found, check_at = (math.inf, math.inf), 50
+    for step in range(1, steps + 1):
+        ahead = apply(vector) - beside[-1] * before
+        diagonal.append(float(ahead @ vector))
+        ahead -= diagonal[-1] * vector + ahead.mean()
+        beside.append(float(np.linalg.norm(ahead)))
+        exhausted = beside[-1] < 1e-10 * max(map(abs, diagonal[:2])) or not beside[-1]
+        if exhausted or step in (check_at, steps):
+            earlier, check_at = found, check_at * 3 // 2
+            low, high = (
+                eigvalsh_tridiagonal(diagonal, beside[1:-1], select="i", select_range=(i, i))[0]
+                for i in (0, step - 1)
+            )
+            found = float(low), float(high)
+            if exhausted or np.allclose(found, earlier, rtol=1e-6, atol=0):
+                break
+        before, vector = vector, ahead / beside[-1]
+    return found
