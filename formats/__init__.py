@@ -1,0 +1,1 @@
+"""Users' files in, run records out. Internal: docs/formats.md describes the files."""

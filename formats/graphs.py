@@ -1,0 +1,53 @@
+"""`--topology FILE`: tells a file's format from its content, and hands it to that reader."""
+
+import re
+
+from .edge_lists import read_edge_list
+from .graph_documents import read_gml, read_graphml, read_json_graph
+from .links import NamedLinks
+from .matrices import Entries, is_matrix_market, read_matrix, text_matrix
+from .table import Table, read_table
+from .text import File
+
+
+def read_graph(file: File, table_format: str | None) -> NamedLinks:
+    """`table_format` settles whether a table of numbers is an edge list or a matrix."""
+    if file.is_npy:
+        array = file.npy()
+        is_list = array.ndim == 2 and array.shape[1] == 2 and array.dtype.kind in "iu"
+        if is_list and (len(array) != 2 or table_format == "edges"):
+            return NamedLinks(*array.T.astype(str).tolist())
+        return read_matrix(file).links()
+    start = file.text[:100_000].lstrip()
+    if is_matrix_market(file) or table_format == "matrix":
+        return read_matrix(file).links()
+    if re.match(r"<(\?xml|!|(\w+:)?graphml)", start):
+        return read_graphml(file)
+    if file.suffix == ".json" or re.match(r'\{\s*"|\[\s*[\[{]', start):
+        return read_json_graph(file)
+    if file.suffix == ".gml" or re.search(r"(?m)^[ \t]*graph\s*\[", start):
+        return read_gml(file)
+    if re.match(r"(?i)\*(vertices|network)\b|(strict\s+)?(di)?graph\b[^\n]*\{", start):
+        raise file.error("Pajek and DOT files are not read. Export GraphML or an edge list.")
+    table = read_table(file)
+    entries = None if table_format else text_matrix(table)
+    if entries is None:
+        return read_edge_list(table)
+    if entries.names:
+        return entries.links()
+    if _is_adjacency(entries, table):
+        file.notice("read as an adjacency matrix. For an edge list, give --topology-format edges.")
+        return entries.links()
+    file.notice("read as an edge list. For a matrix, give --topology-format matrix.")
+    return read_edge_list(table)
+
+
+def _is_adjacency(entries: Entries, table: Table) -> bool:
+    """Whether a square table of numbers looks more like a matrix than like a few links."""
+    cells, rows = entries.cells, table.rows[-entries.size :]
+    hollow = not any(i == j for i, j in cells)
+    binary = all(cell == "1" for cell in cells.values())
+    fractional = not all(cell.isdigit() for row in rows for cell in row[:2])
+    if entries.size <= 2:
+        return hollow or fractional
+    return hollow or binary or fractional or entries.size > 8

@@ -1,0 +1,41 @@
+"""`--positions`: a name and two or three coordinates a line."""
+
+import numpy as np
+
+from ..topology.graph import check_size, within
+from ..topology.names import natural_order
+from ..topology.sequences import Cycle
+from .numbers import looks_numeric
+from .table import heading, read_table
+from .text import File, Reading
+from .value_tables import read_value_table
+
+
+def read_positions(file: File, radius: float) -> tuple[list[str], Cycle]:
+    table = read_table(file)
+    columns: list[str] = []
+    for row in table.rows[:10]:
+        headings = [heading(cell) for cell in row]
+        if {"lat", "latitude"} & set(headings):
+            raise file.error("degrees of latitude are not distances. Project them to x and y.")
+        if {"x", "y"} <= set(headings):
+            columns = [axis for axis in "xyz" if axis in headings]
+    width = len(table.rows[-1])
+    if not columns and width > 2 and all(map(looks_numeric, table.rows[-1])):
+        # Without a header, whole numbers that never repeat in the first column are names.
+        firsts = [row[0] for row in table.rows if len(row) == width and looks_numeric(row[0])]
+        named = all(map(str.isdecimal, firsts))
+        nodes = firsts if named else None
+    else:
+        nodes = [row[0] for row in table.rows if len(row) == width and looks_numeric(row[-1])]
+        nodes = nodes if width > max(2, len(columns)) else None
+    notices, file.reading = file.reading, Reading(file.reading.encoding)
+    numbers, names = read_value_table(file, columns, nodes)
+    file.reading = notices
+    points = numbers.values
+    if points.shape[1] not in (2, 3) or np.abs(points).max() > 1e100:
+        raise file.error("a position is `name x y` or `name x y z`, with numbers below 1e100.")
+    check_size(len(points))
+    row_of = {name: row for row, name in enumerate(names or map(str, range(len(points))))}
+    ordered = natural_order(row_of)
+    return ordered, Cycle.of_graphs([within(points[[row_of[name] for name in ordered]], radius)])

@@ -1,0 +1,119 @@
+"""Text as rows of cells, whatever separates them."""
+
+import csv
+import re
+from dataclasses import dataclass
+
+from .text import File
+
+_COMMENT = re.compile(r"\s[#%](?:\s.*)?$|\s#.*$")
+_QUOTED = re.compile(r'"[^"]*"')
+_WORD = re.compile(r'"([^"]*)"|(\S+)')
+_SPACED_DECIMAL_COMMAS = re.compile(r"[^\s,]+(,\d+)?(\s+[^\s,]+(,\d+)?)+")
+_SAMPLE_LINES = 200
+
+
+@dataclass
+class Table:
+    """Rows that hold something, each with its line. Cells are trimmed; an empty one is ""."""
+
+    file: File
+    rows: list[list[str]]
+    lines: list[int]
+    delimiter: str | None  # None for white space
+    # Comment lines, split like rows, in case one is a header or a node whose name begins with #.
+    comments: dict[int, list[str]]
+
+    def skip(self, count: int) -> None:
+        del self.rows[:count], self.lines[:count]
+
+    def skip_titles(self, count: int) -> None:
+        if count:
+            lines = "line" if count == 1 else f"lines {self.lines[0]} to"
+            self.file.notice(f"{lines} {self.lines[count - 1]} taken for a title or header.")
+            self.skip(count)
+
+
+def read_table(file: File) -> Table:
+    kept: list[str] = []
+    numbers: list[int] = []
+    comments: dict[int, str] = {}
+    declared = None
+    for number, line in enumerate(file.text.split("\n"), 1):
+        start = line.lstrip()
+        if not start:
+            continue
+        if start[0] in "#%":
+            comments[number] = start
+        elif not kept and (found := re.fullmatch(r'"?sep=(.)"?[,;]*', line)):
+            declared = found[1]
+        else:
+            if ("#" in line or "%" in line) and '"' not in line:
+                line = _without_comment(line)
+            kept.append(line)
+            numbers.append(number)
+    delimiter = declared or _delimiter(kept)
+    rows, lines = [], []
+    for number, line in zip(numbers, kept):
+        row = _split(file, line, number, delimiter)
+        if row and row[0].startswith("# "):  # a comment that a spreadsheet put in quotes
+            continue
+        if row:
+            rows.append(row)
+            lines.append(number)
+    if not rows:
+        raise file.error("it holds no data.")
+    margin = min(next(i for i, cell in enumerate(row) if cell) for row in rows)
+    if margin:
+        rows = [row[margin:] for row in rows]
+    split = {number: text.split(delimiter) for number, text in comments.items()}
+    return Table(file, rows, lines, delimiter, split)
+
+
+def _without_comment(line: str) -> str:
+    """`a b # why` loses its comment, but `Room #2,20.5` and `a,20 %` are left alone."""
+    found = _COMMENT.search(line)
+    if not found:
+        return line
+    spaced = found[0][2:3].isspace()
+    return line[: found.start()] if spaced or not re.search("[,;\t]", line) else line
+
+
+def _delimiter(lines: list[str]) -> str | None:
+    """The first of tab, semicolon, bar and comma that most lines have. Titles may lack it."""
+    sample = [_QUOTED.sub("x", line) for line in lines[-_SAMPLE_LINES:]]
+    for mark in "\t;|,":
+        marked = [line.strip() for line in sample if mark in line.strip(" \t")]
+        if 2 * len(marked) >= len(sample) > 0 or (marked and mark in sample[-1].strip()):
+            spaced = mark == "," and all(map(_SPACED_DECIMAL_COMMAS.fullmatch, marked))
+            # `a 1,5` is a name and a decimal comma; `Room 1,5` with a header `name,value` is not.
+            if spaced and not re.fullmatch(r"[^\d]*,[^\d]*", lines[0]) and _has_decimals(marked):
+                return None
+            return mark
+    return None
+
+
+def _has_decimals(lines: list[str]) -> bool:
+    return all(re.search(r"\s[-+−]?\d+,\d+(\s|$)", line) for line in lines)
+
+
+def _split(file: File, line: str, number: int, delimiter: str | None) -> list[str]:
+    if delimiter is None:
+        if '"' in line:
+            return [(inside or word).strip() for inside, word in _WORD.findall(line)]
+        return line.split() if line.strip(",; \t") else []
+    cells = line.split(delimiter)
+    if '"' in line:
+        try:
+            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        except csv.Error as error:
+            raise file.error(f"cannot split this line: {error}.", number) from None
+    cells = [cell.strip() for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def heading(cell: str) -> str:
+    """A column's name without case, spaces or punctuation."""
+    return re.sub(r"[\W_]+", "", cell).casefold()
