@@ -1,0 +1,351 @@
+"""The coordinator's decisions, as a plain object: events go in, messages come out.
+
+It touches no socket and no clock. Its caller feeds it `receive`, `bounce` and `advance`, sends what
+`outbox` holds, and when `outcome` is set, saves that and then calls `release`.
+
+Every fault has one remedy: a new epoch from the nodes' inputs.
+"""
+
+from collections import deque
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..errors.wording import listed
+from ..topology.names import natural_order
+from ..wire import messages as m
+from ..wire.codec import PeerError, VersionError
+from .epoch import Epoch, check_offer
+from .jams import Jams, describe_jam
+from .monitor import Monitor, Verdict
+from .plan import Plan
+from .result import Outcome
+from .roster import Member, Refusal, Roster
+
+# A node between averages may be in a call that holds Python's lock and so silences its heartbeat.
+# While its connection stands, it gets this many timeouts.
+_IDLE_TIMEOUTS = 10
+
+_MIN_JOIN_SECONDS = 10.0
+_FAREWELL_SECONDS = 5.0
+_MAX_EVENTS = 200
+
+
+class Coordinator:
+    def __init__(
+        self,
+        plan: Plan,
+        now: float,
+        first_epoch: int,
+        *,
+        repeat: int | None = 1,
+        join_timeout: float | None = None,
+    ) -> None:
+        """`first_epoch` must differ from an earlier coordinator's. `repeat` is None for ever."""
+        self.plan = plan
+        self.outbox: list[tuple[bytes, m.Message]] = []
+        self.news: deque[str] = deque(maxlen=_MAX_EVENTS)  # for the operator to see at once
+        self.outcome: Outcome | None = None
+        self.error: InputError | None = None
+        self.closed = False
+        self.dropped = {"messages": 0, "connections": 0}
+        self.monitor: Monitor | None = None  # of the latest epoch
+
+        self._timeout, self._repeat = plan.options.timeout, repeat
+        self._join_timeout = join_timeout or max(self._timeout, _MIN_JOIN_SECONDS)
+        self.beat_seconds = m.beat_seconds(self._timeout)
+        self.roster = Roster(plan.network.names, self.beat_seconds)
+        self._jams = Jams(self._timeout, self.beat_seconds)
+        self._epoch: Epoch | None = None
+        self._epoch_number = first_epoch
+        self._done = 0  # averages finished
+        self._disturbed = True  # since the last epoch began
+        self._events: deque[dict[str, Any]] = deque(maxlen=_MAX_EVENTS)
+        self.started_at = self._joined_at = self._checked_at = self._now = now
+        self._began_at: float | None = None
+        self._farewell: m.Message | None = None
+        self._farewell_at = now
+
+    # Events.
+
+    def receive(self, route: bytes, message: m.Message, now: float) -> None:
+        self._now = now
+        member = self.roster.by_route.get(route)
+        if member:
+            member.heard, member.connected = now, True
+        try:
+            if isinstance(message, m.Hello):
+                self._hello(route, message, member)
+            elif member is None:
+                self._post(route, m.Rejoin())
+                self.dropped["messages"] += not isinstance(message, m.Status | m.Bye)
+            else:
+                self._from_member(member, message)
+        except PeerError as error:
+            self.reject(route, error)
+
+    def reject(self, route: bytes, error: PeerError) -> None:
+        """Something arrived that is not a message."""
+        self.dropped["messages"] += 1
+        if isinstance(error, VersionError):
+            self._refuse(route, f"A node speaks {error}. Install the same release everywhere.")
+
+    def bounce(self, route: bytes) -> None:
+        """A message could not be sent, because its connection is gone."""
+        if member := self.roster.by_route.get(route):
+            member.connected = False
+
+    def died(self, name: str, now: float) -> None:
+        """The launcher saw this node's process end, and nobody will start it again."""
+        self._now = now
+        if self.serving and name not in self.roster.given_up:
+            self._lose([name], "ended unexpectedly")
+
+    def interrupt(self, now: float) -> None:
+        self._now = now
+        if self.serving:
+            self._end(Verdict("interrupted", "The run was interrupted."))
+
+    def advance(self, now: float) -> None:
+        """Call when everything that has arrived has been received, and at least every `wake_at`."""
+        self._now = now
+        if self._epoch:
+            self._epoch.advance(now)
+        if self._farewell:
+            gone = all(member.left or not member.connected for member in self.roster)
+            self.closed = gone or now - self._farewell_at > min(self._timeout, _FAREWELL_SECONDS)
+        elif self.serving and now >= self._checked_at + self.beat_seconds / 4:
+            self._checked_at = now
+            self._check_members()
+            self._check_jam()
+
+    @property
+    def wake_at(self) -> float:
+        due = self._epoch.due_at if self._epoch else None
+        return min(self._now + self.beat_seconds / 4, np.inf if due is None else due)
+
+    def release(self, now: float) -> None:
+        """The outcome is saved: tell the nodes."""
+        assert self.outcome
+        verdict, self.outcome, self._now = self.outcome.verdict, None, now
+        converged = verdict.reason == "converged"
+        self._done += 1
+        last = not converged or (self._repeat is not None and self._done >= self._repeat)
+        finish = m.Finish(
+            done=self._done,
+            converged=converged,
+            answered=verdict.reason in ("converged", "max-rounds", "stalled", "breach"),
+            text=verdict.detail[:1000],
+            last=last,
+        )
+        self._tell_all(finish, last=last)
+        self.monitor = self._began_at = None
+        self._events.clear()
+        self._jams.reset()
+
+    # Joining.
+
+    def _hello(self, route: bytes, hello: m.Hello, member: Member | None) -> None:
+        if member and (member.hello.token, member.hello.address) == (hello.token, hello.address):
+            return  # its Welcome is on the way
+        if self._farewell and not self.roster.knows(hello):
+            self._refuse(route, "The run is already over.", bad_input=False)
+            return
+        try:
+            if hello.protocol_digest != self.plan.protocol.digest:
+                raise Refusal(self._protocol_mismatch())
+            name = self.roster.place(
+                hello, self._now, may_move=self._disturbed and not self.monitor
+            )
+        except Refusal as refusal:
+            self._refuse(route, str(refusal))
+            return
+        if name is None:
+            self._post(route, m.Beat())
+            return
+        if name not in self.roster.members:
+            self._joined_at = self._now
+        elif self.serving and (self.monitor or self._done):
+            how = "reconnected" if self.roster.knows(hello) else "was restarted"
+            self._event(f"Node {name} {how}.")
+        self.roster.admit(name, route, hello, self._now)
+        self._epoch, self._disturbed = None, True
+        plan = self.plan
+        limits = {"q": plan.q, "max_level": plan.protocol.max_level}
+        self._post(route, m.Welcome(name=name, timeout_seconds=self._timeout, **limits))
+        if self._farewell:
+            self._post(route, self._farewell)
+        elif hello.done > self._done:
+            # An earlier coordinator finished these averages, and may have died while saying so.
+            self._done = hello.done
+            for other in self.roster:
+                if other.offer and other.offer.done >= 0:
+                    self._offer(other, other.offer)
+
+    def _protocol_mismatch(self) -> str:
+        protocol = self.plan.protocol
+        if not protocol.digest:
+            return f"This run uses {protocol.name}. Start the node without --protocol."
+        return (
+            f"This run uses the protocol {protocol.name}, and a node loads code only from its own "
+            f"command line. Start it with --protocol {protocol.name}, on a copy of the same file."
+        )
+
+    def _refuse(self, route: bytes, text: str, *, bad_input: bool = True) -> None:
+        self._post(route, m.Refuse(text=text[:1000], bad_input=bad_input))
+        if not any(text in event["text"] for event in self._events):
+            self._event(f"Turned a node away: {text}")
+
+    # Running.
+
+    def _from_member(self, member: Member, message: m.Message) -> None:
+        if isinstance(message, m.Status):
+            member.status = message
+        elif isinstance(message, m.Bye):
+            member.left = True
+            if self.serving and not self._done and not self.monitor:
+                self.roster.remove(member.name)
+        elif not self.serving:
+            return
+        elif isinstance(message, m.Offer):
+            check_offer(self.plan, message)
+            if member.offer is None:
+                self._offer(member, message)
+                self._begin()
+        elif isinstance(message, m.Fault):
+            text = f"Node {member.name}: {message.text}"
+            self._fail(InputError(text)) if message.bad_input else self._end(
+                Verdict("failed", text)
+            )
+        elif not isinstance(message, m.Ready | m.Report | m.State):
+            raise PeerError("a message that only the coordinator sends")
+        elif self._epoch and message.epoch == self._epoch.number:
+            epoch = self._epoch
+            epoch.receive(member, message, self._now)
+            if self._began_at is None:
+                self._began_at = epoch.began_at
+            if epoch.monitor.verdict:
+                self._end(epoch.monitor.verdict)
+
+    def _offer(self, member: Member, offer: m.Offer) -> None:
+        behind = 0 <= offer.done < self._done
+        member.offer = None if behind else offer
+        if behind:
+            finish = m.Finish(done=self._done, converged=True, answered=True, text="", last=False)
+            self._post(member.route, finish)
+
+    def _begin(self) -> None:
+        """Start an epoch, if everyone is here and has an input."""
+        if not self.roster.full or any(member.offer is None for member in self.roster):
+            return
+        members = [self.roster.members[name] for name in self.plan.network.names]
+        self._epoch_number += 1
+        if self._done and not self.monitor:
+            self.started_at = self._now
+        try:
+            self._epoch = Epoch(self.plan, members, self._epoch_number, self._post, self._now)
+        except InputError as error:
+            self._fail(error)
+            return
+        self.monitor = self._epoch.monitor
+        self._epoch.start(self._done, reconnect=self._disturbed)
+        self._disturbed = False
+
+    # Faults.
+
+    def _check_members(self) -> None:
+        now, members = self._now, list(self.roster)
+        if not self.roster.full and now - self._joined_at > self._join_timeout:
+            self._lose(self.roster.missing(), f"did not join within {self._join_timeout:g} s")
+        elif silent := [one.name for one in members if not one.left and self._is_silent(one)]:
+            self._lose(silent, f"stayed silent for {self._timeout:g} s")
+        elif left := [one.name for one in members if one.left]:
+            if len(left) == len(members) and self._repeat is None:
+                self.closed = True
+            elif len(left) == len(members) or any(one.offer for one in members if not one.left):
+                self._lose(left, f"left before average {self._done + 1}")
+
+    def _is_silent(self, member: Member) -> bool:
+        idle = member.offer is None and member.connected
+        return self._now - member.heard > self._timeout * (_IDLE_TIMEOUTS if idle else 1)
+
+    def _check_jam(self) -> None:
+        epoch = self._epoch
+        if epoch is None or not self._jams.found(epoch, self._now):
+            return
+        jam = describe_jam(epoch)
+        if self._jams.hopeless(epoch, self._now):
+            way_out = "Open the port between those hosts, or give that node --advertise HOST."
+            self._end(Verdict("unreachable", f"For {self._timeout:g} s, {jam}. {way_out}"))
+        else:
+            self._event(f"Starting over, since {jam}.")
+            self._disturbed = True
+            self._begin()
+
+    def _lose(self, names: list[str], how: str) -> None:
+        text = f"{'Node' if len(names) == 1 else 'Nodes'} {listed(names)} {how}."
+        if not self.monitor and self.dropped["connections"]:
+            text += " Some connections were turned away; do all nodes have the same secret?"
+        self._event(text)
+        for name in names:
+            self.roster.give_up(name)
+        lost, network = set(names), self.plan.network
+        survivors = np.array([i for i, name in enumerate(network.names) if name not in lost])
+        if self.plan.options.on_loss == "abort" or not len(survivors):
+            way_out = "Start every node, raise --timeout, or use --on-loss continue."
+            self._end(Verdict("lost", f"{text} {way_out if len(survivors) else ''}".strip()))
+            return
+        plan = self.plan.without(survivors)
+        try:
+            if parts := plan.network.split():
+                raise InputError(f"That splits the graph into {parts}.")
+            self.plan = plan.check()
+        except InputError as error:
+            self._end(Verdict("lost", f"{text} The others cannot go on. {error}"))
+            return
+        self._epoch, self._disturbed = None, True
+        self._begin()
+
+    # Ending.
+
+    @property
+    def serving(self) -> bool:
+        return not (self.outcome or self._farewell or self.closed)
+
+    def _end(self, verdict: Verdict) -> None:
+        if self.monitor and not self.monitor.verdict:
+            self.monitor.give_up(verdict)
+        began = self._now if self._began_at is None else self._began_at
+        at_nodes = self._epoch.dropped if self._epoch else {}
+        self._epoch = None
+        self.outcome = Outcome(
+            self.plan,
+            verdict,
+            self.monitor,
+            number=self._done + 1,
+            seconds=self._now - began,
+            startup_seconds=began - self.started_at,
+            lost=natural_order(self.roster.given_up),
+            dropped={key: count + at_nodes.get(key, 0) for key, count in self.dropped.items()},
+            events=list(self._events),
+        )
+
+    def _fail(self, error: InputError) -> None:
+        self.error, self._epoch = error, None
+        self._tell_all(m.Refuse(text=str(error)[:1000], bad_input=True), last=True)
+
+    def _tell_all(self, message: m.Message, *, last: bool) -> None:
+        for member in self.roster:
+            member.offer = None
+            self._post(member.route, message)
+        if last:
+            self._farewell, self._farewell_at = message, self._now
+
+    def _event(self, text: str) -> None:
+        round_ = self.monitor.round if self.monitor else 0
+        self._events.append({"seconds": self._now - self.started_at, "round": round_, "text": text})
+        self.news.append(text)
+
+    def _post(self, route: bytes, message: m.Message) -> None:
+        self.outbox.append((route, message))

@@ -1,0 +1,176 @@
+"""One attempt at an average: start, tick, confirm. It knows nothing of faults or sockets.
+
+It asks all the nodes one thing at a time, and goes on when all have answered.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..errors.wording import listed
+from ..formats.values import describe_shape
+from ..protocols.arrays import magnitude
+from ..protocols.inputs import MAX_UNQUANTIZED, Inputs
+from ..protocols.runner import Trace
+from ..topology.network import Round
+from ..wire.codec import PeerError
+from ..wire.messages import Fetch, Message, Offer, Ready, Report, Start, State
+from .monitor import Monitor
+from .plan import Plan
+from .roster import Member
+from .ticks import Ticker
+
+Post = Callable[[bytes, Message], None]
+
+
+class Epoch:
+    def __init__(
+        self, plan: Plan, members: Sequence[Member], number: int, post: Post, now: float
+    ) -> None:
+        """`members` are in node order, and each has made its offer."""
+        self.members, self.number = members, number
+        self.monitor = Monitor(plan, _gather(plan, members))
+        self.progress_at = now
+        self.began_at: float | None = None
+        self.due_at: float | None = None  # when a paced run takes its next step
+        self.dropped = {"messages": 0, "connections": 0}
+        self._plan, self._post = plan, post
+        self._index = {member.name: index for index, member in enumerate(members)}
+        self._ticker = Ticker(number, [m.hello.address for m in members], plan.network.fixed)
+        self._expected: tuple[type[Message], int] | None = None
+        self._answers: dict[int, Any] = {}
+        self._rounds: list[Round] = []
+        self._ticked_at = -np.inf
+
+    def start(self, done: int, *, reconnect: bool) -> None:
+        inputs, starts = self.monitor.inputs, []
+        for index, member in enumerate(self.members):
+            brought = member.offer is not None and member.offer.values is not None
+            own = inputs.rows(slice(index, index + 1))
+            starts.append(
+                Start(
+                    epoch=self.number,
+                    done=done,
+                    index=index,
+                    rules=self.monitor.rules,
+                    reconnect=reconnect,
+                    shape=inputs.shape,
+                    values=None if brought else own.values,
+                    levels=None if brought else own.levels,
+                )
+            )
+        self._ask(starts, Ready, 0)
+
+    def waiting_for(self) -> list[Member]:
+        asked = self._expected is not None
+        return [m for index, m in enumerate(self.members) if asked and index not in self._answers]
+
+    def receive(self, member: Member, message: Message, now: float) -> None:
+        """Raises PeerError for anything but the answer that is due from this member."""
+        index = self._index[member.name]
+        if (type(message), message.round) != self._expected or index in self._answers:
+            raise PeerError("an answer that was not asked for")
+        self._validate(message)
+        self._answers[index], self.progress_at = message, now
+        if len(self._answers) < len(self.members):
+            return
+        answers = [self._answers.pop(index) for index in range(len(self.members))]
+        self._expected = None
+        if isinstance(message, Ready):
+            self.began_at = now
+        elif isinstance(message, Report):
+            values = np.array([answer.values for answer in answers]).swapaxes(0, 1)
+            digests = np.array([answer.digests for answer in answers]).T
+            sent = np.sum([answer.bytes_sent for answer in answers], axis=0)
+            self.monitor.observe(Trace(np.ascontiguousarray(values), digests), self._rounds, sent)
+        else:
+            self.dropped["messages"] = sum(answer.dropped_messages for answer in answers)
+            self.dropped["connections"] = sum(answer.dropped_connections for answer in answers)
+            state = np.concatenate([answer.values for answer in answers])
+            answers.clear()
+            self.monitor.confirm(state)
+        self.due_at = self._ticked_at + self._plan.options.pace
+        self.advance(now)
+
+    def advance(self, now: float) -> None:
+        monitor = self.monitor
+        if self.due_at is None or now < self.due_at or monitor.verdict:
+            return
+        self.due_at, self.progress_at = None, now
+        if monitor.wanted is not None:
+            fetch = Fetch(epoch=self.number, round=monitor.wanted)
+            self._ask([fetch] * len(self.members), State, monitor.wanted)
+            return
+        first, reported = monitor.round, len(self.members) * len(monitor.rules.tracked)
+        count = self._plan.window(first, max(monitor.start.shape[1], reported))
+        self._rounds = [self._plan.network.round(k) for k in range(first, first + count)]
+        self._ticked_at = now
+        self._ask(self._ticker.ticks(first, self._rounds), Report, first)
+
+    def _ask(self, questions: Sequence[Message], answer: type[Message], round_: int) -> None:
+        self._expected = answer, round_
+        for member, question in zip(self.members, questions):
+            self._post(member.route, question)
+
+    def _validate(self, message: Message) -> None:
+        start, count = self.monitor.start, len(self._rounds)
+        needed = []
+        if isinstance(message, State):
+            needed = [(message.values, (1, start.shape[1]), start.dtype)]
+        elif isinstance(message, Report):
+            needed = [
+                (message.values, (count, len(self.monitor.rules.tracked)), start.dtype),
+                (message.digests, (count,), np.int64),
+                (message.bytes_sent, (count,), np.int64),
+            ]
+        if any(array.shape != shape or array.dtype != dtype for array, shape, dtype in needed):
+            raise PeerError("an array of the wrong shape or type")
+
+
+def check_offer(plan: Plan, offer: Offer) -> None:
+    """Raises PeerError unless the offer is one that a node could have made."""
+    values, levels = offer.values, offer.levels
+    if values is None:
+        return
+    shape = (1, math.prod(offer.shape))
+    if values.shape != shape or values.dtype != np.float64 or min(offer.shape, default=1) < 1:
+        raise PeerError("values of the wrong shape or type")
+    if plan.q is None:
+        fine = levels is None and np.abs(values).max() <= MAX_UNQUANTIZED
+    else:
+        fine = levels is not None and (levels.shape, levels.dtype) == (shape, np.int64)
+        fine = fine and levels is not None and magnitude(levels) <= plan.protocol.max_level
+    if not fine or len(offer.shape) > 32:
+        raise PeerError("levels of the wrong shape, type or size")
+
+
+def _gather(plan: Plan, members: Sequence[Member]) -> Inputs:
+    """Each node's own input, or the plan's for a node that brought none."""
+    rows: list[Inputs] = []
+    without: list[str] = []
+    for index, member in enumerate(members):
+        offer = member.offer
+        if offer is not None and offer.values is not None:
+            rows.append(Inputs(offer.values, offer.levels, offer.shape))
+        else:
+            rows.append(plan.inputs.rows(slice(index, index + 1)))
+            without.append(member.name)
+    if len(without) == len(members):
+        return plan.inputs
+    if without and plan.options.values is None:
+        raise InputError(
+            f"Other nodes brought a value, but not {listed(without)}. Start each with --value, "
+            "or give the coordinator --values."
+        )
+    for member, row in zip(members, rows):
+        if row.shape != rows[0].shape:
+            raise InputError(
+                f"Node {member.name} has {describe_shape(row.shape)}, but node {members[0].name} "
+                f"has {describe_shape(rows[0].shape)}. All vectors must have the same length."
+            )
+    levels = [row.levels for row in rows if row.levels is not None]
+    values = np.concatenate([row.values for row in rows])
+    return Inputs(values, np.concatenate(levels) if levels else None, rows[0].shape)

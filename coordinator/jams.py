@@ -1,0 +1,62 @@
+"""Notices that every node is alive and yet none can go on, as after a message was lost."""
+
+from ..errors.wording import listed
+from .epoch import Epoch
+
+# How long all must have waited: this, plus the time for a round's values at a slow link's rate.
+_PATIENCE_SECONDS = 2.0
+_SLOW_BYTES_PER_SECOND = 1e6
+
+
+class Jams:
+    """A jam calls for a new epoch. Jams at the same place for a whole timeout end the run."""
+
+    def __init__(self, timeout_seconds: float, beat_seconds: float) -> None:
+        self._timeout, self._beat = timeout_seconds, beat_seconds
+        self.reset()
+
+    def reset(self) -> None:
+        self._round, self._since, self._last_at, self._strikes = -1, 0.0, 0.0, 0
+
+    def found(self, epoch: Epoch, now: float) -> bool:
+        # Doubling lets a link that is slow, not broken, get through in the end.
+        transfer = epoch.monitor.start[0].nbytes / _SLOW_BYTES_PER_SECOND
+        patience = (_PATIENCE_SECONDS + transfer) * 2 ** min(self._strikes, 30)
+        patience = min(patience, self._timeout / 2)
+        owing = epoch.waiting_for()
+        if not owing or now - epoch.progress_at < patience:
+            return False
+        if any(now - member.heard > 2 * self._beat for member in epoch.members):
+            return False  # silence is the timeout's business
+        return all(
+            member.status.epoch == epoch.number
+            and member.status.waited_seconds >= patience
+            and member.heard > epoch.progress_at + patience
+            for member in owing
+        )
+
+    def hopeless(self, epoch: Epoch, now: float) -> bool:
+        """Count this jam. True if the attempt that just failed began a timeout after the first."""
+        round_ = min(member.status.round for member in epoch.waiting_for())
+        if round_ != self._round:
+            self._round, self._since, self._strikes = round_, epoch.progress_at, 0
+        elif self._last_at - self._since >= self._timeout:
+            return True
+        self._last_at = now
+        self._strikes += 1
+        return False
+
+
+def describe_jam(epoch: Epoch) -> str:
+    """Who cannot reach whom: a node waits for a value that its neighbour has already sent."""
+    members, owing = epoch.members, epoch.waiting_for()
+    place = {member.name: (member.status.round, member.status.exchange) for member in owing}
+    pairs = [
+        f"node {members[sender].name} cannot reach node {member.name} at {member.hello.address}"
+        for member in owing
+        for sender in member.status.missing
+        if 0 <= sender < len(members)
+        and place.get(members[sender].name, place[member.name]) >= place[member.name]
+    ]
+    more = f"; and {len(pairs) - 4} more" if len(pairs) > 4 else ""
+    return "; ".join(pairs[:4]) + more or f"no values reach {listed([m.name for m in owing])}"

@@ -1,0 +1,62 @@
+"""The numbers that the monitor judges a state by, for many rounds at once."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..protocols.arrays import Array
+
+# A whole state is measured in pieces of about this many numbers, to bound the temporaries.
+_PIECE = 2**18
+
+
+@dataclass(frozen=True)
+class Measures:
+    """A row for each round. V and V̲ are summed over the coordinates, in units of 4^exponent."""
+
+    low: Array  # (rounds, coordinates), like `high` and `total`
+    high: Array
+    total: Array  # integer sums may wrap around; their differences are exact
+    v: Array
+    v_min: Array
+
+
+def scale_exponent(state: Array) -> int:
+    """Floats are measured against their spread, so that tiny values do not square to zero."""
+    return math.frexp(float(np.ptp(state, axis=0).max()))[1] if state.dtype.kind == "f" else 0
+
+
+def measure(states: Array, exponent: int) -> Measures:
+    """Of an array (rounds, nodes, coordinates)."""
+    low = states.min(axis=1)
+    above = (states - low[:, None]).astype(np.float64, copy=False)
+    if exponent:
+        np.ldexp(above, -exponent, out=above)
+    mean_part = (above.sum(axis=1) ** 2).sum(axis=1) / states.shape[1]
+    above *= above
+    v_min = above.sum(axis=1).sum(axis=1)
+    v = np.maximum(v_min - mean_part, 0)
+    return Measures(low, states.max(axis=1), states.sum(axis=1), v, v_min)
+
+
+def measure_state(state: Array, exponent: int) -> Measures:
+    """Of one state (nodes, coordinates), however long its rows."""
+    step = max(8, _PIECE // len(state))
+    parts = [
+        measure(state[None, :, i : i + step], exponent) for i in range(0, state.shape[1], step)
+    ]
+    return Measures(
+        np.concatenate([part.low for part in parts], axis=1),
+        np.concatenate([part.high for part in parts], axis=1),
+        np.concatenate([part.total for part in parts], axis=1),
+        np.sum([part.v for part in parts], axis=0),
+        np.sum([part.v_min for part in parts], axis=0),
+    )
+
+
+def floor_mean(state: Array) -> Array:
+    """The exact floor of each coordinate's mean, although the sum may pass 64 bits."""
+    n, step = len(state), max(8, _PIECE // len(state))
+    parts = (np.divmod(state[:, i : i + step], n) for i in range(0, state.shape[1], step))
+    return np.concatenate([whole.sum(axis=0) + rest.sum(axis=0) // n for whole, rest in parts])

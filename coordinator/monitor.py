@@ -1,0 +1,175 @@
+"""Judges a run round by round, the same way for the cluster and the simulator.
+
+Give it each window with `observe`. While `wanted` names a round, give it that round's whole state
+with `confirm`. Only a whole state ends a run, and no decision depends on where windows begin.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..protocols.arrays import Array
+from ..protocols.inputs import Inputs
+from ..protocols.runner import Trace, trace
+from ..topology.network import Round
+from .goal import Goal
+from .history import History
+from .measures import Measures, measure, measure_state, scale_exponent
+from .plan import Plan
+from .stalls import Stalls
+from .theory import Connectivity, Invariants, Seen, guarantees
+
+# After a check of all coordinates fails at round k, the next is at least k/8 rounds later.
+_CHECK_SPACING = 8
+
+
+@dataclass(frozen=True)
+class Verdict:
+    reason: str
+    detail: str = ""
+
+
+CONVERGED = Verdict("converged")
+
+
+@dataclass(frozen=True)
+class _Window:
+    first: int  # the round of row 0
+    trace: Trace
+    measures: Measures
+    seen: Seen
+    bytes_sent: Array
+    hopeful: Array  # rows in which the tracked coordinates meet the goal
+    ending: tuple[int, Verdict] | None  # the row at which the run must end, if it has not before
+
+
+class Monitor:
+    def __init__(self, plan: Plan, inputs: Inputs) -> None:
+        self.plan, self.inputs, self.rules = plan, inputs, plan.rules(inputs)
+        self.start = inputs.state(plan.q or 1, self.rules.guard_bits)
+        self.history = History(plan.network.n) if plan.options.out else None
+        self.round = self.bytes_sent = 0
+        self.wanted: int | None = None
+        self.verdict: Verdict | None = None
+        # The whole state at `round`, when it is known.
+        self.state: Array | None = None
+        self.spread = 0.0
+
+        self.unit = (plan.q or 1) * 2.0**self.rules.guard_bits  # of a state, in 1
+        self._exponent = scale_exponent(self.start)
+        first = trace([self.start], self.rules.tracked)
+        self._all_tracked = first.values.shape[2] == self.start.shape[1]
+        self._goal = self._whole_goal = Goal(
+            plan, self.start, self.rules.guard_bits, self._exponent
+        )
+        if not self._all_tracked:
+            self._goal = Goal(plan, first.values[0], self.rules.guard_bits, self._exponent)
+        self._invariants = Invariants(plan, self._goal, self._exponent)
+        self._stalls = Stalls(plan, first, float(self._goal.start.v[0]))
+        self._connectivity = Connectivity(plan)
+        self._start_sum = float(first.values.sum(dtype=np.float64))
+        self._next_check = 0
+        self._b, self._eta = 1, 1.0
+        self._open(0, first, self._goal.start, self._connectivity.start(), np.zeros(1, int), [])
+
+    def observe(self, window: Trace, rounds: Sequence[Round], bytes_sent: Array) -> None:
+        first, measures = self.round + 1, measure(window.values, self._exponent)
+        seen = self._connectivity.follow(first, rounds)
+        endings: list[tuple[int, Verdict]] = []
+        if breach := self._invariants.first_breach(measures, seen):
+            detail = f"In round {first + breach[0]}, {breach[1]}, against the protocol's promise."
+            endings.append((breach[0], Verdict("breach", detail)))
+        row = self._stalls.first(first, window, measures.v, self._goal.met(measures), seen.spans)
+        if row is not None:
+            endings.append((row, self._stalled()))
+        self._open(first, window, measures, seen, bytes_sent, endings)
+
+    def confirm(self, state: Array) -> None:
+        assert self.wanted is not None
+        window, row = self._window, self.wanted - self._window.first
+        measures = measure_state(state, self._exponent)
+        verdict = window.ending[1] if window.ending and window.ending[0] == row else None
+        if self._whole_goal.met(measures)[0] and not (verdict and verdict.reason == "breach"):
+            verdict = CONVERGED
+        elif verdict is None and self._stalls.in_whole(measures.v[0], window.seen.spans[row]):
+            verdict = self._stalled()
+        if verdict is None:
+            self._next_check = self.wanted + 1
+            if not self._goal.is_equality:
+                self._next_check += self.wanted // _CHECK_SPACING
+            self._scan()
+        else:
+            self._commit(row + 1)
+            self.wanted, self.verdict, self.state = None, verdict, state
+
+    def give_up(self, verdict: Verdict) -> None:
+        """End the run from outside, at the last round that was reported."""
+        if self.wanted is not None:
+            self._commit(self.wanted - self._window.first + 1)
+        self.wanted, self.verdict = None, verdict
+
+    def theory(self) -> dict[str, Any] | None:
+        if not self.plan.has_theory:
+            return None
+        return guarantees(self.plan, self._whole_goal.start, self._b, self._eta)
+
+    def _open(
+        self,
+        first: int,
+        window: Trace,
+        measures: Measures,
+        seen: Seen,
+        bytes_sent: Array,
+        endings: list[tuple[int, Verdict]],
+    ) -> None:
+        limit = self.plan.options.max_rounds
+        if limit < first + len(bytes_sent):
+            detail = "The round limit came first. Raise --max-rounds."
+            endings.append((limit - first, Verdict("max-rounds", detail)))
+        hopeful = self._goal.met(measures)
+        if self._goal.is_equality and not self._all_tracked:
+            hopeful &= (window.digests == window.digests[:, :1]).all(axis=1)
+        ending = min(endings, key=lambda ending: ending[0], default=None)
+        rows = np.flatnonzero(hopeful)
+        self._window = _Window(first, window, measures, seen, bytes_sent, rows, ending)
+        self._scan()
+
+    def _scan(self) -> None:
+        window = self._window
+        rows = window.hopeful[window.hopeful >= self._next_check - window.first][:1].tolist()
+        rows += [window.ending[0]] if window.ending else []
+        self.wanted = window.first + min(rows) if rows else None
+        if self.wanted is None:
+            self._commit(len(window.bytes_sent))
+
+    def _commit(self, count: int) -> None:
+        """Make the window's first `count` rows part of the run."""
+        window, measures, last = self._window, self._window.measures, count - 1
+        self.round = window.first + last
+        self.bytes_sent += int(window.bytes_sent[:count].sum())
+        self.spread = float((measures.high[last] - measures.low[last]).max()) / self.unit
+        self._b, self._eta = int(window.seen.b[last]), float(window.seen.eta[last])
+        whole = self.start if self.round == 0 else None
+        self.state = window.trace.values[last] if self._all_tracked else whole
+        if self.history:
+            squares = np.ldexp([measures.v, measures.v_min], 2 * self._exponent) / self.unit**2
+            drift = (measures.total - self._goal.start.total).sum(axis=1, dtype=np.float64)
+            columns = (
+                np.arange(window.first, window.first + len(drift)),
+                *squares,
+                measures.low.min(axis=1) / self.unit,
+                measures.high.max(axis=1) / self.unit,
+                (self._start_sum + drift) / self.unit,
+                window.bytes_sent,
+            )
+            self.history.add(np.column_stack(columns)[:count], window.trace.values[:count])
+
+    def _stalled(self) -> Verdict:
+        options = self.plan.options
+        way_out = {
+            "nearest": "Rounding to nearest can stop short; use --quantizer floor.",
+            "none": "That is the limit of float64; use a larger --epsilon, or --protocol flow.",
+        }.get(options.quantizer, "Try a smaller -Q or another protocol.")
+        return Verdict("stalled", f"The values have stopped coming closer. {way_out}")

@@ -1,0 +1,192 @@
+"""A run's options, declared once for the commands and for the Python API."""
+
+import math
+import numbers
+import os
+from collections.abc import Sequence
+from dataclasses import InitVar, dataclass, field, fields
+from fractions import Fraction
+from typing import Any
+
+from ..errors import InputError
+from ..errors.wording import quoted
+from ..protocols.compress import MAX_BITS, MIN_BITS
+from ..protocols.lossy import MAX_DELAY_ROUNDS
+from ..protocols.rules import QUANTIZERS
+from ..topology.generators import TOPOLOGIES
+from ..topology.graph import MAX_NODES
+from ..topology.schedules import SCHEDULES
+
+PathLike = str | os.PathLike[str]
+
+_DAY_SECONDS = 86_400
+
+
+@dataclass(frozen=True)
+class Spec:
+    """How an option looks on the command line, and what it accepts."""
+
+    metavar: str
+    help: str
+    kind: type = str
+    span: tuple[float, float] = (-math.inf, math.inf)
+    choices: Sequence[str] = ()
+    flags: Sequence[str] = ()
+
+
+def _option(default: Any, *args: Any, **kwargs: Any) -> Any:
+    return field(default=default, metadata={"spec": Spec(*args, **kwargs)})
+
+
+@dataclass(kw_only=True)
+class Options:
+    topology: Any = _option(None, "GRAPH", f"A file, or {TOPOLOGIES}. Default: ring.")
+    nodes: int | None = _option(
+        None,
+        "N",
+        "Size of a generated graph. Default: the number of values, else 8.",
+        int,
+        (1, MAX_NODES),
+    )
+    schedule: str = _option("static", "RULE", f"Which links are up: {SCHEDULES}.")
+    trace: PathLike | None = _option(None, "FILE", "Replay a contact trace as the graph.")
+    round_length: float | None = _option(
+        None,
+        "SECONDS",
+        "Trace time in one round. Default: each distinct time is a round.",
+        float,
+        (1e-9, 1e18),
+    )
+    positions: PathLike | None = _option(
+        None, "FILE", "Lines of `name x y`: link the nodes within --radius."
+    )
+    radius: float | None = _option(None, "R", "The range for --positions.", float, (0, 1e100))
+    directed: bool = _option(False, "", "Read links as one-way arcs (needs push-sum).", bool)
+    largest_component: bool = _option(
+        False, "", "Run on the largest part of a split network.", bool
+    )
+    topology_format: str | None = _option(
+        None,
+        "FORM",
+        "Read a table as edges or as a matrix, where it could be both.",
+        choices=("edges", "matrix"),
+    )
+    values: Any = _option(
+        None, "VALUES", "A file, a list 1,2,3, or ramp, step, spike, random. Default: ramp."
+    )
+    column: str | Sequence[str] | None = _option(
+        None, "NAME", "Columns of the values file, by name or number.", list
+    )
+    dim: int | None = _option(None, "D", "Make generated values vectors.", int, (1, 2**24))
+    encoding: str | None = _option(
+        None, "PAGE", "Code page of files that are not Unicode, like cp1251."
+    )
+    protocol: Any = _option(
+        "synchronous",
+        "NAME",
+        "synchronous, balancing, flow (recommended), push-sum, gossip, or FILE.py:NAME.",
+    )
+    Q: int = _option(
+        1_000_000,
+        "Q",
+        "A value is a whole number of levels of 1/Q.",
+        int,
+        (1, 10**18),
+        flags=("-Q", "--levels-per-unit"),
+    )
+    levels_per_unit: InitVar[int | None] = None  # Q's long name
+    quantizer: str = _option(
+        "floor", "RULE", "floor, none (float64), nearest or stochastic.", choices=QUANTIZERS
+    )
+    weights: PathLike | float | Fraction = _option(
+        "metropolis",
+        "RULE",
+        "metropolis, lazy-metropolis, max-degree, fastest, a constant like 1/4, or a file.",
+    )
+    bits: int | None = _option(
+        None, "B", "With flow: send B bits for each number.", int, (MIN_BITS, MAX_BITS)
+    )
+    loss: float = _option(
+        0.0, "P", "With push-sum: lose each message with chance P.", float, (0, 0.999)
+    )
+    delay: int = _option(
+        0,
+        "D",
+        "With push-sum: hold each message back for up to D rounds.",
+        int,
+        (0, MAX_DELAY_ROUNDS),
+    )
+    epsilon: float | None = _option(
+        None, "E", "Stop when the variance is down to E times its start.", float, (0, 1)
+    )
+    max_rounds: int = _option(1_000_000, "K", "Give up after this many rounds.", int, (0, 10**15))
+    window: int | None = _option(
+        None,
+        "W",
+        "Rounds for each tick; 1 is a strict barrier. Never changes a result.",
+        int,
+        (1, 10**15),
+    )
+    pace: float = _option(0.0, "SECONDS", "Least time for a round.", float, (0, _DAY_SECONDS))
+    seed: int = _option(0, "S", "Source of all randomness.", int, (0, 2**63 - 1))
+    out: PathLike | None = _option(None, "DIR", "Write a run record to this folder.")
+    overwrite: bool = _option(False, "", "Replace the record that --out holds.", bool)
+    timeout: float = _option(
+        60.0, "SECONDS", "How long to wait for a silent node.", float, (0.1, 365 * _DAY_SECONDS)
+    )
+    on_loss: str = _option(
+        "abort",
+        "WHAT",
+        "When a node stays away: abort, or continue without it.",
+        choices=("abort", "continue"),
+    )
+    secret_file: PathLike | None = _option(
+        None, "FILE", "Encrypt and authenticate; see `consensus keygen`."
+    )
+
+    def __post_init__(self, levels_per_unit: int | None) -> None:
+        if levels_per_unit is not None:
+            self.Q = levels_per_unit
+        for option in fields(self):
+            value = getattr(self, option.name)
+            if value is not None or option.default is not None:
+                setattr(self, option.name, _accept(option.name, value, option.metadata["spec"]))
+
+    def describe(self) -> dict[str, Any]:
+        """For the record. Objects are named by their type, and the secret's path is left out."""
+        return {
+            option.name: _plain(getattr(self, option.name))
+            for option in fields(self)
+            if option.name not in ("secret_file", "overwrite")
+        }
+
+
+def flags(name: str, spec: Spec) -> Sequence[str]:
+    return spec.flags or ("--" + name.replace("_", "-"),)
+
+
+def _accept(name: str, value: Any, spec: Spec) -> Any:
+    flag, (low, high) = flags(name, spec)[0], spec.span
+    if spec.choices and value not in spec.choices:
+        raise InputError(f"{flag} takes {' or '.join(spec.choices)}, not {quoted(str(value))}.")
+    if spec.kind in (int, float):
+        number: Any = value if isinstance(value, numbers.Real) else math.nan
+        if not low <= number <= high or (spec.kind is int and number != int(number)):
+            kind = "a whole number" if spec.kind is int else "a number"
+            raise InputError(f"{flag} takes {kind} from {low:g} to {high:g}, not {value!r}.")
+        return spec.kind(value)
+    if spec.metavar in ("FILE", "DIR") and not isinstance(value, str | os.PathLike):
+        raise InputError(f"{flag} takes a path, not {quoted(repr(value))}.")
+    if spec.kind is list:
+        return [str(item) for item in (value if isinstance(value, list | tuple) else [value])]
+    return value
+
+
+def _plain(value: Any) -> Any:
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, os.PathLike | Fraction):
+        return str(value)
+    if isinstance(value, list) and len(value) < 100 and all(type(item) is str for item in value):
+        return value
+    return f"<{type(value).__name__}>"

@@ -1,0 +1,157 @@
+"""A run's checked settings. Bad input is found here, before any process starts."""
+
+import inspect
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+from ..errors import InputError
+from ..formats.text import Reading
+from ..protocols.arrays import Array, magnitude
+from ..protocols.catalog import Protocol
+from ..protocols.custom import find_protocol
+from ..protocols.inputs import Inputs, quantize
+from ..protocols.rules import Rules
+from ..protocols.tuning import tune
+from ..topology.network import Network
+from ..topology.spectrum import laplacian_extremes
+from ..wire.limits import MAX_WINDOW_ROUNDS
+from .options import Options
+from .sources import load
+
+_DEFAULT_EPSILON = 1e-12
+
+# A report carries this many coordinates of a longer vector.
+TRACKED_COORDINATES = 8
+
+# A window's states and, for a changing graph, its links are held in memory at once.
+_WINDOW_NUMBERS = 2**20
+_FIRST_WINDOW_ROUNDS, _USUAL_WINDOW_ROUNDS = 8, 128
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    options: Options
+    network: Network
+    protocol: Protocol
+    inputs: Inputs  # for the nodes that bring none
+    notices: list[str]
+
+    @property
+    def q(self) -> int | None:
+        return None if self.options.quantizer == "none" else self.options.Q
+
+    @property
+    def epsilon(self) -> float | None:
+        given = self.options.epsilon
+        return _DEFAULT_EPSILON if given is None and self.q is None else given
+
+    @property
+    def has_theory(self) -> bool:
+        """Whether the paper's theorems speak of this run."""
+        return self.protocol.contracts and self.options.quantizer in ("floor", "none")
+
+    def check(self) -> "Plan":
+        """Raise InputError unless the protocol can average on this network."""
+        options, name, network = self.options, self.protocol.name, self.network
+        for flag in ("directed", "loss", "delay"):
+            if getattr(options, flag) and name != "push-sum":
+                raise InputError(
+                    f"{name} needs links that work both ways and on time, so it cannot run with "
+                    f"--{flag}. Use --protocol push-sum."
+                )
+        if options.quantizer != "floor" and not self.protocol.quantizes:
+            raise InputError(
+                f"{name} moves whole units and has no --quantizer. Leave it out, and set the "
+                "accuracy with -Q."
+            )
+        if options.bits and name != "flow":
+            raise InputError("--bits belongs to --protocol flow. Use that, or leave --bits out.")
+        if options.bits and not network.fixed:
+            raise InputError(
+                "--bits needs a fixed graph, since neighbours must hear every difference. "
+                "Leave out --bits, or use --schedule static."
+            )
+        if network.rule is None and not network.fixed:
+            raise InputError("--weights fastest needs a fixed graph. Use metropolis.")
+        network.check()
+        if name == "flow" and not network.weights.symmetric:
+            raise InputError("flow needs symmetric --weights. Use those, or synchronous.")
+        return self
+
+    def without(self, survivors: Array) -> "Plan":
+        """The plan as it would be if only the survivors had been given. Not yet checked."""
+        network, inputs = self.network.induced(survivors), self.inputs.rows(survivors)
+        return replace(self, network=network, inputs=inputs)
+
+    def rules(self, inputs: Inputs) -> Rules:
+        options, n = self.options, self.network.n
+        spread = inputs.values.max(axis=0) - inputs.values.min(axis=0)
+        # The coordinates that start furthest apart are the likeliest to finish last.
+        tracked = []
+        while len(tracked) < min(TRACKED_COORDINATES, len(spread)):
+            tracked.append(int(spread.argmax()))
+            spread[tracked[-1]] = -1
+        peak = 0 if inputs.levels is None else magnitude(inputs.levels) + 1
+        guard_bits = self.protocol.guard_bits(peak.bit_length(), n)
+        rules = Rules(
+            self.protocol.digest or self.protocol.name,
+            options.quantizer,
+            n,
+            options.seed,
+            tuple(sorted(tracked)),
+            guard_bits,
+            peak << guard_bits,
+            bits=options.bits or 0,
+            loss=options.loss,
+            delay_rounds=options.delay,
+        )
+        if self.protocol.name == "flow" and self.network.fixed and n > 1:
+            return replace(rules, gain=self._tuning[0], momentum=self._tuning[1])
+        return rules
+
+    @cached_property
+    def _tuning(self) -> tuple[int, int]:
+        # Four digits, so that the last bits of a linear algebra library do not reach the result.
+        low, high = (float(f"{x:.4g}") for x in laplacian_extremes(self.network.round(0).wiring))
+        return tune(max(low, high * 1e-14), high, self.options.bits or 0)
+
+    def window(self, round_: int, numbers_per_round: int) -> int:
+        """How many rounds to grant next. It starts small, since rounds past the end are wasted."""
+        options = self.options
+        wanted = options.window or min(max(_FIRST_WINDOW_ROUNDS, round_ // 2), _USUAL_WINDOW_ROUNDS)
+        if not self.network.fixed:
+            numbers_per_round = max(numbers_per_round, self._rows_per_round)
+        fits = min(max(1, _WINDOW_NUMBERS // numbers_per_round), MAX_WINDOW_ROUNDS)
+        return 1 if options.pace else min(wanted, fits, options.max_rounds - round_)
+
+    @cached_property
+    def _rows_per_round(self) -> int:
+        return 2 * len(self.network.sequence.union().ends) + self.network.n
+
+
+def draft_plan(options: Options) -> Plan:
+    """What the options say, read but not yet held against the protocol's needs."""
+    protocol = find_protocol(protocol_spec(options.protocol))
+    reading = Reading(options.encoding)
+    if not protocol.weighted and options.weights != "metropolis":
+        reading.notices.append(f"{protocol.name} chooses its own weights; --weights is ignored.")
+        options = replace(options, weights="metropolis")
+    network, numbers = load(options, reading)
+    q = None if options.quantizer == "none" else options.Q
+    inputs = quantize(numbers, q, protocol.max_level, network.names.__getitem__)
+    return Plan(options, network, protocol, inputs, reading.notices)
+
+
+def protocol_spec(protocol: Any) -> str:
+    """A function is named by its file, since each node has to load it for itself."""
+    if not callable(protocol):
+        return str(protocol)
+    name = getattr(protocol, "__qualname__", "<")
+    file = inspect.isfunction(protocol) and protocol.__code__.co_filename
+    if not file or not file.endswith(".py") or "<" in name or protocol.__module__ == "__main__":
+        raise InputError(
+            "Nodes load a protocol from its file. Define it at the top level of a module of its "
+            "own, and pass that function or 'FILE.py:NAME'."
+        )
+    return f"{file}:{name}"

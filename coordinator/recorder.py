@@ -1,0 +1,110 @@
+"""Turns outcomes into results, and into run records when `--out` is given."""
+
+from dataclasses import replace
+from datetime import UTC, datetime
+from importlib.metadata import version
+from pathlib import Path
+from types import TracebackType
+from typing import Any
+
+import numpy as np
+
+from ..errors import RunError
+from ..formats.record import RecordFolder, write_record
+from .history import MAX_SAMPLED_NODES
+from .monitor import Monitor
+from .options import Options
+from .result import Outcome, Result, small_fields
+
+# Up to this many, inputs and results also stand in run.json; arrays.npz always has them.
+_MAX_JSON_NUMBERS = 100_000
+
+# The links are kept for this many of the sampled rounds, and this many links in all.
+_MAX_FRAMES, _MAX_FRAME_LINKS = 300, 1_000_000
+
+
+class Recorder:
+    """Claims the folder on entry, so that a refusal comes before the run and not after it."""
+
+    def __init__(self, options: Options, *, several: bool = False) -> None:
+        self._several, self._overwrite = several, options.overwrite
+        out = options.out
+        self._folder = RecordFolder(Path(out), options.overwrite) if out else None
+        self.failure: RunError | None = None
+        """Set if a record could not be written. The result is still returned, to be shown."""
+
+    def __enter__(self) -> "Recorder":
+        return self
+
+    def __exit__(self, kind: type | None, error: object, trace: TracebackType | None) -> None:
+        if self._folder:
+            self._folder.close()
+
+    def save(self, outcome: Outcome) -> Result:
+        result = outcome.result()
+        if self._folder is None:
+            return result
+        folder = self._folder.path
+        if self._several:
+            folder = self._folder.subfolder(outcome.number, self._overwrite)
+        monitor = outcome.monitor
+        history = monitor.history.blocks() if monitor and monitor.history else ()
+        try:
+            write_record(folder, _summary(outcome, result), history, _arrays(outcome))
+        except RunError as error:
+            self.failure = error
+            return result
+        return replace(result, record=folder)
+
+
+def _summary(outcome: Outcome, result: Result) -> dict[str, Any]:
+    monitor, plan = outcome.monitor, outcome.plan
+    summary = {
+        "qconsensus": version("qconsensus"),
+        "written": datetime.now(UTC).isoformat(timespec="seconds"),
+        "simulated": outcome.simulated,
+        "protocol": plan.protocol.name,
+        "seed": plan.options.seed,
+        "settings": plan.options.describe(),
+        "tracked": list(monitor.rules.tracked) if monitor else [],
+        "result": small_fields(result),
+    }
+    if monitor and monitor.inputs.values.size <= _MAX_JSON_NUMBERS:
+        names, inputs = monitor.plan.network.names, monitor.inputs
+        summary["inputs"] = dict(zip(names, inputs.values.reshape(-1, *inputs.shape).tolist()))
+        for key in ("true_average", "levels", "values"):
+            summary["result"][key] = getattr(result, key)
+    return summary
+
+
+def _arrays(outcome: Outcome) -> dict[str, Any]:
+    monitor, (names, values, levels) = outcome.monitor, outcome.final
+    arrays = {"result_names": np.array(names, str), "values": values, "levels": levels}
+    arrays["names"] = np.array((monitor or outcome).plan.network.names, str)
+    if monitor:
+        arrays |= {"inputs": monitor.inputs.values, "input_levels": monitor.inputs.levels}
+        arrays |= {"true_average": outcome.average, **_samples(monitor)}
+    return {name: array for name, array in arrays.items() if array is not None}
+
+
+def _samples(monitor: Monitor) -> dict[str, Any]:
+    assert monitor.history
+    rounds, states = monitor.history.samples()
+    network = monitor.plan.network
+    frames: list[int] = []
+    links = [np.empty((0, 2), np.int64)]
+    if network.n <= MAX_SAMPLED_NODES:
+        size = max(1, len(network.sequence.union().ends))
+        count = min(len(rounds), _MAX_FRAMES, max(2, _MAX_FRAME_LINKS // size))
+        # Closer together at the start, where a run changes most.
+        spaced = np.linspace(0, 1, count) ** 2 * (len(rounds) - count) + np.arange(count)
+        frames = [0] if network.fixed else rounds[spaced.round().astype(int)].tolist()
+        links += [network.sequence.graph(k).ends for k in frames]
+    return {
+        "sample_rounds": rounds,
+        "sample_nodes": monitor.history.nodes,
+        "samples": states / monitor.unit,
+        "link_rounds": np.array(frames, np.int64),
+        "link_offsets": np.cumsum([len(ends) for ends in links]),
+        "links": np.concatenate(links).astype(np.int32),
+    }

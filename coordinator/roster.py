@@ -1,0 +1,117 @@
+"""Who is in: names, the connections that hold them, and claims to a name that is taken."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+from ..errors.wording import listed, quoted
+from ..wire.messages import Hello, Offer, Status
+
+# A holder that has missed this many beats gives way to a new claim to its name.
+_SILENT_BEATS = 3
+_MAX_CLAIMS = 1024
+
+
+@dataclass
+class Member:
+    name: str
+    route: bytes
+    hello: Hello
+    heard: float
+    connected: bool = True  # until a message to it bounces
+    left: bool = False
+    offer: Offer | None = None
+    status: Status = field(default_factory=Status)
+
+
+class Refusal(Exception):
+    """Why a node has no place."""
+
+
+class Roster:
+    def __init__(self, names: Sequence[str], beat_seconds: float) -> None:
+        self._names = dict.fromkeys(names)
+        self._beat = beat_seconds
+        self.members: dict[str, Member] = {}
+        self.by_route: dict[bytes, Member] = {}
+        self.given_up: list[str] = []
+        self._by_token: dict[int, str] = {}
+        self._claims: dict[int, float] = {}
+
+    def __iter__(self) -> Iterator[Member]:
+        return iter(self.members.values())
+
+    @property
+    def full(self) -> bool:
+        return len(self.members) == len(self._names)
+
+    def missing(self) -> list[str]:
+        return [name for name in self._names if name not in self.members]
+
+    def knows(self, hello: Hello) -> bool:
+        return hello.token in self._by_token
+
+    def place(self, hello: Hello, now: float, *, may_move: bool) -> str | None:
+        """The name for this node, or None while it is not yet clear whether its holder lives.
+
+        With `may_move`, a holder that only took the name because it was free has to give way.
+        """
+        if self.knows(hello):
+            return self._by_token[hello.token]
+        name = hello.name
+        if name in self.given_up:
+            raise Refusal(f"Node {name} was given up as lost, and the run went on without it.")
+        if name is not None and not hello.flexible and name not in self._names:
+            raise Refusal(
+                f"The graph has no node {quoted(name)}. Its nodes are {listed(list(self._names))}; "
+                "give --name one of them, or leave it out."
+            )
+        if name in self._names and name not in self.members:
+            return name
+        if name is None or hello.flexible:
+            if not self.full:
+                return next(name for name in self._names if name not in self.members)
+            holders = list(self)
+        else:
+            holders = [self.members[name]]
+            if may_move and holders[0].hello.flexible and not self.full:
+                return name
+        for holder in holders:
+            if (
+                holder.left
+                or not holder.connected
+                or now - holder.heard > _SILENT_BEATS * self._beat
+            ):
+                return holder.name
+        if len(self._claims) >= _MAX_CLAIMS:
+            self._claims.clear()
+        # A beat's margin, since the last words of a process just killed may still be arriving.
+        since = self._claims.setdefault(hello.token, now) + self._beat
+        if any(holder.heard <= since for holder in holders):
+            return None
+        if name is None or hello.flexible:
+            raise Refusal(
+                f"One node too many: all {len(holders)} places are taken. Start the coordinator "
+                "with a larger --nodes or graph."
+            )
+        raise Refusal(
+            f"The name {quoted(name)} is already taken by a running node at "
+            f"{holders[0].hello.address}. Give each node its own --name."
+        )
+
+    def admit(self, name: str, route: bytes, hello: Hello, now: float) -> Member:
+        for old in (self.members.get(name), self.by_route.get(route)):
+            if old and old.name in self.members:
+                self.remove(old.name)
+        member = self.members[name] = self.by_route[route] = Member(name, route, hello, now)
+        self._by_token[hello.token] = name
+        return member
+
+    def remove(self, name: str) -> None:
+        """Free a name. Its holder is told to say Hello again when it next speaks."""
+        if member := self.members.pop(name, None):
+            del self.by_route[member.route], self._by_token[member.hello.token]
+
+    def give_up(self, name: str) -> None:
+        self.remove(name)
+        del self._names[name]
+        self.given_up.append(name)

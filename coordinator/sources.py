@@ -1,0 +1,192 @@
+"""From options to a network and its values, whichever way the user gave them."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..errors.wording import counted, listed, quoted
+from ..formats.graph_documents import from_networkx
+from ..formats.graphs import read_graph
+from ..formats.links import NamedLinks
+from ..formats.numbers import NumberError, exact_number, looks_numeric
+from ..formats.positions import read_positions
+from ..formats.text import File, Reading
+from ..formats.traces import read_trace
+from ..formats.values import GENERATED_VALUES, Values, generate_values, read_values
+from ..formats.weight_files import read_weights
+from ..protocols.inputs import Numbers
+from ..topology.generators import TOPOLOGIES, generate, is_generated
+from ..topology.graph import Graph
+from ..topology.network import Network
+from ..topology.sequences import Cycle, Source
+from ..topology.weights import RULES, Constant, Matrix, Weights
+from .options import Options
+
+_DEFAULT_NODES = 8
+
+Named = tuple[Sequence[str], Source]
+
+
+def load(options: Options, reading: Reading) -> tuple[Network, Numbers]:
+    named, matrix = _read_network(options, reading), None
+    weights_file = _weights_file(options)
+    if weights_file and named is None and options.topology is None:
+        names, matrix = read_weights(File(weights_file, reading), None)
+        named = names, Cycle.of_graphs([matrix.support])
+    if named and options.nodes not in (None, len(named[0])):
+        raise InputError(
+            f"--nodes is {options.nodes}, but the graph has {len(named[0])}. Leave --nodes out."
+        )
+
+    pattern = "ramp" if options.values is None else options.values
+    given = None
+    if not (isinstance(pattern, str) and pattern in GENERATED_VALUES):
+        expected = named[0] if named else options.nodes and _numbered(options.nodes)
+        given = read_values(pattern, _columns(options), expected or None, reading)
+    elif options.column:
+        raise InputError("--column picks from a values file. Give one with --values FILE.")
+    if named is None:
+        n = options.nodes or (len(given.numbers.values) if given else _DEFAULT_NODES)
+        spec = options.topology or "ring"
+        named = _numbered(n), generate(spec, n, options.seed, options.directed)
+        if given and given.names and options.column and set(given.names) != set(named[0]):
+            reading.notices.append(f"{given.origin}: its rows go to nodes 0 to {n - 1}, in order.")
+            given = replace(given, names=None)
+
+    names, source = named
+    if weights_file:
+        matrix = matrix or read_weights(File(weights_file, reading), names)[1]
+        source = _weighted_links(source, matrix, names)
+    network = Network(names, source, options.schedule, options.seed, matrix or _rule(options))
+    kept = None
+    if options.largest_component and network.parts.any():
+        kept = network.largest_part()
+        reading.notices.append(f"Kept the largest part: {len(kept):,} of {network.n:,} nodes.")
+        network = network.induced(kept)
+    if given is None:
+        return network, generate_values(pattern, network.n, options.dim, options.seed, options.Q)
+    if options.dim not in (None, given.numbers.values.shape[1]):
+        raise InputError("--dim is for generated values; given ones bring their own length.")
+    return network, _in_node_order(given, names, network.names, kept)
+
+
+def _numbered(n: int) -> list[str]:
+    return list(map(str, range(n)))
+
+
+def _columns(options: Options) -> list[str]:
+    return [part.strip() for column in options.column or () for part in column.split(",")]
+
+
+def _read_network(options: Options, reading: Reading) -> Named | None:
+    """The graph that the user brought, or None for a generated one."""
+    topology = options.topology
+    if sum(one is not None for one in (topology, options.trace, options.positions)) > 1:
+        raise InputError("Give only one of --topology, --trace and --positions.")
+    if (options.positions is None) != (options.radius is None):
+        raise InputError("--positions FILE and --radius R go together. Give both.")
+    if options.round_length and not options.trace:
+        raise InputError("--round-length belongs to --trace. To slow a run down, use --pace.")
+    if options.positions is not None and options.radius is not None:
+        return read_positions(File(os.fspath(options.positions), reading), options.radius)
+    if options.trace is not None:
+        origin = os.fspath(options.trace)
+        length = Fraction(repr(options.round_length)) if options.round_length else None
+        links = read_trace(File(origin, reading), length)
+    elif topology is None or (isinstance(topology, str) and is_generated(topology)):
+        return None
+    elif isinstance(topology, str | os.PathLike):
+        origin = os.fsdecode(topology)
+        if not os.path.exists(origin):
+            raise InputError(
+                f"--topology {quoted(origin, 200)} is not a file, or one of {TOPOLOGIES}."
+            )
+        links = read_graph(File(origin, reading), options.topology_format)
+    else:
+        origin, links = "topology", _from_graphs(topology)
+    return links.number(origin, options.directed, reading)
+
+
+def _from_graphs(topology: Any) -> NamedLinks:
+    graphs = topology if isinstance(topology, list | tuple) else [topology]
+    if not graphs or not all(hasattr(graph, "is_directed") for graph in graphs):
+        raise InputError("topology takes a name, a path, a networkx graph or a list of them.")
+    links = from_networkx(graphs)
+    if len(set(links.nodes)) < len({node for graph in graphs for node in graph}):
+        raise InputError("Two nodes of the topology are the same once written as text. Rename one.")
+    return links
+
+
+def _weights_file(options: Options) -> str | None:
+    spec = str(options.weights)
+    if spec in RULES or spec == "fastest" or looks_numeric(spec):
+        return None
+    if not os.path.exists(spec):
+        raise InputError(
+            f"--weights {quoted(spec, 200)} is not a file, a constant such as 1/4, or one of "
+            f"{', '.join(RULES)}, fastest."
+        )
+    return spec
+
+
+def _rule(options: Options) -> Weights | None:
+    spec = str(options.weights)
+    if spec in RULES or spec == "fastest":
+        return RULES.get(spec)
+    try:
+        weight = exact_number(spec)
+    except NumberError as error:
+        raise InputError(f"--weights: {error}") from None
+    if isinstance(options.weights, float) and float(short := weight.limit_denominator()) == float(
+        weight
+    ):
+        weight = short  # Python's 1/3
+    return Constant(weight)
+
+
+def _weighted_links(source: Source, matrix: Matrix, names: Sequence[str]) -> Source:
+    """The links that the matrix uses. It may not use others."""
+    if not isinstance(source, Cycle):
+        raise InputError("A --weights matrix needs known links. With mobile, use metropolis.")
+    union, support = Graph.of(source.n, *source.union().ends.T), matrix.support
+    if len(strange := support.ends[~np.isin(support.keys, union.keys)]):
+        i, j = strange[0].tolist()
+        raise InputError(
+            f"The --weights matrix has a weight in the row of node {names[i]} or {names[j]} for "
+            "the other, but the graph does not link them. Make it 0, or add the link."
+        )
+    ends = np.sort(source.ends, axis=1)
+    return source.keep(np.isin(ends[:, 0] << 32 | ends[:, 1], support.keys))
+
+
+def _in_node_order(
+    given: Values, whole: Sequence[str], names: Sequence[str], kept: Any | None
+) -> Numbers:
+    """`names` are the nodes that take part, out of the `whole` graph."""
+    count = len(given.numbers.values)
+    if given.names is None:
+        if count == len(names):
+            return given.numbers
+        if count == len(whole) and kept is not None:
+            return given.numbers.rows(kept)
+        raise InputError(
+            f"{given.origin} gives {counted(count, 'value')}, but the graph has "
+            f"{counted(len(names), 'node')}. Give one for each node."
+        )
+    row_of, known = {name: row for row, name in enumerate(given.names)}, set(whole)
+    missing = [name for name in names if name not in row_of]
+    strange = [name for name in given.names if name not in known]
+    if missing or strange:
+        lacks = f" It lacks {listed(missing)}." if missing else ""
+        extra = f" The graph has no {listed(strange)}." if strange else ""
+        raise InputError(
+            f"The names in {given.origin} differ from the graph's.{lacks}{extra} Use the same "
+            "names in both. (Generated nodes are named from 0; --column NAME gives them a table's "
+            "rows in order.)"
+        )
+    return given.numbers.rows(np.array([row_of[name] for name in names]))

@@ -1,0 +1,52 @@
+"""When a run can make no more progress."""
+
+import numpy as np
+
+from ..protocols.arrays import Array
+from ..protocols.runner import Trace
+from .plan import Plan
+
+# Connected spans without a new low of V before a run is given up: this many and ten for each node,
+# since momentum and one-way rings swing with a period near n, and at least as many as came before.
+_PATIENCE_SPANS = 1000
+
+
+class Stalls:
+    def __init__(self, plan: Plan, start: Trace, v: float) -> None:
+        protocol, options = plan.protocol, plan.options
+        by_chance = options.quantizer == "stochastic" or protocol.goal == "adjacent"
+        # These end with certainty, however long they seem to rest.
+        self._impossible = not protocol.digest and (by_chance or (plan.has_theory and bool(plan.q)))
+        self._period = plan.network.sequence.period if protocol.memoryless else None
+        slowness = (1 + options.delay) / (1 - options.loss)
+        self._patience = (_PATIENCE_SPANS + 10 * plan.network.n) * slowness
+        self._last, self._changed_round = start, 0
+        self._low, self._low_span = v, 0
+        self._whole_low, self._whole_low_span = np.inf, 0
+
+    def first(self, first: int, trace: Trace, v: Array, met: Array, spans: Array) -> int | None:
+        """The first row of a window at which the run has stalled."""
+        if self._impossible:
+            return None
+        lows = np.minimum.accumulate(np.concatenate(([self._low], v)))
+        since = np.maximum.accumulate(np.where((v < lows[:-1]) | met, spans, self._low_span))
+        self._low, self._low_span = lows[-1], since[-1]
+        stalled = spans - since >= np.maximum(self._patience, since)
+        if self._period:
+            # A state that a whole cycle of graphs leaves alone stays for ever.
+            values = np.concatenate((self._last.values[-1:], trace.values))
+            digests = np.concatenate((self._last.digests[-1:], trace.digests))
+            changed = (values[1:] != values[:-1]).any(axis=(1, 2))
+            changed |= (digests[1:] != digests[:-1]).any(axis=1)
+            rounds = np.arange(first, first + len(v))
+            latest = np.maximum.accumulate(np.where(changed, rounds, self._changed_round))
+            self._last, self._changed_round = trace, latest[-1]
+            stalled |= rounds - latest >= self._period
+        return int(stalled.argmax()) if stalled.any() else None
+
+    def in_whole(self, v: float, span: int) -> bool:
+        """The same test on all coordinates, for when the tracked ones have long arrived."""
+        if v < self._whole_low:
+            self._whole_low, self._whole_low_span = v, span
+        waited = span - self._whole_low_span
+        return not self._impossible and waited >= max(self._patience, self._whole_low_span)

@@ -1,0 +1,176 @@
+"""A node's whole contact with the outside: its sockets and its clock.
+
+The rest of the node uses only `Transport`, so tests can run it on a network made of lists.
+"""
+
+import itertools
+import math
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Protocol
+
+import zmq
+
+from ..errors import InputError
+from ..wire import sockets
+from ..wire.address import Address
+from ..wire.codec import Bytes
+from ..wire.keys import Keys
+from ..wire.limits import reserve_descriptors
+
+Sender = Callable[[bytes], None]
+
+# Waiting on the neighbours' socket alone is the cheapest way to wait. After this long a node also
+# listens to the coordinator.
+_BRIEF_WAIT_MS = 50
+_POLLIN = int(zmq.POLLIN)
+
+
+class Transport(Protocol):
+    def now(self) -> float: ...
+
+    def dial(self) -> None:
+        """Replace the connection to the coordinator, dropping what was not yet sent."""
+
+    def address(self) -> str | None:
+        """Where neighbours can reach this node; None while no route leads to the coordinator."""
+        ...
+
+    def tell(self, data: bytes) -> None: ...
+
+    def hear(self) -> Bytes | None:
+        """The coordinator's next message, without waiting."""
+        ...
+
+    def sender(self, address: str) -> Sender: ...
+
+    def receive(self) -> Bytes | None:
+        """A neighbour's next message, waiting only briefly."""
+        ...
+
+    def wait(self, seconds: float, *, neighbours: bool) -> bool:
+        """Until a message comes from the coordinator or, if asked for, a neighbour (then True)."""
+        ...
+
+    def forget_neighbours(self) -> None: ...
+
+    def is_turned_away(self) -> bool:
+        """Whether the coordinator's port has ended connections, and never completed a handshake."""
+        ...
+
+    def dropped_connections(self) -> int: ...
+
+
+class ZmqTransport:
+    def __init__(
+        self,
+        coordinator: Address,
+        bind: Address | None,
+        advertise: Address | None,
+        keys: Keys | None,
+        *,
+        insecure: bool,
+    ) -> None:
+        self._coordinator, self._bind, self._advertise = coordinator, bind, advertise
+        self._sockets = sockets.Sockets(keys, insecure=insecure)
+        self._attempts = itertools.count()
+        self._target: Address | None = None
+        self._control: tuple[sockets.Socket, sockets.Watch] | None = None
+        self._inlet: tuple[sockets.Socket, sockets.Watch, Address] | None = None
+        self._outlets: dict[str, sockets.Socket] = {}
+        self._turned_away = False
+
+    now = staticmethod(time.monotonic)
+
+    def dial(self) -> None:
+        worked = False
+        if self._control:
+            self.is_turned_away()
+            worked = self._control[1].handshakes > 0
+            self._sockets.discard(*self._control)
+            self._control = None
+        # ZeroMQ would try only a name's first address; we take them in turn.
+        found = self._coordinator.resolve()
+        if not (worked and self._target in found):
+            self._target = found[next(self._attempts) % len(found)] if found else None
+        if self._target:
+            dealer = self._sockets.caller(zmq.DEALER, self._target)
+            self._control = dealer, self._sockets.watch(dealer)
+            dealer.connect(f"tcp://{self._target}")
+
+    def address(self) -> str | None:
+        if self._target is None:
+            self.dial()
+        local = self._target and self._target.local_host()
+        if not local:
+            return None
+        bind, advertise = self._bind, self._advertise
+        if bind is None and advertise:
+            # Behind a forwarded port, only the wildcard is sure to be the right interface.
+            outside = next(iter(advertise.resolve()), advertise)
+            wildcard = "::" if outside.is_v6 else "0.0.0.0"
+            private = outside is not advertise and outside.is_loopback
+            bind = Address(outside.host if private else wildcard, advertise.port)
+        if self._inlet and bind is None and self._inlet[2].host != local:
+            self._sockets.discard(*self._inlet[:2])  # this host has a new address
+            self._inlet = None
+        if self._inlet is None:
+            self._inlet = self._sockets.listen(zmq.PULL, bind or Address(local, 0))
+            self._inlet[0].set(zmq.RCVTIMEO, _BRIEF_WAIT_MS)
+        bound = self._inlet[2]
+        if advertise:
+            return str(Address(advertise.host, advertise.port or bound.port))
+        return str(Address(local if bound.is_wildcard else bound.host, bound.port))
+
+    def tell(self, data: bytes) -> None:
+        if self._control:
+            sockets.send(self._control[0], data)
+
+    def hear(self) -> Bytes | None:
+        return sockets.receive(self._control[0]) if self._control else None
+
+    def sender(self, address: str) -> Sender:
+        if address not in self._outlets:
+            # A socket, its connection, and the neighbour's connection to us.
+            count = len(self._outlets) + 1
+            reserve_descriptors(3 * count, f"A node with {count} neighbours")
+            try:
+                numeric = Address.parse(address, "address").resolve()[0]
+            except (InputError, IndexError):
+                return _discard  # the coordinator will name the neighbour that hears nothing
+            self._outlets[address] = self._sockets.caller(zmq.PUSH, numeric)
+            self._outlets[address].connect(f"tcp://{numeric}")
+        return partial(sockets.send, self._outlets[address])
+
+    def receive(self) -> Bytes | None:
+        return sockets.receive(self._inlet[0], 0) if self._inlet else None
+
+    def wait(self, seconds: float, *, neighbours: bool) -> bool:
+        inlet = self._inlet if neighbours else None
+        polled = [(entry[0], _POLLIN) for entry in (self._control, inlet) if entry]
+        if not polled:
+            time.sleep(seconds)
+            return False
+        ready = zmq.zmq_poll(polled, math.ceil(seconds * 1000))
+        return bool(inlet and ready and ready[-1][0] is inlet[0])
+
+    def forget_neighbours(self) -> None:
+        while self._outlets:
+            self._sockets.discard(self._outlets.popitem()[1])
+
+    def is_turned_away(self) -> bool:
+        if self._control:
+            watch = self._control[1].update()
+            self._turned_away = not watch.handshakes and (self._turned_away or watch.ended > 0)
+        return self._turned_away
+
+    def dropped_connections(self) -> int:
+        return self._inlet[1].update().ended if self._inlet else 0
+
+    def close(self) -> None:
+        self._sockets.close()
+
+
+def _discard(data: bytes) -> None:
+    pass
