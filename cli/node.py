@@ -1,0 +1,112 @@
+"""`consensus-node`: one node. It imports no graph or plotting library."""
+
+import itertools
+import json
+import sys
+from collections.abc import Iterator
+from typing import Annotated
+
+import numpy as np
+
+from ..errors import InputError, RunError
+from ..formats.values import node_value
+from ..node.connection import Settings, connect
+from ..protocols.inputs import Numbers
+from .shell import Insecure, Json, Version, examples, guarded, new_app, option, say
+
+MAX_LINE_BYTES = 64 * 2**20
+
+app = new_app()
+
+
+@app.command(
+    epilog=examples(
+        "consensus-node --coordinator 127.0.0.1:5555 --value 21.5",
+        "consensus-node --coordinator hub:5555 --name roof --secret-file cluster.secret",
+        "read-sensor | consensus-node --coordinator 127.0.0.1:5555 --value -",
+    )
+)
+@guarded
+def node(
+    coordinator: Annotated[str, option("--coordinator", "HOST:PORT", "Where the coordinator is.")],
+    name: Annotated[
+        str | None, option("--name", "NAME", "Its name in the graph. Default: a free one.")
+    ] = None,
+    value: Annotated[
+        str | None,
+        option(
+            "--value",
+            "VALUE",
+            "A number, a vector 1,2,3, or - for one average for each line of standard input. "
+            "Default: from the coordinator's --values.",
+        ),
+    ] = None,
+    bind: Annotated[
+        str | None,
+        option(
+            "--bind",
+            "HOST[:PORT]",
+            "Where to listen for neighbours. Default: a free port on the way to the coordinator.",
+        ),
+    ] = None,
+    advertise: Annotated[
+        str | None, option("--advertise", "HOST[:PORT]", "The address that neighbours are given.")
+    ] = None,
+    secret_file: Annotated[
+        str | None, option("--secret-file", "FILE", "The cluster's secret.")
+    ] = None,
+    timeout: Annotated[
+        float | None,
+        option(
+            "--timeout",
+            "SECONDS",
+            "How long to wait for a silent coordinator. Default: 60 at first, then its own.",
+        ),
+    ] = None,
+    protocol: Annotated[
+        str | None, option("--protocol", "FILE.py:NAME", "Your own protocol, if the run uses one.")
+    ] = None,
+    insecure: Insecure = False,
+    as_json: Json = False,
+    version: Version = False,
+) -> int:
+    """Be one node of a cluster, and print its result.
+
+    Every option can come from the environment: --secret-file as CONSENSUS_SECRET_FILE.
+    """
+    fixed = None if value in (None, "-") else node_value(value, "--value")
+    settings = Settings(
+        coordinator, name, bind, advertise, secret_file, insecure, timeout, protocol
+    )
+    with connect(settings) as member:
+        for numbers in _lines() if value == "-" else itertools.repeat(fixed):
+            answer = member.average(numbers)
+            who, result = member.session.name, answer.value.tolist()
+            if as_json:
+                fields = {"name": who, "value": result, "rounds": answer.rounds}
+                say(json.dumps(fields | {"converged": answer.converged}))
+            else:
+                text = ",".join(map(repr, np.ravel(answer.value).tolist()))
+                say(text if value == "-" else f"node {who}: {text} after {answer.rounds} rounds")
+            if not answer.converged:
+                raise RunError(f"The run did not converge. {answer.detail}")
+            if member.is_over:
+                break
+    return 0
+
+
+def _lines() -> Iterator[Numbers]:
+    lines = iter(lambda: sys.stdin.buffer.readline(MAX_LINE_BYTES + 1), b"")
+    blank = None
+    for number, line in enumerate(lines, 1):
+        origin = f"Standard input, line {blank or number}"
+        if len(line) > MAX_LINE_BYTES:
+            raise InputError(f"{origin} is past {MAX_LINE_BYTES >> 20} MiB. Use the Python API.")
+        if not line.strip():
+            blank = blank or number  # harmless at the end, but elsewhere a missing reading
+        else:
+            yield node_value("" if blank else line.decode(errors="replace"), origin)
+
+
+def main() -> None:
+    app(prog_name="consensus-node")

@@ -1,0 +1,104 @@
+"""What all commands share: safe printing, and the way from an error to an exit status."""
+
+import io
+import os
+import re
+import signal
+import sys
+from collections.abc import Callable
+from functools import wraps
+from typing import Annotated, Any, NoReturn, ParamSpec
+
+import typer
+
+from ..errors import ConsensusError, InputError
+
+NOT_CONVERGED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+_P = ParamSpec("_P")
+# Control characters, and the marks that reorder text on the screen.
+_UNSAFE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+
+
+def safe(text: str) -> str:
+    """A name from a file or the network must not be able to steer the terminal."""
+    return _UNSAFE.sub(lambda found: ascii(found[0])[1:-1], text)
+
+
+def say(*lines: str) -> None:
+    """To standard output, in one piece, since processes under a launcher share it."""
+    sys.stdout.write("".join(safe(line) + "\n" for line in lines))
+    sys.stdout.flush()
+
+
+def warn(text: str) -> None:
+    sys.stderr.write(safe(text) + "\n")
+    sys.stderr.flush()
+
+
+def option(flag: str, metavar: str | None, help: str, *more_flags: str, **settings: Any) -> Any:
+    """An option that can also come from the environment: --max-rounds as CONSENSUS_MAX_ROUNDS."""
+    names = ["CONSENSUS_" + f.lstrip("-").upper().replace("-", "_") for f in (flag, *more_flags)]
+    settings |= {"envvar": names, "show_envvar": False}
+    return typer.Option(flag, *more_flags, metavar=metavar or None, help=help, **settings)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        say(f"qconsensus {version('qconsensus')}")
+        raise typer.Exit
+
+
+Version = Annotated[
+    bool,
+    typer.Option("--version", help="Print the version.", callback=_show_version, is_eager=True),
+]
+Json = Annotated[bool, option("--json", None, "Print one JSON object and nothing else.")]
+Insecure = Annotated[
+    bool, option("--insecure", None, "Allow listening beyond loopback without a secret.")
+]
+
+
+def new_app() -> typer.Typer:
+    return typer.Typer(
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    )
+
+
+def examples(*lines: str) -> str:
+    """For a command's help. The backspace keeps the lines from being wrapped into one."""
+    return "\b\nExamples:\n" + "\n".join(f"  {line}" for line in lines)
+
+
+def guarded(command: Callable[_P, int]) -> Callable[_P, None]:
+    """Run a command that returns its exit status. Only a bug gets a traceback."""
+
+    @wraps(command)
+    def run(*args: _P.args, **kwargs: _P.kwargs) -> NoReturn:
+        for stream in (sys.stdout, sys.stderr):
+            if isinstance(stream, io.TextIOWrapper):
+                stream.reconfigure(errors="backslashreplace")
+        # In a container we are process 1, which ignores a signal that has no handler.
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, signal.default_int_handler)
+        try:
+            status = command(*args, **kwargs)
+        except ConsensusError as error:
+            warn(f"error: {error}")
+            status = BAD_INPUT if isinstance(error, InputError) else NOT_CONVERGED
+        except MemoryError:
+            warn("error: Out of memory. Use fewer --nodes, a smaller --dim or a sparser graph.")
+            status = NOT_CONVERGED
+        except KeyboardInterrupt:
+            status = INTERRUPTED
+        except BrokenPipeError:  # the reader of our output has left, as `head` does
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            status = NOT_CONVERGED
+        raise typer.Exit(status)
+
+    return run

@@ -1,0 +1,57 @@
+"""All nodes in one process: the same protocol text and the same monitor as on a cluster."""
+
+import time
+
+import numpy as np
+
+from ..coordinator.monitor import Monitor, Verdict
+from ..coordinator.observer import Observer, Progress
+from ..coordinator.plan import Plan
+from ..coordinator.recorder import Recorder
+from ..coordinator.result import Outcome, Result
+from ..errors import RunError
+from ..protocols.runner import Runner
+from .array_links import ArrayLinks
+
+# Windows this many times smaller than a node's stay in the processor's cache.
+_CACHE_SHARE = 16
+
+
+def run_simulator(plan: Plan, recorder: Recorder, observer: Observer, launched_at: float) -> Result:
+    network, monitor = plan.network, Monitor(plan, plan.inputs)
+    runner = Runner(plan.protocol, ArrayLinks(monitor.rules), monitor.start)
+    network.round(0)
+    began_at = due_at = time.monotonic()
+    while not monitor.verdict:
+        if observer.interrupted:
+            monitor.give_up(Verdict("interrupted", "The run was interrupted."))
+            monitor.state = runner.state(monitor.round)
+        elif (early := due_at - time.monotonic()) > 0:
+            time.sleep(min(early, 0.05))
+        elif monitor.wanted is not None:
+            state = runner.state(monitor.wanted)
+            assert state is not None
+            monitor.confirm(state)
+        else:
+            observer.progress(Progress(network.n, network.n, monitor.round, monitor.spread))
+            due_at = time.monotonic() + plan.options.pace
+            count = plan.window(monitor.round, _CACHE_SHARE * monitor.start.size)
+            rounds = [network.round(k) for k in range(monitor.round, monitor.round + count)]
+            try:
+                window = runner.advance(round_.wiring for round_ in rounds)
+            except RunError as error:
+                monitor.give_up(Verdict("failed", str(error)))
+            else:
+                monitor.observe(window, rounds, np.zeros(count, np.int64))
+    assert monitor.verdict
+    outcome = Outcome(
+        plan,
+        monitor.verdict,
+        monitor,
+        seconds=time.monotonic() - began_at,
+        startup_seconds=began_at - launched_at,
+        simulated=True,
+    )
+    result = recorder.save(outcome)
+    observer.finished(outcome, result)
+    return result
