@@ -54,7 +54,7 @@ class _Display(Observer):
 
     def __init__(self, as_json: bool) -> None:
         self._json, self._live = as_json, sys.stderr.isatty()
-        self._shown_at, self._line = time.monotonic(), ""
+        self._shown_at, self._line, self._begun = time.monotonic(), "", False
         self._last_step, self._rate = (self._shown_at, 0), 0.0
 
     def notice(self, text: str) -> None:
@@ -68,9 +68,11 @@ class _Display(Observer):
         elif progress.round > before and now - then >= _TERMINAL_SECONDS:
             self._last_step = now, progress.round
             self._rate = (progress.round - before) / (now - then)
-        if now - self._shown_at < (_TERMINAL_SECONDS if self._live else _PIPE_SECONDS):
+        begun = bool(progress.round)
+        interval = _TERMINAL_SECONDS if self._live else _PIPE_SECONDS
+        if now - self._shown_at < (_TERMINAL_SECONDS if begun and not self._begun else interval):
             return
-        self._shown_at = now
+        self._shown_at, self._begun = now, begun
         line = f"{progress.joined:,}/{progress.nodes:,} nodes joined"
         if progress.round is not None:
             line += f", round {progress.round:,}, spread {progress.spread:.3g}"
@@ -117,9 +119,9 @@ def _summary(outcome: Outcome, result: Result) -> list[str]:
         rows.append(("true average", _show(outcome.average, min(digits, 16))))
     theory = result.theory or {}
     if result.error is not None:
-        bounded = result.converged and theory.get("error_bound") and plan.q
-        bound = f" (at most (rounds + 1)/Q = {(result.rounds + 1) / (plan.q or 1):.3g})"
-        rows.append(("error", f"{result.error:.3g}{bound if bounded else ''}"))
+        most = theory.get("error_bound_run")
+        bound = f" (at most (rounds + 1)/Q = {most:.3g})" if most else ""
+        rows.append(("error", f"{result.error:.3g}{bound}"))
     if theory:
         seen = "" if plan.network.b else " (seen)"
         rows.append(("theory", f"η = {theory['eta']:.4g}, B = {theory['B']:,}{seen}"))

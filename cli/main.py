@@ -96,7 +96,7 @@ def _describe(found: Check) -> list[str]:
         rows += guarantee_rows(found.eta, found.nodes, found.bound, found.bound_nBK)
         rows.append(("error bound", found.error_bound and f"{found.error_bound:.3g}"))
     verdict = "A run would accept this." if found.ok else "A run would refuse this."
-    return [verdict, *table([(label, text) for label, text in rows if text])]
+    return [verdict, *table([(label, text) for label, text in rows if isinstance(text, str)])]
 
 
 @app.command(epilog=examples("consensus report record", "consensus report a b --figures figures"))

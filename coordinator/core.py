@@ -172,8 +172,10 @@ class Coordinator:
         self.roster.admit(name, route, hello, self._now)
         self._epoch, self._disturbed = None, True
         plan = self.plan
-        limits = {"q": plan.q, "max_level": plan.protocol.max_level}
-        self._post(route, m.Welcome(name=name, timeout_seconds=self._timeout, **limits))
+        welcome = m.Welcome(
+            name=name, q=plan.q, max_level=plan.protocol.max_level, timeout_seconds=self._timeout
+        )
+        self._post(route, welcome)
         if self._farewell:
             self._post(route, self._farewell)
         elif hello.done > self._done:

@@ -113,7 +113,9 @@ class Monitor:
     def theory(self) -> dict[str, Any] | None:
         if not self.plan.has_theory:
             return None
-        return guarantees(self.plan, self._whole_goal.start, self._b, self._eta)
+        promised = guarantees(self.plan, self._whole_goal.start, self._b, self._eta)
+        agreed = self.verdict is CONVERGED and self._goal.is_equality
+        return promised | {"error_bound_run": (self.round + 1) / self.unit if agreed else None}
 
     def _open(
         self,

@@ -171,7 +171,7 @@ def _accept(name: str, value: Any, spec: Spec) -> Any:
         raise InputError(f"{flag} takes {' or '.join(spec.choices)}, not {quoted(str(value))}.")
     if spec.kind in (int, float):
         number: Any = value if isinstance(value, numbers.Real) else math.nan
-        if not low <= number <= high or (spec.kind is int and number != int(number)):
+        if not low <= number <= high or (spec.kind is int and number % 1):
             kind = "a whole number" if spec.kind is int else "a number"
             raise InputError(f"{flag} takes {kind} from {low:g} to {high:g}, not {value!r}.")
         return spec.kind(value)

@@ -148,8 +148,8 @@ def protocol_spec(protocol: Any) -> str:
     if not callable(protocol):
         return str(protocol)
     name = getattr(protocol, "__qualname__", "<")
-    file = inspect.isfunction(protocol) and protocol.__code__.co_filename
-    if not file or not file.endswith(".py") or "<" in name or protocol.__module__ == "__main__":
+    file = protocol.__code__.co_filename if inspect.isfunction(protocol) else ""
+    if not file.endswith(".py") or "<" in name or protocol.__module__ == "__main__":
         raise InputError(
             "Nodes load a protocol from its file. Define it at the top level of a module of its "
             "own, and pass that function or 'FILE.py:NAME'."

@@ -59,7 +59,7 @@ class Recorder:
 
 def _summary(outcome: Outcome, result: Result) -> dict[str, Any]:
     monitor, plan = outcome.monitor, outcome.plan
-    summary = {
+    summary: dict[str, Any] = {
         "qconsensus": version("qconsensus"),
         "written": datetime.now(UTC).isoformat(timespec="seconds"),
         "simulated": outcome.simulated,

@@ -153,7 +153,7 @@ def _weighted_links(source: Source, matrix: Matrix, names: Sequence[str]) -> Sou
     """The links that the matrix uses. It may not use others."""
     if not isinstance(source, Cycle):
         raise InputError("A --weights matrix needs known links. With mobile, use metropolis.")
-    union, support = Graph.of(source.n, *source.union().ends.T), matrix.support
+    union, support = Graph.of_pairs(source.n, source.union().ends), matrix.support
     if len(strange := support.ends[~np.isin(support.keys, union.keys)]):
         i, j = strange[0].tolist()
         raise InputError(

@@ -102,7 +102,7 @@ class Invariants:
         ]
         return min(rows, key=lambda row: row[0], default=None)
 
-    def _checks(self, measures: Measures, seen: Seen) -> Iterator[tuple[Array, str]]:
+    def _checks(self, measures: Measures, seen: Seen) -> Iterator[tuple[Any, str]]:
         plan, n = self._plan, self._n
         if not (plan.has_theory or plan.protocol.keeps_sum):
             return

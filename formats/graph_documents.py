@@ -38,7 +38,7 @@ def read_gml(file: File) -> NamedLinks:
     # It also reads by line, and so stumbles over strings that span lines.
     text = re.sub(r'(?m)^\s*#.*|"[^"]*"', lambda found: found[0].replace("\n", " "), text)
     try:
-        return from_networkx([networkx.parse_gml(text, label=None)])
+        return from_networkx([networkx.parse_gml(text, label="id")])
     except RecursionError:
         raise file.error("the GML is nested too deeply.") from None
     except Exception as error:  # its parser lets many kinds through
@@ -135,7 +135,11 @@ def read_json_graph(file: File) -> NamedLinks:
     check_period(len(rounds))
     if not rounds or not all(isinstance(pairs, list) for pairs in rounds):
         raise file.error('"rounds" must hold a list of links for each round, and at least one.')
-    links = NamedLinks(nodes=nodes, period=len(rounds), directed=data.get("directed"))
+    links = NamedLinks(
+        nodes=nodes,
+        period=len(rounds),
+        directed=bool(data["directed"]) if "directed" in data else None,
+    )
     when: list[int] = []
     ends: list[Any] = []
     for round_, pairs in enumerate(rounds):

@@ -68,7 +68,7 @@ def parse_number(cell: str, mark: str = ".") -> float | Fraction:
 
 def exact_number(cell: str, mark: str = ".") -> Fraction:
     number = parse_number(cell, mark)
-    return Fraction(repr(number)) if isinstance(number, float) else number
+    return number if isinstance(number, Fraction) else Fraction(repr(number))
 
 
 def _respell(cell: str, mark: str) -> str:

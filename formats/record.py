@@ -128,7 +128,7 @@ def read_record(folder: Path, arrays: Iterable[str]) -> Record:
                 f"{summary['result']['detail']}"
             )
         table = np.loadtxt(folder / "history.csv", delimiter=",", skiprows=1, ndmin=2)
-        history = dict(zip(HISTORY_COLUMNS, table.T, strict=True))
+        history: dict[str, Array] = dict(zip(HISTORY_COLUMNS, table.T, strict=True))
         with np.load(folder / "arrays.npz", allow_pickle=False) as stored:
             return Record(folder, summary, history, {name: stored[name] for name in arrays})
 

@@ -201,7 +201,7 @@ def _number(cell: Any) -> float | Fraction:
         return float(cell)
     if isinstance(cell, int) and abs(cell) > 10**300:
         raise NumberError("it is past 1e300. Use larger units.")
-    if isinstance(cell, str | Decimal | numbers.Rational) and not isinstance(cell, bool):
+    if type(cell) is not bool and isinstance(cell, str | Decimal | numbers.Rational):
         return parse_number(str(cell).strip(), "")
     if cell is None:
         return parse_number("null")

@@ -63,7 +63,7 @@ class Node:
         return self._joined().session.name or ""
 
     @overload
-    def average(self, value: float) -> float: ...
+    def average(self, value: float) -> float: ...  # pyright: ignore[reportOverlappingOverload]
     @overload
     def average(self, value: ArrayLike) -> NDArray[np.float64]: ...
     def average(self, value: Any) -> Any:

@@ -72,7 +72,7 @@ class PeerLinks(Links):
         if len(rows) == 2 and rows.itemsize == 8:
             return rows[:1] + rows[1:]
         if rows.dtype.kind != "f":
-            return np.add.reduce(rows, 0, np.int64, None, True)
+            return np.add.reduce(rows, axis=0, dtype=np.int64, keepdims=True)
         total = np.zeros((1, rows.shape[1]))
         for row in rows:  # numpy's own float sum pairs terms up, and the simulator's does not
             total += row

@@ -100,7 +100,7 @@ class Windows:
         merged = parts(int(self._labels.max()) + 1, ends, graph.directed)
         self._labels = merged[self._labels]
         if graph.directed:
-            self._arcs = Graph.of(self._n, *merged[ends].T, directed=True).ends
+            self._arcs = Graph.of_pairs(self._n, merged[ends], directed=True).ends
         if not merged.any():
             self._labels, self._length = np.arange(self._n), 0
             self.closed += 1

@@ -113,7 +113,7 @@ def _regular(spec: str, argument: str, n: int, seed: int, draw: int) -> Graph:
     # networkx pairs up link ends at random, which can take for ever on a dense graph.
     sparse = min(degree, n - 1 - degree)
     drawn = networkx.random_regular_graph(sparse, n, seed=stream(seed, "regular", draw))
-    graph = Graph.of(n, *np.array(list(drawn.edges), np.int64).reshape(-1, 2).T)
+    graph = Graph.of_pairs(n, list(drawn.edges))
     if sparse == degree:
         return graph
     complete = Graph.of(n, *_complete(n))

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..protocols.arrays import Array, sorted_unique
@@ -31,6 +32,11 @@ class Graph:
             a, b = np.minimum(a, b), np.maximum(a, b)
         keys = sorted_unique((a << 32 | b)[a != b])
         return Graph(n, np.column_stack((keys >> 32, keys & 0xFFFFFFFF)), directed)
+
+    @staticmethod
+    def of_pairs(n: int, pairs: ArrayLike, directed: bool = False) -> "Graph":
+        ends = np.asarray(pairs, np.int64).reshape(-1, 2)
+        return Graph.of(n, ends[:, 0], ends[:, 1], directed)
 
     @cached_property
     def keys(self) -> Array:
@@ -97,7 +103,7 @@ def within(points: Array, radius: float) -> Graph:
         degree = float(np.mean(tree.query_ball_point(sample, reach, return_length=True))) - 1
         check_size(n, int(degree * n / 2))
     pairs = tree.query_pairs(reach, output_type="ndarray")
-    return Graph.of(n, pairs[:, 0], pairs[:, 1])
+    return Graph.of_pairs(n, pairs)
 
 
 def check_size(nodes: int, links: int = 0) -> None:

@@ -46,7 +46,7 @@ class Source(GraphSequence):
 class Cycle(Source):
     """Stored rounds, repeated in turn. A fixed graph is a cycle of one."""
 
-    period: int
+    period: int  # pyright: ignore[reportIncompatibleVariableOverride]
 
     def __init__(self, n: int, ends: Array, offsets: Array, directed: bool) -> None:
         """Round k has the links `ends[offsets[k]:offsets[k + 1]]`, as a `Graph` would hold them."""
@@ -65,7 +65,7 @@ class Cycle(Source):
         check_period(period)
         check_size(n, len(ends))
         if period == 1:
-            return Cycle.of_graphs([Graph.of(n, ends[:, 0], ends[:, 1], directed)])
+            return Cycle.of_graphs([Graph.of_pairs(n, ends, directed)])
         table = np.column_stack((rounds, ends if directed else np.sort(ends, axis=1)))
         table = table[table[:, 1] != table[:, 2]]
         table = table[np.lexsort(table.T[::-1])]
@@ -86,7 +86,7 @@ class Cycle(Source):
     def _union(self) -> Graph:
         if self.period == 1:
             return Graph(self.n, self.ends, self.directed)
-        return Graph.of(self.n, self.ends[:, 0], self.ends[:, 1], self.directed)
+        return Graph.of_pairs(self.n, self.ends, self.directed)
 
     def keep(self, links: Array) -> "Cycle":
         """Only the rows of `ends` that a mask picks."""
@@ -96,7 +96,7 @@ class Cycle(Source):
     def induced(self, nodes: Array) -> "Cycle":
         number = np.full(self.n, -1)
         number[nodes] = np.arange(len(nodes))
-        kept = self.keep((number[self.ends] >= 0).all(axis=1))
+        kept = self.keep(number[self.ends].min(axis=1) >= 0)
         return Cycle(len(nodes), number[kept.ends], kept.offsets, self.directed)
 
 
@@ -129,7 +129,7 @@ class Mobile(Source):
         while len(seen) < self._SURVEY_ROUNDS and work < self._SURVEY_LINKS:
             seen.append(self.graph(len(seen)).ends)
             work += len(seen[-1]) + self.n // 8
-        return Graph.of(self.n, *np.concatenate(seen).T)
+        return Graph.of_pairs(self.n, np.concatenate(seen))
 
     def max_degree(self) -> tuple[int, int]:
         return 0, self.n - 1

@@ -108,7 +108,7 @@ class Matrix(Weights):
         self._above = np.array([entries[pair].numerator for pair in pairs] + [0], np.int64)
         self._below = np.array([entries[pair].denominator for pair in pairs] + [1], np.int64)
         self.symmetric = all(entries.get((j, i)) == entry for (i, j), entry in entries.items())
-        self.support = Graph.of(n, *np.array(pairs, np.int64).reshape(-1, 2).T)
+        self.support = Graph.of_pairs(n, pairs)
 
     def fractions(self, graph: Graph, owner: Array, neighbour: Array) -> tuple[Array, Array]:
         keys = owner << 32 | neighbour

@@ -68,10 +68,9 @@ class Sockets:
             socket.bind(f"tcp://{numeric}")
         except zmq.ZMQError as error:
             self.discard(socket, watch)
-            way_out = {
-                zmq.EADDRINUSE: "Stop what listens there, or choose another port with --bind.",
-                zmq.EADDRNOTAVAIL: "Give --bind an address of this machine.",
-            }.get(error.errno, "Choose another address with --bind.")
+            way_out = "Give --bind an address of this machine."
+            if error.errno == zmq.EADDRINUSE:
+                way_out = "Stop what listens there, or choose another port with --bind."
             raise InputError(
                 f"Cannot listen on {address}: {zmq.strerror(error.errno or 0)}. {way_out}"
             ) from None

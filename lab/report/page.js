@@ -1,0 +1,112 @@
+"use strict";
+// Draws the network. Names reach the page only through textContent and fillText.
+const byId = (id) => document.getElementById(id);
+const networks = JSON.parse(byId("networks").textContent);
+const [canvas, slider, which, tip] = ["drawing", "slider", "which", "tip"].map(byId);
+const VIRIDIS = [[68, 1, 84], [59, 82, 139], [33, 145, 140], [94, 201, 98], [253, 231, 37]];
+let points = [];
+let timer = null;
+
+function colour(share) {
+  const at = Math.min(Math.max(share, 0), 1) * (VIRIDIS.length - 1);
+  const i = Math.min(Math.floor(at), VIRIDIS.length - 2);
+  return `rgb(${VIRIDIS[i].map((c, k) => Math.round(c + (VIRIDIS[i + 1][k] - c) * (at - i)))})`;
+}
+
+function fit(places, width, height) {
+  const [wide, tall] = [0, 1].map((k) => Math.max(...places.map((place) => place[k])));
+  const scaleY = (height - 50) / Math.max(tall, 0.3);
+  const scaleX = Math.min((width - 90) / (wide || 1), scaleY * (wide > 1.15 * tall ? 1.6 : 1));
+  return places.map(([x, y]) => [
+    width / 2 + (x - wide / 2) * scaleX,
+    height / 2 + (y - tall / 2) * scaleY,
+  ]);
+}
+
+function drawLinks(pen, links, radius, directed) {
+  pen.strokeStyle = `rgba(91, 102, 117, ${Math.max(0.06, Math.min(0.55, 600 / links.length))})`;
+  pen.beginPath();
+  for (let i = 0; i < links.length; i += 2) {
+    const [[ax, ay], [bx, by]] = [points[links[i]], points[links[i + 1]]];
+    pen.moveTo(ax, ay);
+    pen.lineTo(bx, by);
+    const angle = Math.atan2(ay - by, ax - bx);
+    const [x, y] = [bx + radius * Math.cos(angle), by + radius * Math.sin(angle)];
+    for (const turn of directed ? [-0.35, 0.35] : []) {
+      pen.moveTo(x, y);
+      pen.lineTo(x + 8 * Math.cos(angle + turn), y + 8 * Math.sin(angle + turn));
+    }
+  }
+  pen.stroke();
+}
+
+function draw() {
+  const network = networks[which.value];
+  const frame = Number(slider.value);
+  const values = network.values[frame];
+  const links = network.links[network.links.length > 1 ? frame : 0];
+  const range = byId("rescale").checked ? values : network.values[0];
+  const [low, high] = [Math.min(...range), Math.max(...range)];
+  const { clientWidth: width, clientHeight: height } = canvas;
+  [canvas.width, canvas.height] = [width * devicePixelRatio, height * devicePixelRatio];
+  const pen = canvas.getContext("2d");
+  pen.scale(devicePixelRatio, devicePixelRatio);
+  points = fit(network.places, width, height);
+  const radius = Math.max(2.5, Math.min(15, 78 / Math.sqrt(points.length)));
+  drawLinks(pen, links, radius, network.directed);
+  Object.assign(pen, { font: "11px system-ui, sans-serif", textAlign: "center", textBaseline: "middle" });
+  points.forEach(([x, y], node) => {
+    const share = high > low ? (values[node] - low) / (high - low) : 0.5;
+    pen.fillStyle = colour(share);
+    pen.beginPath();
+    pen.arc(x, y, radius, 0, 2 * Math.PI);
+    pen.fill();
+    const name = network.names[node];
+    const inside = name.length <= 2;
+    pen.fillStyle = inside && share < 0.65 ? "#fff" : "#1c2530";
+    if (radius >= (inside ? 9 : 13)) pen.fillText(name.slice(0, 18), x, inside ? y : y + radius + 8);
+  });
+  const count = (number) => number.toLocaleString("en");
+  byId("round").textContent = `round ${count(network.rounds[frame])} · ${count(links.length / 2)} links`;
+  byId("low").textContent = Number(low.toPrecision(8));
+  byId("high").textContent = Number(high.toPrecision(8));
+}
+
+function choose() {
+  slider.max = networks[which.value].rounds.length - 1;
+  draw();
+}
+
+function togglePlay() {
+  if (timer) clearInterval(timer);
+  else if (slider.value === slider.max) slider.value = 0;
+  timer = timer ? null : setInterval(() => {
+    slider.value = Number(slider.value) + 1;
+    draw();
+    if (slider.value === slider.max) togglePlay();
+  }, 70);
+  byId("play").textContent = timer ? "Pause" : "Play";
+}
+
+function showTip({ offsetX, offsetY }) {
+  const distances = points.map(([x, y]) => Math.hypot(x - offsetX, y - offsetY));
+  const node = distances.indexOf(Math.min(...distances));
+  const network = networks[which.value];
+  tip.hidden = distances[node] > 16;
+  tip.textContent = `${network.names[node]}: ${network.values[slider.value][node]}`;
+  Object.assign(tip.style, { left: `${offsetX + 12}px`, top: `${offsetY - 28}px` });
+}
+
+if (networks.length) {
+  networks.forEach((network, index) => which.add(new Option(network.label, index)));
+  which.hidden = networks.length === 1;
+  byId("scale").style.background = `linear-gradient(to right, ${VIRIDIS.map((c) => `rgb(${c})`)})`;
+  which.onchange = choose;
+  slider.oninput = byId("rescale").onchange = window.onresize = draw;
+  byId("play").onclick = togglePlay;
+  canvas.onmousemove = showTip;
+  canvas.onmouseleave = () => { tip.hidden = true; };
+  choose();
+} else {
+  byId("network").textContent = "The network has too many nodes to draw.";
+}
