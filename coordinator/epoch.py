@@ -16,7 +16,7 @@ from ..protocols.arrays import magnitude
 from ..protocols.inputs import MAX_UNQUANTIZED, Inputs
 from ..protocols.runner import Trace
 from ..topology.network import Round
-from ..wire.codec import PeerError
+from ..wire.codec import PeerError, from_words
 from ..wire.messages import Fetch, Message, Offer, Ready, Report, Start, State
 from .monitor import Monitor
 from .plan import Plan
@@ -82,10 +82,7 @@ class Epoch:
         if isinstance(message, Ready):
             self.began_at = now
         elif isinstance(message, Report):
-            values = np.array([answer.values for answer in answers]).swapaxes(0, 1)
-            digests = np.array([answer.digests for answer in answers]).T
-            sent = np.sum([answer.bytes_sent for answer in answers], axis=0)
-            self.monitor.observe(Trace(np.ascontiguousarray(values), digests), self._rounds, sent)
+            self._observe(answers)
         else:
             self.dropped["messages"] = sum(answer.dropped_messages for answer in answers)
             self.dropped["connections"] = sum(answer.dropped_connections for answer in answers)
@@ -115,18 +112,31 @@ class Epoch:
         for member, question in zip(self.members, questions):
             self._post(member.route, question)
 
+    def _observe(self, reports: Sequence[Report]) -> None:
+        shape, kind = (len(reports), len(self._rounds), -1), self.monitor.start.dtype.kind
+        values = from_words([report.values for report in reports], kind).reshape(shape)
+        sent = from_words([report.bytes_sent for report in reports], "i").reshape(shape[:2])
+        digests = from_words([report.digests for report in reports], "i")
+        trace = Trace(
+            values.swapaxes(0, 1).copy(), digests.reshape(shape[:2]).T if len(digests) else None
+        )
+        self.monitor.observe(trace, self._rounds, sent.sum(axis=0))
+
     def _validate(self, message: Message) -> None:
-        start, count = self.monitor.start, len(self._rounds)
-        needed = []
+        start, tracked = self.monitor.start, len(self.monitor.rules.tracked)
+        fine = True
         if isinstance(message, State):
-            needed = [(message.values, (1, start.shape[1]), start.dtype)]
+            fine = (message.values.shape, message.values.dtype) == (
+                (1, start.shape[1]),
+                start.dtype,
+            )
         elif isinstance(message, Report):
-            needed = [
-                (message.values, (count, len(self.monitor.rules.tracked)), start.dtype),
-                (message.digests, (count,), np.int64),
-                (message.bytes_sent, (count,), np.int64),
-            ]
-        if any(array.shape != shape or array.dtype != dtype for array, shape, dtype in needed):
+            size = 8 * len(self._rounds)
+            sizes = len(message.values), len(message.digests), len(message.bytes_sent)
+            fine = sizes == (size * tracked, size * (tracked < start.shape[1]), size)
+            if fine and self._plan.q is None:
+                fine = bool(np.isfinite(from_words([message.values], "f")).all())
+        if not fine:
             raise PeerError("an array of the wrong shape or type")
 
 

@@ -131,7 +131,7 @@ class Monitor:
             detail = "The round limit came first. Raise --max-rounds."
             endings.append((limit - first, Verdict("max-rounds", detail)))
         hopeful = self._goal.met(measures)
-        if self._goal.is_equality and not self._all_tracked:
+        if self._goal.is_equality and window.digests is not None:
             hopeful &= (window.digests == window.digests[:, :1]).all(axis=1)
         ending = min(endings, key=lambda ending: ending[0], default=None)
         rows = np.flatnonzero(hopeful)

@@ -35,9 +35,10 @@ class Stalls:
         if self._period:
             # A state that a whole cycle of graphs leaves alone stays for ever.
             values = np.concatenate((self._last.values[-1:], trace.values))
-            digests = np.concatenate((self._last.digests[-1:], trace.digests))
             changed = (values[1:] != values[:-1]).any(axis=(1, 2))
-            changed |= (digests[1:] != digests[:-1]).any(axis=1)
+            if trace.digests is not None and self._last.digests is not None:
+                digests = np.concatenate((self._last.digests[-1:], trace.digests))
+                changed |= (digests[1:] != digests[:-1]).any(axis=1)
             rounds = np.arange(first, first + len(v))
             latest = np.maximum.accumulate(np.where(changed, rounds, self._changed_round))
             self._last, self._changed_round = trace, latest[-1]

@@ -8,8 +8,6 @@ from ..protocols.arrays import Array, sorted_unique
 from ..topology.network import Round
 from ..wire.messages import Tick
 
-_NO_LINKS = np.empty((0, 4), np.int64)
-
 
 class Ticker:
     """Serves one epoch. It sends a fixed graph, and each neighbour's address, only once."""
@@ -20,9 +18,8 @@ class Ticker:
 
     def ticks(self, first: int, rounds: Sequence[Round]) -> list[Tick]:
         n, count = len(self._addresses), len(rounds)
-        head = {"epoch": self._epoch, "round": first, "count": count}
         if self._fixed and first:
-            return [Tick(**head, links=_NO_LINKS, sizes=(), peers=(), addresses=())] * n
+            return [Tick(epoch=self._epoch, round=first, count=count)] * n
         wirings = [round_.wiring for round_ in (rounds[:1] if self._fixed else rounds)]
         owner = np.concatenate([wiring.owner for wiring in wirings])
         columns = zip(*((w.neighbour, w.ways, w.numerator, w.denominator) for w in wirings))
@@ -41,7 +38,9 @@ class Ticker:
         ends = np.cumsum(sizes.sum(axis=1)).tolist()
         return [
             Tick(
-                **head,
+                epoch=self._epoch,
+                round=first,
+                count=count,
                 links=table[start:end],
                 sizes=tuple(size),
                 peers=tuple(met),

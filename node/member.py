@@ -12,7 +12,7 @@ from ..protocols.custom import Interruption
 from ..protocols.inputs import Inputs, Numbers, levels_of, quantize, values_of
 from ..protocols.runner import Runner
 from ..wire import messages as m
-from ..wire.codec import PeerError
+from ..wire.codec import PeerError, to_words
 from .neighbours import Neighbours
 from .peer_links import PeerLinks
 from .session import Session
@@ -140,9 +140,9 @@ class Member:
         report = m.Report(
             epoch=epoch.number,
             round=tick.round,
-            values=trace.values[:, 0],
-            digests=trace.digests[:, 0],
-            bytes_sent=np.array(epoch.links.bytes_sent),
+            values=to_words(trace.values),
+            digests=b"" if trace.digests is None else to_words(trace.digests),
+            bytes_sent=to_words(np.array(epoch.links.bytes_sent, np.int64)),
         )
         self.session.tell(report)
 

@@ -1,6 +1,6 @@
 """Who a node's neighbours are in each round of a tick."""
 
-from dataclasses import dataclass
+import math
 
 import numpy as np
 
@@ -15,18 +15,22 @@ from .transport import Sender, Transport
 _MAX_KEPT = 256
 
 
-@dataclass(frozen=True, slots=True)
 class Neighbourhood:
-    wiring: Wiring
-    senders: list[tuple[int, Sender]]  # by row
-    heard: dict[int, int]  # the row of each neighbour that is heard
+    """One round's links, in the forms that the round loop needs."""
+
+    def __init__(self, wiring: Wiring, rows: list[list[int]], senders: dict[int, Sender]) -> None:
+        """`rows` are those of a tick, and `senders` are by row."""
+        self.wiring, self._rows, self.senders = wiring, rows, senders
+        self.heard = {row[0]: at for at, row in enumerate(rows) if row[1] & HEARS}
+        # a_ij = weights[j] / denominator, in Python's integers.
+        self.denominator = math.lcm(*(row[3] for row in rows))
+        self.weights = {row[0]: row[2] * (self.denominator // row[3]) for row in rows}
 
     def narrowed(self, ways: Array) -> "Neighbourhood":
         """The same links, used only in the given directions."""
-        used = ways.tolist()
-        senders = [entry for entry in self.senders if used[entry[0]] & SENDS]
-        heard = {neighbour: row for neighbour, row in self.heard.items() if used[row] & HEARS}
-        return Neighbourhood(self.wiring, senders, heard)
+        rows = [[row[0], used, *row[2:]] for row, used in zip(self._rows, ways.tolist())]
+        senders = {at: send for at, send in self.senders.items() if rows[at][1] & SENDS}
+        return Neighbourhood(self.wiring, rows, senders)
 
 
 class Neighbours:
@@ -43,9 +47,11 @@ class Neighbours:
         links, sizes = tick.links, tick.sizes
         if not 1 <= tick.count <= MAX_WINDOW_ROUNDS or len(sizes) not in (0, 1, tick.count):
             raise PeerError("a tick with the wrong number of rounds")
-        if not sizes and self._last:
+        if links is None and self._last:
             return [self._last] * tick.count
-        if not sizes or min(sizes) < 0 or (links.shape, links.dtype) != ((sum(sizes), 4), np.int64):
+        if links is None or not sizes or min(sizes) < 0:
+            raise PeerError("a tick without links")
+        if (links.shape, links.dtype) != ((sum(sizes), 4), np.int64):
             raise PeerError("a tick with the wrong number of links")
         self._addresses.update(zip(tick.peers, tick.addresses))
         rounds, start = [], 0
@@ -62,14 +68,13 @@ class Neighbours:
         rows = links.tolist()
         if any(row[0] not in self._addresses or row[3] < 1 for row in rows):
             raise PeerError("a link without an address or a weight")
-        senders = [
-            (at, self._transport.sender(self._addresses[row[0]]))
+        senders = {
+            at: self._transport.sender(self._addresses[row[0]])
             for at, row in enumerate(rows)
             if row[1] & SENDS
-        ]
-        heard = {row[0]: at for at, row in enumerate(rows) if row[1] & HEARS}
+        }
         wiring = Wiring(self._nodes, np.zeros(len(rows), np.int64), *links.T.copy())
         if len(self._kept) >= _MAX_KEPT:
             self._kept.clear()
-        found = self._kept[key] = Neighbourhood(wiring, senders, heard)
+        found = self._kept[key] = Neighbourhood(wiring, rows, senders)
         return found

@@ -15,7 +15,7 @@ from ..protocols.custom import Interruption
 from ..protocols.links import Links
 from ..protocols.rules import Rules
 from ..protocols.wiring import Wiring
-from ..wire.codec import PeerError, decode_value, encode_value, fits
+from ..wire.codec import PeerError, decode_value, fits, value_encoder
 from ..wire.limits import MAX_EXCHANGES_PER_ROUND
 from ..wire.messages import Status
 from .neighbours import Neighbourhood
@@ -26,7 +26,8 @@ class PeerLinks(Links):
     def __init__(self, rules: Rules, session: Session, epoch: int, index: int, width: int) -> None:
         super().__init__(rules)
         self._session, self._receive = session, session.transport.receive
-        self._epoch, self._index = epoch, index
+        self._epoch, self._encode = epoch, value_encoder(epoch, index)
+        self._floors = rules.quantizer == "floor"
         self._max_width = 8 * width + 1024  # a protocol may send more than its value
         self._first, self._exchange, self._bytes = 0, 0, 0
         self._rounds: list[Neighbourhood] = []
@@ -51,22 +52,29 @@ class PeerLinks(Links):
         heard -= x
         return heard
 
+    def mix(self, x: Array) -> Array:
+        if x.shape[1] > 1 or not self._floors or x.dtype.kind != "i":
+            return super().mix(x)
+        # For one number, Python's own integers are exact too, and several times quicker.
+        now, own, total = self._now, x.item(), 0
+        self._send_all([own])
+        for neighbour, (value,) in self._gather(now.heard, 1, "i").items():
+            total += now.weights[neighbour] * (value - own)
+        return np.array(own + total // now.denominator, np.int64, ndmin=2)
+
     def broadcast(self, x: Array) -> Array:
-        now = self._now
-        if now.senders:
-            data = encode_value(self._epoch, self.round, self._exchange, self._index, x[0])
-            for _, send in now.senders:
-                send(data)
-            self._bytes += len(data) * len(now.senders)
-        return self._gather(now, x)
+        self._check(x)
+        self._send_all(x[0])
+        return self._rows(self._now, x)
 
     def swap(self, rows: Array, ways: Array | None = None) -> Array:
+        self._check(rows)
         now = self._now if ways is None else self._now.narrowed(ways)
-        for row, send in now.senders:
-            data = encode_value(self._epoch, self.round, self._exchange, self._index, rows[row])
+        for row, send in now.senders.items():
+            data = self._encode(self.round, self._exchange, rows[row])
             send(data)
             self._bytes += len(data)
-        return self._gather(now, rows)
+        return self._rows(now, rows)
 
     def sum(self, rows: Array) -> Array:
         if len(rows) == 2 and rows.itemsize == 8:
@@ -85,26 +93,45 @@ class PeerLinks(Links):
         top[1:] &= ~np.logical_or.accumulate(top[:-1])
         return top
 
-    def _gather(self, now: Neighbourhood, like: Array) -> Array:
-        """This exchange's row from each neighbour that is heard, shaped and typed `like` ours."""
-        session, heard, width, kind = self._session, now.heard, like.shape[1], like.dtype.kind
-        key = self.round, self._exchange
-        if (
-            width > self._max_width
-            or key[1] >= MAX_EXCHANGES_PER_ROUND
-            or like.dtype.char not in "?Blqd"
-        ):
+    def _check(self, rows: Array) -> None:
+        """Only a user's protocol can fail this."""
+        many = self._exchange >= MAX_EXCHANGES_PER_ROUND
+        if many or rows.shape[1] > self._max_width or rows.dtype.char not in "?Blqd":
             raise ValueError(
                 f"a round has up to {MAX_EXCHANGES_PER_ROUND} exchanges, each of up to "
                 f"{self._max_width} columns of bool, uint8, int64 or float64"
             )
+
+    def _send_all(self, row: list[int] | Array) -> None:
+        data = self._encode(self.round, self._exchange, row)
+        for send in self._now.senders.values():
+            send(data)
+            self._bytes += len(data)
+
+    def _rows(self, now: Neighbourhood, like: Array) -> Array:
+        """This exchange's link array, shaped and typed `like` what we sent."""
+        heard, count = now.heard, len(now.weights)
+        rows = self._gather(heard, like.shape[1], like.dtype.kind)
+        if len(heard) == count > 0:
+            return np.array([rows[sender] for sender in heard], like.dtype)
+        gathered = np.zeros((count, like.shape[1]), like.dtype)
+        for sender, row in rows.items():
+            gathered[heard[sender]] = row
+        return gathered
+
+    def _gather(self, heard: dict[int, int], width: int, kind: str) -> dict[int, Any]:
+        """This exchange's row from each neighbour that is heard."""
+        session, key = self._session, (self.round, self._exchange)
         rows: dict[int, Any] = {}
         if early := self._early.pop(key, None):
-            rows = {s: row for s, row in early.items() if s in heard and fits(row, width, kind)}
-            session.dropped += len(early) - len(rows)
+            for sender, row in early.items():
+                if sender in heard and fits(row, width, kind):
+                    rows[sender] = row
+                else:
+                    session.dropped += 1
         while len(rows) < len(heard):
             try:
-                if (data := self._receive()) is None:
+                if (data := self._receive(width < 4096)) is None:
                     self._wait(heard, rows)
                     continue
                 epoch, round_, exchange, sender, row = decode_value(data)
@@ -121,13 +148,7 @@ class PeerLinks(Links):
                 session.dropped += 1
                 self._note_waiting(heard, rows)
         self._exchange += 1
-        count = len(now.wiring.owner)
-        if len(heard) == count > 0:
-            return np.array([rows[sender] for sender in heard], like.dtype)
-        gathered = np.zeros((count, width), like.dtype)
-        for sender, row in rows.items():
-            gathered[heard[sender]] = row
-        return gathered
+        return rows
 
     def _keep(self, round_: int, exchange: int, sender: int, row: Any) -> None:
         """Hold on to a value from a neighbour that is ahead."""

@@ -113,6 +113,7 @@ class Session:
                 self._speak_at = min(self._speak_at, now + self.beat_seconds)
             if isinstance(message, _COMMANDS):
                 self.commands.append(message)
+                return
 
     def _watch_coordinator(self, now: float) -> None:
         timeout = self.welcome.timeout_seconds if self.welcome else None

@@ -45,8 +45,8 @@ class Transport(Protocol):
 
     def sender(self, address: str) -> Sender: ...
 
-    def receive(self) -> Bytes | None:
-        """A neighbour's next message, waiting only briefly."""
+    def receive(self, short: bool) -> Bytes | None:
+        """A neighbour's next message, waiting only briefly. `short` is what to expect."""
         ...
 
     def wait(self, seconds: float, *, neighbours: bool) -> bool:
@@ -143,8 +143,8 @@ class ZmqTransport:
             self._outlets[address].connect(f"tcp://{numeric}")
         return partial(sockets.send, self._outlets[address])
 
-    def receive(self) -> Bytes | None:
-        return sockets.receive(self._inlet[0], 0) if self._inlet else None
+    def receive(self, short: bool) -> Bytes | None:
+        return sockets.receive_value(self._inlet[0], short) if self._inlet else None
 
     def wait(self, seconds: float, *, neighbours: bool) -> bool:
         inlet = self._inlet if neighbours else None

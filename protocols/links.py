@@ -34,7 +34,7 @@ class Links(ABC):
     def __init__(self, rules: Rules) -> None:
         self.rules = rules
         self.memory = {}
-        # A bound on the rows given to `mix`, for protocols known to stay within their inputs.
+        # A bound on the rows given to `weighted_sum`, for protocols known to stay within their inputs.
         self.reach: int | None = None
 
     def begin(self, round_: int, wiring: Wiring) -> None:
@@ -75,7 +75,14 @@ class Links(ABC):
             return x / by
         return self._quantize(x, by, slice(None))
 
-    def mix(self, rows: Array) -> Array:
+    def mix(self, x: Array) -> Array:
+        """Broadcast `x`, and return Σ_j a_ij x_j, exact until the run's quantizer rounds it."""
+        # Rows of A add up to 1, so the diagonal drops out, and gaps are smaller than values.
+        mixed = self.weighted_sum(self.gaps(x))
+        mixed += x
+        return mixed
+
+    def weighted_sum(self, rows: Array) -> Array:
         """Link array to node array: Σ a_ij · row, exact until the run's quantizer rounds it."""
         if self.rules.quantizer == "none":
             return self.sum(rows * self.wiring.float_weights)

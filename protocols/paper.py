@@ -7,8 +7,8 @@ from .links import Links
 
 
 def synchronous(links: Links, x: Array) -> Array:
-    """x_i ← floor(Σ_j a_ij x_j). Rows add up to 1, so the diagonal drops out of the gaps."""
-    return x + links.mix(links.gaps(x))
+    """x_i ← floor(Σ_j a_ij x_j)."""
+    return links.mix(x)
 
 
 def balancing(links: Links, x: Array) -> Array:

@@ -8,7 +8,7 @@ QUANTIZERS = ("floor", "none", "nearest", "stochastic")
 FRACTION_BITS = 30
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Rules:
     """Worked out once by the coordinator, so no node's float library has a say in them."""
 

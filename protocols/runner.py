@@ -20,7 +20,7 @@ class Trace:
     """What the monitor sees of a window. Its size does not depend on the vector's length."""
 
     values: Array  # (rounds, nodes, tracked coordinates)
-    digests: Array  # (rounds, nodes); all zero when every coordinate is tracked
+    digests: Array | None  # (rounds, nodes); None when every coordinate is tracked
 
 
 class Runner:
@@ -52,9 +52,8 @@ class Runner:
 
 
 def trace(states: list[Array], tracked: tuple[int, ...]) -> Trace:
-    nodes, dimension = states[0].shape
-    if len(tracked) == dimension:
-        return Trace(np.array(states), np.zeros((len(states), nodes), np.int64))
+    if len(tracked) == states[0].shape[1]:
+        return Trace(np.array(states), None)
     return Trace(
         np.array([state[:, tracked] for state in states]),
         np.array([_digest(state) for state in states]),

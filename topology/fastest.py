@@ -46,7 +46,7 @@ def fastest(graph: Graph) -> Matrix:
         centred << bound * np.eye(n),
         centred >> -bound * np.eye(n),
     ]
-    cvxpy.Problem(cvxpy.Minimize(bound), limits).solve(solver="SCS", eps=1e-5, max_iters=20_000)
+    cvxpy.Problem(cvxpy.Minimize(bound), limits).solve(solver="SCS", eps=1e-4, max_iters=20_000)
     if weights.value is None:
         raise InputError("The solver found no fastest weights. Use --weights metropolis.")
 

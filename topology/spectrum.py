@@ -69,7 +69,8 @@ def _extremes(apply: Callable[[Array], Array], wiring: Wiring) -> tuple[float, f
     for step in range(1, steps + 1):
         ahead = apply(vector) - beside[-1] * before
         diagonal.append(float(ahead @ vector))
-        ahead -= diagonal[-1] * vector + ahead.mean()
+        ahead -= diagonal[-1] * vector
+        ahead -= ahead.mean()  # last, or rounding would let the all-ones vector grow back
         beside.append(float(np.linalg.norm(ahead)))
         exhausted = beside[-1] < 1e-10 * max(map(abs, diagonal[:2])) or not beside[-1]
         if exhausted or step in (check_at, steps):

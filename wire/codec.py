@@ -26,11 +26,19 @@ MAX_LISTS = 64
 
 # A row up to this long travels as a plain msgpack list, which costs less than a numpy call.
 _SHORT_ROW = 8
+# msgpack limits every size to the length of its input, which is limit enough for a short one.
+_SHORT_MESSAGE_BYTES = 128
 
 _DTYPES = {code: np.dtype("<" + code) for code in ("b1", "u1", "i1", "i2", "i4", "i8", "f8")}
 _NARROW = [(code, 2 ** (8 * _DTYPES[code].itemsize - 1)) for code in ("i1", "i2", "i4", "i8")]
 
+# msgpack's default is large enough for glibc to map and unmap it for every packer.
+_BUFFER_BYTES = 1024
+_MSGPACK_ERRORS = (ValueError, TypeError, msgpack.UnpackException)
+_unpackb = msgpack.unpackb
+
 Bytes = bytes | bytearray | memoryview
+Row = list[Any] | Array
 
 
 class PeerError(Exception):
@@ -43,50 +51,60 @@ class VersionError(PeerError):
 
 
 def encode(message: Message) -> bytes:
-    return _packb([VERSION, type(message).__name__.lower(), *_plain(message)], default=_plain)
+    packer = msgpack.Packer(default=_plain, buf_size=_BUFFER_BYTES)
+    return packer.pack([VERSION, type(message).__name__.lower(), *_plain(message)])
 
 
 def decode(data: Bytes) -> Message:
-    lists = 0
-
-    def count(items: list[Any]) -> list[Any]:
-        nonlocal lists
-        lists += 1
-        if lists > MAX_LISTS:
-            raise PeerError("too many lists")
-        return items
-
-    items = _unpack(data, min(len(data), MAX_LIST_ITEMS), count)
-    kind = KINDS.get(items[1]) if type(items[1]) is str else None
-    if kind is None:
+    items = _unpack(data, MAX_LIST_ITEMS, MAX_LISTS)
+    read = _READERS.get(items[1]) if type(items[1]) is str else None
+    if read is None:
         raise PeerError("unknown kind of message")
-    return _reader(kind)(items[2:])
+    return read(items[2:])
 
 
-def encode_value(epoch: int, round_: int, exchange: int, sender: int, row: Array) -> bytes:
-    body = row.tolist() if len(row) <= _SHORT_ROW else _pack_numbers(row)
-    return _packb((VERSION, epoch, round_, exchange, sender, body))
+def to_words(array: Array) -> bytes:
+    return array.astype(_DTYPES[array.dtype.kind + "8"], copy=False).tobytes()
 
 
-def decode_value(data: Bytes) -> tuple[int, int, int, int, list[Any] | Array]:
+def from_words(pieces: list[bytes], kind: str) -> Array:
+    return np.frombuffer(b"".join(pieces), _DTYPES[kind + "8"])
+
+
+def value_encoder(epoch: int, sender: int) -> Callable[[int, int, Row], bytes]:
+    """A function from (round, exchange, row) to bytes, for one thread."""
+    pack = msgpack.Packer(buf_size=_BUFFER_BYTES).pack
+
+    def encode_value(round_: int, exchange: int, row: Row) -> bytes:
+        if not isinstance(row, list):
+            row = row.tolist() if len(row) <= _SHORT_ROW else _pack_numbers(row)
+        return pack((VERSION, epoch, round_, exchange, sender, row))
+
+    return encode_value
+
+
+def decode_value(data: Bytes) -> tuple[int, int, int, int, Row]:
     """(epoch, round, exchange, sender, row). `fits` checks the row, once its use is known."""
-    items = _unpack(data, _SHORT_ROW, _flat if len(data) > 256 else None)
-    if len(items) != 6:
+    try:
+        short = len(data) <= _SHORT_MESSAGE_BYTES
+        items = _unpackb(data) if short else _unpack(data, _SHORT_ROW, 2)
+        version, epoch, round_, exchange, sender, row = items
+    except _MSGPACK_ERRORS as error:
+        raise PeerError("not a value") from error
+    if version != VERSION or type(row) is not list or not row:
         raise PeerError("not a value")
-    _, epoch, round_, exchange, sender, row = items
-    if not (type(epoch) is type(round_) is type(exchange) is type(sender) is int):
-        raise PeerError("not a value")
-    if type(row) is not list or not row:
+    if not (type(version) is type(epoch) is type(round_) is type(exchange) is type(sender) is int):
         raise PeerError("not a value")
     if len(row) == 2 and type(row[0]) is str:
-        return epoch, round_, exchange, sender, _unpack_numbers(*row)
-    for number in row:
-        if not isinstance(number, int | float):
-            raise PeerError("not a value")
+        row = _unpack_numbers(*row)
+        if len(row) <= _SHORT_ROW:
+            raise PeerError("a short row as an array")
+    elif not short:
+        raise PeerError("a short row in a long message")
     return epoch, round_, exchange, sender, row
 
 
-def fits(row: list[Any] | Array, width: int, kind: str) -> bool:
+def fits(row: Row, width: int, kind: str) -> bool:
     """Whether a decoded row has `width` numbers that an array of numpy's `kind` holds as sent."""
     if len(row) != width:
         return False
@@ -102,22 +120,26 @@ def fits(row: list[Any] | Array, width: int, kind: str) -> bool:
     return True
 
 
-def _packb(items: object, default: Callable[[Any], Any] | None = None) -> bytes:
-    # The default buffer is large enough for glibc to map and unmap it on every call.
-    return msgpack.Packer(default=default, buf_size=1024).pack(items)
+def _unpack(data: Bytes, most_items: int, most_lists: int) -> list[Any]:
+    def count(items: list[Any]) -> list[Any]:
+        nonlocal most_lists
+        if (most_lists := most_lists - 1) < 0:
+            raise PeerError("too many lists")
+        return items
 
-
-def _unpack(data: Bytes, most_items: int, hook: Callable[[list[Any]], Any] | None) -> list[Any]:
     try:
-        items = msgpack.unpackb(
-            data,
-            list_hook=hook,
-            max_array_len=most_items,
-            max_str_len=MAX_TEXT_BYTES,
-            max_map_len=0,
-            max_ext_len=0,
-        )
-    except (ValueError, TypeError, msgpack.UnpackException) as error:
+        if len(data) <= _SHORT_MESSAGE_BYTES:
+            items = _unpackb(data)
+        else:
+            items = _unpackb(
+                data,
+                list_hook=count,
+                max_array_len=min(most_items, len(data)),
+                max_str_len=MAX_TEXT_BYTES,
+                max_map_len=0,
+                max_ext_len=0,
+            )
+    except _MSGPACK_ERRORS as error:
         raise PeerError("not msgpack, or past a limit") from error
     if type(items) is not list or len(items) < 2 or type(items[0]) is not int:
         raise PeerError("not a message")
@@ -126,26 +148,19 @@ def _unpack(data: Bytes, most_items: int, hook: Callable[[list[Any]], Any] | Non
     return items
 
 
-def _flat(items: list[Any]) -> list[Any]:
-    """Stops a tree of lists at its first branch: only a message's last item may be a list."""
-    if list in map(type, items[:-1]):
-        raise PeerError("nested too deeply")
-    return items
-
-
 def _plain(value: Any) -> list[Any]:
     if isinstance(value, np.ndarray):
         return [value.shape, *_pack_numbers(value)]
-    return [getattr(value, field.name) for field in dataclasses.fields(value)]
+    return [getattr(value, name) for name in value.__dataclass_fields__]
 
 
-def _pack_numbers(array: Array) -> tuple[str, memoryview]:
+def _pack_numbers(array: Array) -> list[Any]:
     """Signed integers take the narrowest type that holds them all."""
     code = {"b": "b1", "u": "u1", "i": "i8", "f": "f8"}[array.dtype.kind]
     if code == "i8" and array.size:
         reach = max(int(array.max()), -1 - int(array.min()))
         code = next(code for code, limit in _NARROW if reach < limit)
-    return code, np.ascontiguousarray(array, _DTYPES[code]).reshape(-1).view(np.uint8).data
+    return [code, np.ascontiguousarray(array, _DTYPES[code]).reshape(-1).view(np.uint8).data]
 
 
 def _unpack_numbers(code: Any, data: Any) -> Array:
@@ -183,19 +198,26 @@ def _reader(kind: Any) -> Callable[[Any], Any]:
         each, whole = _reader(parts[0]), _reader(list)
         return lambda items: tuple(map(each, whole(items)))
     if dataclasses.is_dataclass(kind):
-        build: Any = kind
         readers = [(field.name, _reader(field.type)) for field in dataclasses.fields(kind)]
 
         def read_fields(items: Any) -> Any:
             if type(items) is not list or len(items) != len(readers):
                 raise PeerError("the wrong number of fields")
-            return build(**{name: read(item) for (name, read), item in zip(readers, items)})
+            # The same as calling the class, in a third of the time.
+            built = object.__new__(kind)
+            vars(built).update([(name, read(item)) for (name, read), item in zip(readers, items)])
+            return built
 
         return read_fields
 
+    numeric = kind in (int, float)
+
     def read_plain(item: Any) -> Any:
-        if type(item) is not kind or (kind in (int, float) and not -(2**63) <= item < 2**63):
+        if type(item) is not kind or (numeric and not -(2**63) <= item < 2**63):
             raise PeerError("a field of the wrong type")
         return item
 
     return read_plain
+
+
+_READERS = {name: _reader(kind) for name, kind in KINDS.items()}

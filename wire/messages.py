@@ -51,9 +51,10 @@ class Ready(Message):
 class Report(Message):
     """The rounds of the tick that began at `round`."""
 
-    values: Array  # (rounds, tracked coordinates)
-    digests: Array
-    bytes_sent: Array
+    # Little-endian 64-bit words, so that the coordinator reads all reports in one step.
+    values: bytes  # (rounds, tracked coordinates), integers or floats like the state
+    digests: bytes  # one for each round; empty when every coordinate is tracked
+    bytes_sent: bytes
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -133,12 +134,12 @@ class Tick(Message):
 
     count: int
     # Rows of (neighbour, ways, numerator, denominator), and how many of them each round has. A
-    # single size stands for all the rounds, and no size for "the same links as before".
-    links: Array
-    sizes: tuple[int, ...]
+    # single size stands for all the rounds, and None for "the same links as before".
+    links: Array | None = None
+    sizes: tuple[int, ...] = ()
     # The addresses of neighbours that are new in this epoch.
-    peers: tuple[int, ...]
-    addresses: tuple[str, ...]
+    peers: tuple[int, ...] = ()
+    addresses: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -179,16 +179,30 @@ def receive_route(router: Socket) -> bytes | None:
         return None
 
 
-def receive(socket: Socket, flags: int = _NOBLOCK) -> Bytes | None:
-    """The next message, or None. Without NOBLOCK it waits for the socket's RCVTIMEO."""
+def receive(socket: Socket) -> Bytes | None:
+    """The next message, or None if none waits."""
     try:
-        frame = socket.recv(flags, copy=False)
+        frame = socket.recv(_NOBLOCK, copy=False)
     except zmq.Again:
         return None
-    if not frame.more:
-        return frame.buffer
-    data = bytearray(frame.buffer)
-    while frame.more:
+    return _joined(socket, frame.buffer) if frame.more else frame.buffer
+
+
+def receive_value(socket: Socket, copy: bool) -> Bytes | None:
+    """The next message, or None after the socket's RCVTIMEO. Copying is quicker for a short one.
+
+    Only a full frame is continued, so any other multipart message comes out as separate junk.
+    """
+    try:
+        data = socket.recv() if copy else socket.recv(0, False).buffer
+    except zmq.Again:
+        return None
+    return data if len(data) < MAX_FRAME_BYTES else _joined(socket, data)
+
+
+def _joined(socket: Socket, first: Bytes) -> Bytes:
+    data = bytearray(first)
+    while socket.get(zmq.RCVMORE):
         frame = socket.recv(copy=False)
         if len(data) <= MAX_MESSAGE_BYTES:
             data += frame.buffer

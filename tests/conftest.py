@@ -1,0 +1,51 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+from support.processes import Fleet
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=60,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+PUBLIC_DATA = Path(__file__).parents[2] / "shared" / "data"
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    """CI provides everything that a test can need, so there a skip is a failure."""
+    report = yield
+    if report.skipped and os.environ.get("QCONSENSUS_NO_SKIPS"):
+        report.outcome, report.longrepr = "failed", f"skipped in CI: {report.longrepr}"
+    return report
+
+
+@pytest.fixture
+def data():
+    if not PUBLIC_DATA.is_dir():
+        pytest.skip("needs the public data in ../shared/data")
+    return PUBLIC_DATA
+
+
+@pytest.fixture
+def fleet(tmp_path):
+    """Starts commands in a scratch folder, and ends whatever is left of them."""
+    with Fleet(tmp_path) as started:
+        yield started
+
+
+@pytest.fixture
+def write(tmp_path):
+    def write(content, name="file.txt"):
+        path = tmp_path / name
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return path
+
+    return write
