@@ -177,6 +177,8 @@ def _accept(name: str, value: Any, spec: Spec) -> Any:
         return spec.kind(value)
     if spec.metavar in ("FILE", "DIR") and not isinstance(value, str | os.PathLike):
         raise InputError(f"{flag} takes a path, not {quoted(repr(value))}.")
+    if name in ("schedule", "encoding") and not isinstance(value, str):
+        raise InputError(f"{flag} takes a name, not {quoted(repr(value))}.")
     if spec.kind is list:
         return [str(item) for item in (value if isinstance(value, list | tuple) else [value])]
     return value

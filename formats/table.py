@@ -50,6 +50,8 @@ def read_table(file: File) -> Table:
         else:
             if ("#" in line or "%" in line) and '"' not in line:
                 line = _without_comment(line)
+            if line.endswith("}"):
+                line = line.partition(" {")[0]  # networkx puts a link's attributes there
             kept.append(line)
             numbers.append(number)
     delimiter = declared or _delimiter(kept)

@@ -44,6 +44,8 @@ def read_value_table(
     if not picked:
         used = (i for i in range(width) if (header and header[i]) or any(r[i] for r in table.rows))
         picked = [i for i in used if i != name_column]
+        if header and not header[0] and _counts_from(0, table):
+            picked = [i for i in picked if i]  # pandas' index
         if len(picked) > 1:
             labels = [header[i] if header else str(i + 1) for i in picked]
             file.notice(f"columns {listed(labels)} read as a vector; --column picks among them.")
@@ -85,7 +87,9 @@ def _take_header(table: Table) -> list[str] | None:
 
     def is_reading(row: list[str]) -> bool:
         cells = row[1:] if width > 1 and len(row) > 1 else row
-        return any(looks_numeric(cell) or (cell and looks_missing(cell)) for cell in cells)
+        return looks_numeric(row[0]) or any(
+            c and (looks_numeric(c) or looks_missing(c)) for c in cells
+        )
 
     def is_header(row: list[str]) -> bool:
         # pandas numbers its columns from 0, under an empty corner.
@@ -103,12 +107,12 @@ def _take_header(table: Table) -> list[str] | None:
             first = at + 1
     wide = [at for at in range(first) if len(rows[at]) >= width]
     if not wide:
-        # One word above name,value rows may be a node without its reading; the names will tell.
+        _refuse_lone_names(table, first)
+        # One word above rows such as 18,61 heads a single column with decimal commas.
         header = rows[first - 1] if first and width == 2 and table.delimiter == "," else None
         if header and all(_INTEGER.fullmatch(row[-1]) for row in rows[first:] if len(row) > 1):
             table.skip(first)
             return header
-        _refuse_lone_names(table, first)
         table.skip_titles(first)
         return None
     header = (
@@ -195,9 +199,13 @@ def _name_column(
     if labelled or worded:
         return (labelled + worded)[0]
     cells = [row[0] for row in rows]
-    counting = cells == [str(i) for i in range(1, len(rows) + 1)] and len(rows) > 2
+    counting = _counts_from(1, table) and len(rows) > 2
     mixed = not all(looks_numeric(cell) or looks_missing(cell) for cell in cells)
     return 0 if 0 in free and (counting or mixed) else None
+
+
+def _counts_from(first: int, table: Table) -> bool:
+    return all(row[0] == str(number) for number, row in enumerate(table.rows, first))
 
 
 def _names(table: Table, column: int) -> list[str]:

@@ -1,6 +1,7 @@
 """The mathematics: each protocol is one array function over `Links`, free of sockets and clocks."""
 
+from .arrays import Array
 from .custom import promise
 from .links import Links
 
-__all__ = ["Links", "promise"]
+__all__ = ["Array", "Links", "promise"]

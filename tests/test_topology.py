@@ -82,7 +82,7 @@ def test_b_is_the_smallest(directed, data):
         return all(map(connected, as_graphs(n, unions, directed)))
 
     found = check(topology=as_graphs(n, rounds, directed), directed=directed, protocol="push-sum")
-    assert found.B == next(filter(holds, itertools.count(1)))
+    assert next(filter(holds, itertools.count(1))) == found.B
 
 
 @pytest.mark.parametrize("topology", ["line", "star", "torus", "dumbbell", "regular:3", "complete"])

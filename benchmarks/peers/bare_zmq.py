@@ -1,6 +1,6 @@
 """A ring over pyzmq and msgpack with no checks and no monitor: the limit of our design.
 
-Usage: bare_zmq.py NODES DIM ROUNDS [barrier]. Prints the seconds that the rounds took.
+Usage: bare_zmq.py NODES DIM ROUNDS [barrier]. Prints when the rounds began, and their time.
 """
 
 import json
@@ -69,7 +69,7 @@ def main() -> None:
             router.send_multipart(message)
     for pipe in pipes:
         pipe.recv()
-    print(json.dumps({"began": began, "seconds": time.time() - began}))
+    print(json.dumps({"began": began, "rounds": rounds, "seconds": time.time() - began}))
 
 
 if __name__ == "__main__":

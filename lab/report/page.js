@@ -67,7 +67,8 @@ function draw() {
     if (radius >= (inside ? 9 : 13)) pen.fillText(name.slice(0, 18), x, inside ? y : y + radius + 8);
   });
   const count = (number) => number.toLocaleString("en");
-  byId("round").textContent = `round ${count(network.rounds[frame])} · ${count(links.length / 2)} links`;
+  const noun = links.length === 2 ? "link" : "links";
+  byId("round").textContent = `round ${count(network.rounds[frame])} · ${count(links.length / 2)} ${noun}`;
   byId("low").textContent = Number(low.toPrecision(8));
   byId("high").textContent = Number(high.toPrecision(8));
 }

@@ -1,0 +1,33 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test test-docker lint benchmark
+
+demo: .venv/with-core
+	$(BIN)/consensus run --topology examples/greenhouse-links.txt \
+		--values examples/greenhouse-temperatures.csv --protocol flow
+
+test: .venv/with-test
+	$(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal -q
+
+test-docker: .venv/with-test
+	$(BIN)/pytest -m docker -q
+
+lint: .venv/with-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/pyright --pythonpath $(BIN)/python
+
+# DISROPT is under the GPL, so only this target installs it.
+benchmark: .venv/with-test
+	$(BIN)/pip install --quiet disropt mpi4py tvopt
+	$(BIN)/python -m benchmarks.peers
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
+		{ echo 'Python 3.11 or later is needed. Name one: make PYTHON=python3.12'; exit 1; }
+	$(PYTHON) -m venv .venv
+
+.venv/with-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.$(if $(filter core,$*),,[$*])'
+	@touch $@

@@ -1,0 +1,46 @@
+"""Coverage-guided fuzzing of the decoder, and of the coordinator behind it.
+
+pip install atheris; python -m benchmarks.fuzz_decoder -max_total_time=60
+"""
+
+import contextlib
+import dataclasses
+import sys
+import tempfile
+from pathlib import Path
+
+import atheris
+import numpy as np
+
+with atheris.instrument_imports(include=["qconsensus"]):
+    from support.samples import MESSAGES
+
+    from qconsensus.coordinator.core import Coordinator
+    from qconsensus.coordinator.options import Options
+    from qconsensus.coordinator.plan import draft_plan
+    from qconsensus.wire import codec
+
+PLAN = draft_plan(Options(nodes=1, Q=100)).check()
+HELLO = dataclasses.replace(MESSAGES[0], name="0")
+
+
+def try_input(data: bytes) -> None:
+    with contextlib.suppress(codec.PeerError):
+        row = codec.decode_value(data)[4]
+        for kind in "bifu":
+            codec.fits(row, len(row), kind)
+    with contextlib.suppress(codec.PeerError):
+        message, core = codec.decode(data), Coordinator(PLAN, 0, 2)
+        for route, each in ((b"a", HELLO), (b"a", message), (b"b", message)):
+            core.receive(route, each, 0)
+        for _, answer in core.outbox:
+            codec.encode(answer)
+
+
+if __name__ == "__main__":
+    values = [codec.value_encoder(5, 1)(2, 0, np.arange(size)) for size in (1, 8, 200)]
+    with tempfile.TemporaryDirectory() as corpus:
+        for number, sample in enumerate([*map(codec.encode, MESSAGES), *values]):
+            Path(corpus, str(number)).write_bytes(sample)
+        atheris.Setup([*sys.argv, corpus], try_input)
+        atheris.Fuzz()

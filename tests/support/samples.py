@@ -1,0 +1,27 @@
+"""One message of each kind."""
+
+import numpy as np
+
+from qconsensus.protocols.rules import Rules
+from qconsensus.wire import messages as m
+
+_VALUES, _LEVELS = np.array([[0.5, -2.0]]), np.array([[50, -200]])
+
+MESSAGES = (
+    m.Hello(name="é", flexible=False, token=7, address="[::1]:9", protocol_digest="", done=-1),
+    m.Offer(done=0, shape=(2,), values=_VALUES, levels=_LEVELS),
+    m.Ready(epoch=3),
+    m.Report(epoch=3, round=8, values=bytes(16), digests=b"", bytes_sent=bytes(16)),
+    m.State(epoch=3, values=_LEVELS, dropped_messages=1, dropped_connections=0),
+    m.Status(waited_seconds=0.5, missing=(1, 2)),
+    m.Fault(text="why", bad_input=True),
+    m.Bye(),
+    m.Welcome(name="a", q=None, max_level=2**60, timeout_seconds=6.0),
+    m.Refuse(text="why", bad_input=False),
+    m.Rejoin(),
+    m.Beat(),
+    m.Start(done=0, index=1, rules=Rules("flow", "floor", 4, 0), reconnect=True, shape=()),
+    m.Tick(count=2, links=np.array([[1, 3, 1, 3]]), sizes=(1,), peers=(1,), addresses=("h:1",)),
+    m.Fetch(round=9),
+    m.Finish(done=1, converged=True, answered=True, text="", last=True),
+)

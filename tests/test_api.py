@@ -1,0 +1,160 @@
+"""The Python API, nodes inside users' programs, and the examples."""
+
+import dataclasses
+import inspect
+import json
+import re
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import networkx
+import numpy as np
+import pandas
+import pytest
+from support import saboteur
+from support.processes import ROOT, wait_until
+from support.reference import outcome
+
+import qconsensus
+from qconsensus.errors import InputError, RunError
+from qconsensus.lab import check, run, simulate
+from qconsensus.node import Node
+
+
+def test_the_public_surface():
+    names = ("errors", "lab", "node", "protocols")
+    assert {name: getattr(qconsensus, name).__all__ for name in names} == {
+        "errors": ["ConsensusError", "InputError", "RunError"],
+        "lab": ["Check", "Result", "check", "run", "simulate"],
+        "node": ["Node"],
+        "protocols": ["Array", "Links", "promise"],
+    }
+    assert "max_rounds" in inspect.signature(run).parameters
+
+
+def test_results_have_the_fields_of_the_json(fleet):
+    options = {"nodes": 3, "dim": 2, "Q": 100}
+    printed, result = (
+        fleet.consensus("simulate", json=True, **options).result(),
+        simulate(**options),
+    )
+    timed = ("seconds", "startup_seconds")
+    assert all(getattr(result, key) == printed[key] for key in printed if key not in timed)
+    assert fleet.consensus("check", json=True).result() == dataclasses.asdict(check())
+
+
+def test_values_in_every_form():
+    forms = (
+        [1, 2, 6],
+        (1.0, "2", 6),
+        {2: 6, 0: 1, 1: 2},
+        np.array([1, 2, 6]),
+        pandas.Series([1, 2, 6]),
+    )
+    for values in forms:
+        result = simulate(
+            topology=networkx.path_graph(3), values=values, levels_per_unit=10, max_rounds=0
+        )
+        assert result.levels == {"0": 10, "1": 20, "2": 60}
+    assert simulate(values=np.ones((3, 2, 4))).array.shape == (3, 2, 4)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"topology": 5},
+        {"topology": networkx.Graph([(1, "1")])},
+        {"topology": networkx.Graph()},
+        {"values": []},
+        {"values": [1, None]},
+        {"values": [1j, 2]},
+        {"values": [[], []]},
+        {"values": 7},
+        {"nodes": 2.5},
+        {"Q": "many"},
+        {"schedule": 3},
+        {"weights": None},
+        {"epsilon": float("nan")},
+        {"protocol": lambda links, x: x},
+        {"out": 3},
+    ],
+    ids=lambda options: next(iter(options)),
+)
+def test_bad_arguments_raise_our_error(options):
+    with pytest.raises(InputError):
+        simulate(**options)
+
+
+def test_a_script_without_a_main_guard_prints_only_its_own_lines(fleet, write):
+    script = "import qconsensus\nprint('top')\nprint(qconsensus.lab.run(values=[1, 3]).values)"
+    done = fleet.start("python", write(script, "script.py")).ends()
+    assert (done.out, done.err) == ("top\n{'0': 2.0, '1': 2.0}\n", "")
+
+
+def test_a_run_from_another_thread_with_a_function_as_protocol():
+    with ThreadPoolExecutor() as pool:
+        result = pool.submit(run, protocol=saboteur.step, nodes=4).result()
+    assert result.levels == simulate(protocol="balancing", nodes=4).levels
+
+
+def test_nodes_average_again_and_again_over_the_same_connections(fleet):
+    coordinator = fleet.coordinator(nodes=2, protocol="flow", repeat=4, timeout=2, out="records")
+
+    def work(name):
+        with Node(coordinator.address, name=name) as node:
+            assert node.average(name) == 0.5
+            with pytest.raises(InputError, match="NaN"):
+                node.average([np.nan])
+            assert node.average(np.full((2, 3), 2 * name)).tolist() == [[1] * 3] * 2
+            time.sleep(3 * name)  # longer than the timeout
+            assert node.average([name]).shape == (1,)
+            assert node.average(5.0) == 5 and node.rounds == 0
+            with pytest.raises(RunError, match="--repeat"):
+                node.average(1)
+
+    with ThreadPoolExecutor() as pool:
+        list(pool.map(work, (0, 1)))
+    results = [json.loads(line) for line in coordinator.ends().out.splitlines()]
+    assert len(results) == len(list(fleet.folder.glob("records/*/run.json"))) == 4
+    assert not any(result["events"] for result in results)
+    assert results[2]["dropped"]["connections"] == 0
+
+
+def test_a_run_that_does_not_converge_raises_in_the_node(fleet):
+    coordinator = fleet.coordinator(nodes=2, max_rounds=0)
+    other = fleet.node(coordinator, value=1)
+    with Node(coordinator.address) as node, pytest.raises(RunError, match="--max-rounds"):
+        node.average(2)
+    assert other.result(1)["value"] == 1 and coordinator.result(1)["reason"] == "max-rounds"
+
+
+def test_each_input_line_gives_one_output_line(fleet):
+    coordinator = fleet.coordinator(nodes=2, repeat="forever")
+    nodes = [fleet.node(coordinator, value="-", json=None) for _ in "ab"]
+    for count, lines in enumerate(((b"1\n", b"2\r\n"), (b"0 10\n", b"[4, 20]\n")), 1):
+        for node, line in zip(nodes, lines):
+            node.stdin.write(line), node.stdin.flush()
+        wait_until(lambda count=count: nodes[0].out.count("\n") == count, "an answer")
+    for node in nodes:
+        node.stdin.close()
+    assert [node.ends().out for node in nodes] == ["1.5\n2.0,15.0\n"] * 2 and coordinator.ends()
+
+
+def test_example_sensor_fusion(fleet):
+    printed = fleet.start("python", ROOT / "examples/sensor_fusion.py").ends().out
+    alone, fused = np.array(re.findall(r"error (\S+) alone, (\S+) fused", printed), float).T
+    assert len(alone) == 5 and np.ptp(fused) == 0 and fused[0] < 0.25 and fused[0] < alone[1:].min()
+
+
+def test_example_training_reaches_the_central_loss(fleet):
+    printed = fleet.start("python", ROOT / "examples/train_linear_model.py").ends().out
+    central, worst = map(float, re.findall(r"loss (\S+)", printed))
+    assert worst == pytest.approx(central, rel=1e-4)
+
+
+def test_example_protocol():
+    path = ROOT / "examples/pairs.py"
+    options = {"protocol": f"{path}:pairs", "nodes": 6, "dim": 2, "values": "random"}
+    result = run(**options)
+    assert result.converged and result.error < 1e-4 and len(path.read_text().splitlines()) < 20
+    assert outcome(result) == outcome(simulate(**options))

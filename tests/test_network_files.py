@@ -1,0 +1,207 @@
+"""Graphs, traces, positions and weights as people save them."""
+
+import gzip
+import io
+import itertools
+import json
+
+import networkx
+import numpy as np
+import pytest
+from support.reference import weight_matrix
+
+from qconsensus.coordinator.options import Options
+from qconsensus.coordinator.plan import draft_plan
+from qconsensus.errors import InputError
+from qconsensus.lab import check, simulate
+
+PATH = [{("1", "2"), ("2", "10")}]
+GML = """graph [
+  Note "two
+lines"
+  node [ id 1 label "Köln" ] node [ id 2 label "Köln" ] node [ id 10 ]
+  edge [ source 1 target 2 ] edge [ source 2 target 1 ] edge [ source 2 target 10 ]
+]"""
+GRAPHML = """<?xml version="1.0" encoding="UTF-8"?>
+<graphml><key id="d" attr.name="n" attr.type="int" for="node"/><graph edgedefault="undirected">
+<node id="1"><data key="d">not a number</data></node><node id="2"/><node id="10"/>
+<edge source="1" target="2"/><edge source="2" target="10"><data key="undeclared"/></edge>
+</graph></graphml>"""
+
+
+def read(**options):
+    """The names, and each round's links by name."""
+    network = draft_plan(Options(**options)).network
+    graphs = map(network.sequence.graph, range(network.sequence.period))
+    return network.names, [{tuple(network.names[i] for i in e) for e in g.ends} for g in graphs]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "1 2\n2 10\n",
+        "% konect\n1\t2\r\n10\t2\r\n2\t1\r\n2\t2\r\n",
+        "1,2,0.5\n2,10,0.1\n1,10,0.000\n10,2\n",
+        "1;2;0,5\n2;10;1\n;;\n".encode("utf-16"),
+        "1 2 {'weight': 3, 'a': 1}\n2 10 {'weight': 1, 'a': 2}\n",
+        "1 2  # near\n2 10\n",
+        "My network\n\nvon nach\n1 2\n2 10\n",
+        "Links of site 4\nId,Target,Label,Source\n7,2,x,1\n8,10,y,2\n",
+        '"from","to"\n"1","2"\n"2","10"',
+        ",1,2,10\n1,0,1,0\n2,1,0,1\n10,0,1,0\n",
+        gzip.compress(GML.encode(), mtime=0),
+        GML.encode("cp1252"),
+        GRAPHML,
+        GRAPHML.replace("UTF-8", "UTF-16").encode("utf-16"),
+        *(
+            json.dumps(networkx.node_link_data(networkx.path_graph([1, 2, 10]), edges=key))
+            for key in ("edges", "links")
+        ),
+        '{"nodes": [1, "2", 10], "rounds": [[[1, 2], ["10", 2]]]}',
+    ],
+    ids=itertools.count(),
+)
+def test_the_same_graph(content, write):
+    assert read(topology=write(content)) == (["1", "2", "10"], PATH)
+
+
+def test_matrices_keep_nodes_without_links(write, tmp_path):
+    matrix = np.array([[0, 1, 0, 0], [1, 0, 2.5, 0], [0, 2.5, 0, 0], [0, 0, 0, 0]])
+    np.save(tmp_path / "m.npy", matrix)
+    np.savetxt(text := io.StringIO(), matrix, delimiter=",")
+    for path in (tmp_path / "m.npy", write(text.getvalue())):
+        assert read(topology=path) == (list("0123"), [{("0", "1"), ("1", "2")}])
+    market = "%%MatrixMarket matrix coordinate pattern symmetric\r\n% x\r\n4 4 2\r\n2 1\r\n3 2\r\n"
+    assert read(topology=write(market)) == (list("1234"), [{("1", "2"), ("2", "3")}])
+
+
+def test_a_doubtful_reading_is_announced_and_can_be_settled(write):
+    path = write("0 1 1\n1 0 1\n1 1 0\n")
+    assert check(topology=path).nodes == 3
+    assert "--topology-format edges" in check(topology=path).notices[0]
+    assert check(topology=path, topology_format="edges").nodes == 2
+    assert read(topology=write("0 1\n1 2\n"))[0] == list("012")
+    assert read(topology=write("node1 node2\nnode2 node3\n"))[0] == ["node1", "node2", "node3"]
+    assert "1 repeated link and 1 loop folded" in check(topology=write("a b\nb a\na a")).notices[0]
+
+
+def test_direction(write):
+    directed = write(GRAPHML.replace("undirected", "directed"), "arcs")
+    assert "--directed" in check(topology=directed).notices[0]
+    assert read(topology=directed, directed=True)[1] == PATH
+    assert check(topology=write(GRAPHML), directed=True).edges == 4
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ('<!DOCTYPE g [<!ENTITY a "aaaa"><!ENTITY b "&a;&a;">]><graphml>&b;</graphml>', "entities"),
+        ("<graphml>" + "<a>" * 500, "nested"),
+        ("<graphml><graph>", "not valid XML"),
+        ("graph [ " + "a [ " * 5000, "nested too deeply"),
+        ("graph [ edge [ source 1 target 2 ] ]", "not valid GML"),
+        (
+            "%%MatrixMarket matrix coordinate real general\n99999999999 99999999999 1\n1 2 1",
+            "limit",
+        ),
+        (
+            "%%MatrixMarket matrix coordinate real general\n3 3 9999999999\n1 2 1",
+            "more than it holds",
+        ),
+        ("%%MatrixMarket matrix coordinate real general\n3 3 1\n1 9 1", "not valid Matrix Market"),
+        ('{"nodes": 1000000000000, "rounds": [[]]}', "limit"),
+        ('{"nodes": 2, "rounds": [[[0, 5]]]}', "node '5'"),
+        ('{"nodes": 2, "rounds": [[0, 1]]}', "not a link"),
+        ('{"nodes": 2, "rounds": []}', "at least one"),
+        (gzip.compress(b"1 2\n" * 99, mtime=0)[:-9], "damaged"),
+        ("a,b\n,c\n", "line 2"),
+        (bytes(range(256)), "not a text file"),
+    ],
+    ids=itertools.count(),
+)
+def test_refusals(content, message, write):
+    with pytest.raises(InputError, match=message):
+        read(topology=write(content))
+
+
+def test_contacts(write):
+    path = write("t i j\n140 b a\n100 a c\n145 a b\n300 b c\n")
+    ab, ac, bc = ("a", "b"), ("a", "c"), ("b", "c")
+    assert read(trace=path)[1] == [{ac}, {ab}, {ab}, {bc}]
+    assert read(trace=path, round_length=100)[1] == [{ab, ac}, set(), {bc}]
+    dated = write("source,target,time\na,b,2026-01-01T10:00\nb,c,2026-01-01 10:02:00\n")
+    assert read(trace=dated, round_length=60)[1] == [{ab}, set(), {bc}]
+
+
+def test_connections_that_go_up_and_down(write):
+    lines = (
+        "0 a b up",
+        "5 b a up",
+        "5 a c up",
+        "5 a c down",
+        "20 a b down",
+        "20 b c up",
+        "31 a c down",
+    )
+    path = write("\n".join(line.replace(" ", " CONN ", 1) for line in lines))
+    ab, ac, bc = ("a", "b"), ("a", "c"), ("b", "c")
+    assert read(trace=path)[1] == [{ab}, {ab, ac}, {bc}, {bc}]
+    assert read(trace=path, round_length=10)[1] == [{ab, ac}, {ab}, {bc}, {bc}]
+    with pytest.raises(InputError, match="longer --round-length"):
+        read(trace=path, round_length=1e-6)
+    with pytest.raises(InputError, match="line 2: 'soon' is not a time"):
+        read(trace=write("1 a b\nsoon a c"))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "1 0.1 0\n2 0.4 0.4\n10 0.4 0.9\n",
+        "Plan\nid;x;y;room\n10;0,4;0,9;hall\n1;0,1;0;hall\n2;0,4;0,4;lab\n",
+        "1 0.1 0 7\n2 0.4 0.4 7\n10 0.4 0.9 7\n",
+    ],
+)
+def test_positions_link_what_is_exactly_in_range(content, write):
+    assert read(positions=write(content), radius=0.5) == (["1", "2", "10"], PATH)
+    assert read(positions=write(content), radius=0.4999)[1] == [set()]
+
+
+@pytest.mark.parametrize("form", ["%.2f", "%.4f", "%.3g", "%.18e"])
+def test_rounded_weights_become_the_exact_ones(form, tmp_path):
+    graph = networkx.lollipop_graph(5, 2)
+    matrix = np.array(weight_matrix(7, list(graph.edges), "metropolis"), float)
+    np.savetxt(tmp_path / "w.txt", matrix, fmt=form)
+    result = simulate(topology=graph, weights=tmp_path / "w.txt", Q=10**15)
+    assert result.levels == simulate(topology=graph, Q=10**15).levels
+    assert "rounded decimals" in result.notices[0]
+
+
+def test_rounded_weights_that_are_no_simple_fractions(tmp_path):
+    shares = np.random.default_rng(1).dirichlet([2] * 5)
+    orders = [range(6), *(np.random.default_rng(seed).permutation(6) for seed in range(4))]
+    matrix = sum(share * np.eye(6)[list(order)] for share, order in zip(shares, orders))
+    np.savetxt(tmp_path / "w.txt", matrix, fmt="%.5f")
+    np.save(tmp_path / "w.npy", matrix)
+    for name in ("w.txt", "w.npy"):
+        found = check(weights=tmp_path / name)
+        assert found.ok and found.factor == pytest.approx(
+            np.linalg.norm(matrix - 1 / 6, 2), abs=1e-4
+        )
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("0.5 0.5 0\n0.5 0.25 0.25\n0 0.25 0.7", r"row 3 \(node 2\) adds up to 0.95"),
+        ("0.5 0.5 0\n0.25 0.5 0.25\n0 0.5 0.5", r"column 1 \(node 0\)"),
+        ("0.7 0.3 0\n0.3 0.3 0.3\n0 0.3 0.7", "row 2"),
+        ("0.5 0.5 0\n0.5 0 0.5\n0 0.5 0.5", "row 2 .* zero on the diagonal"),
+        ("1.1 -0.1 0\n-0.1 0.6 0.5\n0 0.5 0.5", "row 1 .* negative"),
+        ("1/3 1/3 1/3\n" * 3, "does not link them"),
+        ("0.5 0.5 0\n0.5 0.5 0\n0 0 1", "2 parts"),
+        ("0.5 0.5\n0.5 0.5", "2 rows, but there are 3 nodes"),
+    ],
+)
+def test_weights_that_break_the_assumptions(content, message, write):
+    with pytest.raises(InputError, match=message):
+        simulate(topology="line", nodes=3, weights=write(content))

@@ -1,0 +1,135 @@
+"""Readings as people save them: the right values, or a message with the file and the line."""
+
+import gzip
+import io
+import itertools
+
+import networkx
+import numpy as np
+import pytest
+
+from qconsensus.errors import InputError
+from qconsensus.lab import simulate
+
+NAMES = ["Küche", "Süd 2", "Ofen"]
+CLEAN = "name,value\nKüche,18.61\nSüd 2,-0.29\nOfen,1234.5\n"
+LEVELS = {"Küche": 1861, "Süd 2": -29, "Ofen": 123450}
+
+
+def read(path, names=NAMES, **options):
+    topology = networkx.path_graph(names) if names else None
+    return simulate(values=path, topology=topology, Q=100, max_rounds=0, **options).levels
+
+
+def npy(array):
+    np.save(stream := io.BytesIO(), array)
+    return stream.getvalue()
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(CLEAN.encode(c) for c in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")),
+        *(CLEAN.encode(page) for page in ("cp1252", "mac_roman", "cp850")),
+        gzip.compress(CLEAN.encode(), mtime=0),
+        CLEAN.replace("\n", "\r"),
+        CLEAN.replace("\n", "\r\n"),
+        CLEAN.replace("ü", "u\u0308"),
+        CLEAN.replace(",", ";").replace(".", ","),
+        CLEAN.replace(",", "\t").replace(".", ","),
+        CLEAN.replace(",", " , "),
+        CLEAN.replace("-", "−"),
+        CLEAN.replace("\n", ",,\n,,\n"),
+        CLEAN.split("\n", 1)[1],
+        "sep=;\n" + CLEAN.replace(",", ";"),
+        "Readings of 3 May\n\n" + CLEAN,
+        "Readings,\n,\n" + CLEAN,
+        "Exported,2026\n" + CLEAN,
+        "# a comment\n" + CLEAN,
+        'Raum,Wert\n"Küche","18,61"\n"Süd 2","-0,29"\n"Ofen","1.234,5"\n',
+        'name,value\nKüche,1.861E+01\nSüd 2,-.29\nOfen,"1,234.50"',
+        "value,name\n18.61,Küche\n-0.29,Süd 2\n1234.5,Ofen",
+        ",name,value\n0,Küche,18.61\n1,Süd 2,-0.29\n2,Ofen,1234.5",
+        'Küche 18,61\n"Süd 2" -0,29\nOfen 1234,5',
+        '{"Küche": 18.61, "Süd 2": -0.29, "Ofen": 1234.5}',
+        '[{"name": "Küche", "t": 18.61}, {"name": "Süd 2", "t": -0.29}, {"name": "Ofen", "t": 1234.5}]',
+    ],
+    ids=itertools.count(),
+)
+def test_the_same_readings(content, write):
+    assert read(write(content)) == LEVELS
+
+
+@pytest.mark.parametrize(("names", "page"), [("Кухня Печь", "cp1251"), ("台所 表", "cp932")])
+def test_a_code_page_is_known_by_the_graphs_names(names, page, write):
+    a, b = names.split()
+    assert read(write(f"{a},1\n{b},2\n".encode(page)), [a, b]) == {a: 100, b: 200}
+    links = write(f"{a} {b}".encode(page), "links")
+    assert set(simulate(topology=links, encoding=page).levels) == {a, b}
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "18.61\n-0.29\n3\n",
+        "temperature\n18.61\n-0.29\n3\n\n\n",
+        "Temperatur\n18,61\n-0,29\n3\n",
+        "18,61\n-0,29\n3\n",
+        "2,3\n0,18.61\n1,-0.29",
+        "[18.61, -0.29, 3]",
+        npy([18.61, -0.29, 3]),
+    ],
+    ids=itertools.count(),
+)
+def test_values_in_node_order(content, write):
+    assert read(write(content), None) == {"0": 1861, "1": -29, "2": 300}
+
+
+def test_vectors_and_columns(write):
+    path = write("id,x,y,note\na,1,2,fine\nb,3,4,\n")
+    assert read(path, "ab", column="y") == {"a": 200, "b": 400}
+    assert read(path, "ab", column=["Y", "x"]) == read(path, "ab", column="3,2")
+    assert read(path, None, column="x") == {"0": 100, "1": 300}
+    for content in ("0.5,2\n3,4", "x y\n0.5 2\n3 4", "[[0.5, 2], [3, 4]]", npy([[0.5, 2], [3, 4]])):
+        assert read(write(content), None) == {"0": [50, 200], "1": [300, 400]}
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("name,value\na,1\nb,\nc,3", "line 3: a blank"),
+        ("a,\nb,2\nc,3", "line 1: .*blank"),
+        ("a,N/A\nb,2\nc,3", "line 1: 'N/A'"),
+        ("a,1\nb,nan\nc,3", "line 2: 'nan'"),
+        ("a,1\nb,-inf\nc,3", "line 2"),
+        ("1\n#N/A\n3", "line 2"),
+        ("1\n\n3", "line 2: this blank line"),
+        ("a,1\nb,2\na,3", "line 3: node 'a' is given twice, first on line 1"),
+        ('{"a": 1,\n"a": 2}', "line 2: the name 'a' is given twice"),
+        ('{"a": 1, "b": null, "c": 3}', "node b"),
+        ('{"a": 1, "b": NaN, "c": 3}', "node b"),
+        ("a,1\nb,2\nz,3", "lacks c. The graph has no z"),
+        ("a,1,2\nb,2\nc,3,4", "line 2: .*same length"),
+        ("[[1, 2], [1], [1, 2]]", "same length"),
+        ("a,1\nb,2 °C\nc,3", "line 2: .*not a number"),
+        ('a,"1,234"\nb,2\nc,3', "line 1: .*decimals or thousands"),
+        ("18,61\n19,14\n3,5", "line 1: .*Add a header"),
+        ("a,1e999999999\nb,2\nc,3", "line 1"),
+        ("1\n2", "2 values, but the graph has 3 nodes"),
+        ("", "no data"),
+        ("[" * 100_000, "nested too deeply"),
+        (b"PK\x03\x04", "Save the sheet as CSV"),
+        (npy(np.array([{}, {}, {}])), "not real numbers"),
+        (npy([1.0, np.nan, 2]), "node b is nan"),
+        (npy([1.0, 2, 3]).replace(b"(3,), }         ", b"(9999999999,), }"), "damaged"),
+    ],
+    ids=itertools.count(),
+)
+def test_refusals(content, message, write):
+    with pytest.raises(InputError, match=message):
+        read(write(content), "abc")
+
+
+def test_a_file_that_unpacks_past_the_limit(write):
+    with pytest.raises(InputError, match="limit of 256 MiB"):
+        read(write(gzip.compress(b"1\n" * 2**20) * 200))
