@@ -70,7 +70,8 @@ def long_vector() -> None:
         nodes = [node.result() for node in running]
         peak, size = os.wait4(hub.pid, 0)[2].ru_maxrss / 1024, 8e7 / MIB
     rows = [("a node", max(node.peak_mib for node in nodes)), ("the coordinator", peak)]
-    title = f"10 million numbers, line of 3, {nodes[0].output['rounds']} rounds in {nodes[0].seconds:.0f} s"
+    rounds, seconds = nodes[0].output["rounds"], nodes[0].seconds
+    title = f"10 million numbers, line of 3, {rounds} rounds in {seconds:.0f} s"
     table(
         (title, "peak MiB", "times one vector"), ((n, figure(m), figure(m / size)) for n, m in rows)
     )

@@ -174,7 +174,7 @@ def _accept(name: str, value: Any, spec: Spec) -> Any:
         if not low <= number <= high or (spec.kind is int and number % 1):
             kind = "a whole number" if spec.kind is int else "a number"
             raise InputError(f"{flag} takes {kind} from {low:g} to {high:g}, not {value!r}.")
-        return spec.kind(value)
+        return (math.floor if spec.kind is int else float)(number)
     if spec.metavar in ("FILE", "DIR") and not isinstance(value, str | os.PathLike):
         raise InputError(f"{flag} takes a path, not {quoted(repr(value))}.")
     if name in ("schedule", "encoding") and not isinstance(value, str):

@@ -95,21 +95,22 @@ def _read_network(options: Options, reading: Reading) -> Named | None:
     if options.positions is not None and options.radius is not None:
         return read_positions(File(os.fspath(options.positions), reading), options.radius)
     if options.trace is not None:
-        origin = os.fspath(options.trace)
-        length = Fraction(repr(options.round_length)) if options.round_length else None
-        links = read_trace(File(origin, reading), length)
+        file = File(os.fspath(options.trace), reading)
+        links = read_trace(
+            file, Fraction(repr(options.round_length)) if options.round_length else None
+        )
     elif topology is None or (isinstance(topology, str) and is_generated(topology)):
         return None
-    elif isinstance(topology, str | os.PathLike):
-        origin = os.fsdecode(topology)
-        if not os.path.exists(origin):
-            raise InputError(
-                f"--topology {quoted(origin, 200)} is not a file, or one of {TOPOLOGIES}."
-            )
-        links = read_graph(File(origin, reading), options.topology_format)
+    elif not isinstance(topology, str | os.PathLike):
+        return _from_graphs(topology).number("topology", options.directed, reading)
+    elif os.path.exists(path := os.fsdecode(topology)):
+        file = File(path, reading)
+        links = read_graph(file, options.topology_format)
     else:
-        origin, links = "topology", _from_graphs(topology)
-    return links.number(origin, options.directed, reading)
+        raise InputError(f"--topology {quoted(path, 200)} is not a file, or one of {TOPOLOGIES}.")
+    names, cycle = links.number(file.path, options.directed, reading)
+    file.check_names(names)
+    return names, cycle
 
 
 def _from_graphs(topology: Any) -> NamedLinks:

@@ -71,7 +71,8 @@ def text_matrix(table: Table) -> Entries | None:
         if 0 < size < len(rows):
             top, body = rows[-size - 1], rows[-size:]
             if size < width and top[-size:] == [row[0] for row in body] and len(top) <= width:
-                if len(top) == size or not looks_numeric(top[0]):
+                plain = all(name.isdecimal() or not looks_numeric(name) for name in top[-size:])
+                if plain and (len(top) == size or not looks_numeric(top[0])):
                     names, rows = top[-size:], [row[1:] for row in body]
                     break
             elif size == len(top) == width > 2 and not any(map(looks_numeric, top)):

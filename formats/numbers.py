@@ -28,6 +28,10 @@ def looks_numeric(cell: str) -> bool:
     return _LOOSE.fullmatch(cell) is not None
 
 
+def looks_grouped(cell: str) -> bool:
+    return _DOUBTFUL.fullmatch(cell) is not None
+
+
 def looks_missing(cell: str) -> bool:
     return _MISSING.fullmatch(cell) is not None
 

@@ -29,13 +29,16 @@ def read_positions(file: File, radius: float) -> tuple[list[str], Cycle]:
     else:
         nodes = [row[0] for row in table.rows if len(row) == width and looks_numeric(row[-1])]
         nodes = nodes if width > max(2, len(columns)) else None
+    # The reader of values would announce x and y as a vector, and try to match the code page.
+    guessed, file.guessed_encoding = file.guessed_encoding, False
     notices, file.reading = file.reading, Reading(file.reading.encoding)
     numbers, names = read_value_table(file, columns, nodes)
-    file.reading = notices
+    file.reading, file.guessed_encoding = notices, guessed
     points = numbers.values
     if points.shape[1] not in (2, 3) or np.abs(points).max() > 1e100:
         raise file.error("a position is `name x y` or `name x y z`, with numbers below 1e100.")
     check_size(len(points))
+    file.check_names(names or ())
     row_of = {name: row for row, name in enumerate(names or map(str, range(len(points))))}
     ordered = natural_order(row_of)
     return ordered, Cycle.of_graphs([within(points[[row_of[name] for name in ordered]], radius)])

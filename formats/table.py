@@ -1,15 +1,19 @@
 """Text as rows of cells, whatever separates them."""
 
+import bisect
 import csv
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 
+from .numbers import decimal_mark, looks_grouped
 from .text import File
 
 _COMMENT = re.compile(r"\s[#%](?:\s.*)?$|\s#.*$")
 _QUOTED = re.compile(r'"[^"]*"')
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
 _SPACED_DECIMAL_COMMAS = re.compile(r"[^\s,]+(,\d+)?(\s+[^\s,]+(,\d+)?)+")
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|NV\b|[A-Z]{3,5}(/0)?[!?])")
 _SAMPLE_LINES = 200
 
 
@@ -21,11 +25,26 @@ class Table:
     rows: list[list[str]]
     lines: list[int]
     delimiter: str | None  # None for white space
-    # Comment lines, split like rows, in case one is a header or a node whose name begins with #.
+    # Comment lines, split like rows, in case one is a node whose name begins with #.
     comments: dict[int, list[str]]
 
     def skip(self, count: int) -> None:
         del self.rows[:count], self.lines[:count]
+
+    def decimal_mark(self, cells: Iterable[str]) -> str:
+        """What marks the decimals in these cells; "" if their commas could be either."""
+        cells = list(cells)
+        mark = decimal_mark(cells, self.delimiter)
+        if mark == "." and self.delimiter == ";":
+            pointed = [cell for cell in cells if "." in cell]
+            if pointed and all(map(looks_grouped, pointed)):
+                if len(pointed) < len(cells):
+                    raise self.file.error(
+                        f"the point in {pointed[0]} could mark decimals or thousands. Remove "
+                        "thousands separators, or give every number its decimals."
+                    )
+                self.file.notice(f"the point in {pointed[0]} is read as a decimal point.")
+        return mark
 
     def skip_titles(self, count: int) -> None:
         if count:
@@ -43,7 +62,7 @@ def read_table(file: File) -> Table:
         start = line.lstrip()
         if not start:
             continue
-        if start[0] in "#%":
+        if start[0] in "#%" and not _SPREADSHEET_ERROR.match(start):
             comments[number] = start
         elif not kept and (found := re.fullmatch(r'"?sep=(.)"?[,;]*', line)):
             declared = found[1]
@@ -65,9 +84,9 @@ def read_table(file: File) -> Table:
             lines.append(number)
     if not rows:
         raise file.error("it holds no data.")
-    margin = min(next(i for i, cell in enumerate(row) if cell) for row in rows)
-    if margin:
-        rows = [row[margin:] for row in rows]
+    if any("" in row for row in rows):
+        used = sorted({at for row in rows for at, cell in enumerate(row) if cell})
+        rows = [[row[at] for at in used[: bisect.bisect_left(used, len(row))]] for row in rows]
     split = {number: text.split(delimiter) for number, text in comments.items()}
     return Table(file, rows, lines, delimiter, split)
 

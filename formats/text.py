@@ -4,8 +4,10 @@ import codecs
 import gzip
 import io
 import json
+import re
 import unicodedata
 import zlib
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -30,6 +32,9 @@ CODE_PAGES = (
     *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp874"),
     *("cp932", "gb18030", "cp949", "cp950", "mac_roman", "cp850", "cp437", "cp866", "koi8_r"),
 )
+
+# Western names have their accented letters one or two at a time, and few symbols.
+_NOT_WESTERN = re.compile(r"[^\0-\x7f]{3}|(?![°²³µºª’–ŠšŒœŽž])[^\0-\x7fÀ-ÖØ-öø-ÿ]")
 
 
 @dataclass
@@ -69,7 +74,17 @@ class File:
             self._text = _tidy(self.data.decode(encoding))
         except (LookupError, UnicodeError):
             return False
+        self.guessed_encoding = False
         return True
+
+    def check_names(self, names: Iterable[str]) -> None:
+        """Refuse names that a guess at the code page has turned into nonsense."""
+        for name in names if self.guessed_encoding else ():
+            if _NOT_WESTERN.search(name):
+                raise self.error(
+                    f"it is not UTF-8, and as Windows-1252 a name reads {quoted(name)}. Give its "
+                    "code page, such as --encoding cp1251, or save it as UTF-8."
+                )
 
     @property
     def is_npy(self) -> bool:
@@ -134,6 +149,11 @@ class File:
                     f"it cannot be read with --encoding {quoted(encoding)}. "
                     "Name its code page, such as cp1252, or save it as UTF-8."
                 ) from None
+        loose = data.decode(errors="replace")
+        bad = loose.count("\ufffd")
+        if len(loose) - len(loose.encode("ascii", "ignore")) > 3 * bad:
+            line = loose.count("\n", 0, loose.index("\ufffd")) + 1
+            raise self.error("a byte here is not UTF-8, unlike the rest. Retype the line.", line)
         self.guessed_encoding = True
         self.notice("not UTF-8; read as Windows-1252. If names look wrong, give --encoding.")
         return data.decode("latin-1").translate(_WINDOWS_1252)

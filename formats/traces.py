@@ -9,7 +9,7 @@ from ..topology.graph import check_size
 from ..topology.sequences import check_period
 from .edge_lists import endpoint_columns
 from .links import NamedLinks
-from .numbers import NumberError, decimal_mark, exact_number
+from .numbers import NumberError, exact_number
 from .table import Table, read_table
 from .text import File
 
@@ -20,7 +20,7 @@ def read_trace(file: File, round_length: Fraction | None) -> NamedLinks:
     """A link is up in each round that its contact touches. Time counts from the first contact."""
     table = read_table(file)
     when, a, b = _columns(table)
-    mark = decimal_mark((row[when] for row in table.rows if when < len(row)), table.delimiter)
+    mark = table.decimal_mark(row[when] for row in table.rows if when < len(row))
     events: list[tuple[Time, str, str, str]] = []
     for row, line in zip(table.rows, table.lines):
         connection = len(row) > 1 and row[1].upper() == "CONN"
@@ -35,6 +35,8 @@ def read_trace(file: File, round_length: Fraction | None) -> NamedLinks:
         if time is None:
             raise file.error(f"{quoted(cells[0])} is not a time in seconds or in ISO form.", line)
         events.append((time, cells[1], cells[2], cells[3].lower()))
+    if not events:
+        raise file.error("it holds no contacts.")
     events.sort(key=lambda event: event[0])
 
     times = sorted({event[0] for event in events})

@@ -8,7 +8,7 @@ from itertools import pairwise
 
 from ..errors.wording import listed, quoted
 from ..protocols.inputs import Numbers
-from .numbers import NumberError, collect, decimal_mark, looks_missing, looks_numeric, parse_number
+from .numbers import NumberError, collect, looks_missing, looks_numeric, parse_number
 from .table import Table, heading, read_table
 from .text import CODE_PAGES, File
 
@@ -16,6 +16,7 @@ _NAME_HEADING = re.compile(
     r"(node|mote|sensor|host|agent|robot|station|device|vertex|worker|site|)"
     r"(name|id|no|nr|number|label|index|)|unnamed0"
 )
+_LEADING_NUMBER = re.compile(r"[-+−(~<>]? ?[.,]?\d")
 _INTEGER = re.compile(r"[0-9]+")
 
 
@@ -46,6 +47,10 @@ def read_value_table(
         picked = [i for i in used if i != name_column]
         if header and not header[0] and _counts_from(0, table):
             picked = [i for i in picked if i]  # pandas' index
+        notes = [i for i in picked if _holds_words(table, i)]
+        if header and 0 < len(notes) < len(picked):
+            file.notice(f"left out {listed([header[i] for i in notes])}, which holds no numbers.")
+            picked = [i for i in picked if i not in notes]
         if len(picked) > 1:
             labels = [header[i] if header else str(i + 1) for i in picked]
             file.notice(f"columns {listed(labels)} read as a vector; --column picks among them.")
@@ -71,10 +76,10 @@ def _in_matching_code_page(file: File, nodes: set[str]) -> Table | None:
 
 
 def _restore_commented_rows(table: Table, nodes: Sequence[str] | None) -> None:
-    """A spreadsheet's #N/A is a missing reading, and a node may be called #1: not comments."""
+    """A node may be called #1, and then its line is not a comment."""
     known = set(nodes or ()) if table.comments else ()
     for line, cells in table.comments.items():
-        if cells[0].strip() in known or (len(cells[0]) > 2 and looks_missing(cells[0].strip())):
+        if cells[0].strip() in known:
             at = sum(other < line for other in table.lines)
             table.rows.insert(at, [cell.strip() for cell in cells])
             table.lines.insert(at, line)
@@ -86,10 +91,11 @@ def _take_header(table: Table) -> list[str] | None:
     width = Counter(map(len, rows[-50:][::-1])).most_common(1)[0][0]
 
     def is_reading(row: list[str]) -> bool:
+        if looks_numeric(row[0]):
+            return True
+        # `20 °C` is a reading to be corrected. Taken for a header, it would be left out unseen.
         cells = row[1:] if width > 1 and len(row) > 1 else row
-        return looks_numeric(row[0]) or any(
-            c and (looks_numeric(c) or looks_missing(c)) for c in cells
-        )
+        return any(_LEADING_NUMBER.match(c) or (c and looks_missing(c)) for c in cells)
 
     def is_header(row: list[str]) -> bool:
         # pandas numbers its columns from 0, under an empty corner.
@@ -115,16 +121,17 @@ def _take_header(table: Table) -> list[str] | None:
             return header
         table.skip_titles(first)
         return None
-    header = (
-        rows[wide[-1]]
-        if width == 1
-        else rows[max(wide, key=lambda at: (len(rows[at]) == width, at))]
-    )
-    at = next(at for at in wide if rows[at] is header)
+    at = max(wide, key=lambda at: (width == 1 or sum(map(bool, rows[at])) == width, at))
+    header = rows[at]
     if table.delimiter is None and len(header) > width:
         header = [" ".join(header)] if width == 1 else None
     table.skip_titles(at)
-    table.skip(1)
+    if width == 1 and re.search(r"\d", " ".join(rows[0])):
+        table.skip_titles(1)
+    else:
+        table.skip(1)
+    # A row of units under the header has no name.
+    table.skip_titles(int(at + 1 < first and not rows[0][0]))
     return header
 
 
@@ -204,6 +211,11 @@ def _name_column(
     return 0 if 0 in free and (counting or mixed) else None
 
 
+def _holds_words(table: Table, column: int) -> bool:
+    cells = [row[column] for row in table.rows]
+    return not any(map(_LEADING_NUMBER.match, cells)) and not all(map(looks_missing, cells))
+
+
 def _counts_from(first: int, table: Table) -> bool:
     return all(row[0] == str(number) for number, row in enumerate(table.rows, first))
 
@@ -239,7 +251,7 @@ def _refuse_gaps(table: Table, nodes: int) -> None:
 
 
 def _numbers(table: Table, header: list[str] | None, picked: list[int]) -> Numbers:
-    mark = decimal_mark((row[i] for row in table.rows for i in picked), table.delimiter)
+    mark = table.decimal_mark(row[i] for row in table.rows for i in picked)
     numbers: list[float | Fraction] = []
     for row, line in zip(table.rows, table.lines):
         for i in picked:

@@ -34,7 +34,7 @@ class Links(ABC):
     def __init__(self, rules: Rules) -> None:
         self.rules = rules
         self.memory = {}
-        # A bound on the rows given to `weighted_sum`, for protocols known to stay within their inputs.
+        # A bound on the rows given to `weighted_sum`, if the protocol stays within its inputs.
         self.reach: int | None = None
 
     def begin(self, round_: int, wiring: Wiring) -> None:

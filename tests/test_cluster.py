@@ -137,7 +137,16 @@ def test_mpirun_starts_a_fleet(fleet):
     if not shutil.which("mpirun"):
         pytest.skip("needs Open MPI")
     coordinator = fleet.coordinator(nodes=8)
-    mpirun = ["mpirun", "--allow-run-as-root", "--oversubscribe", "--mca", "oob_tcp_if_include", "lo", "-n", "8"]
+    mpirun = [
+        "mpirun",
+        "--allow-run-as-root",
+        "--oversubscribe",
+        "--mca",
+        "oob_tcp_if_include",
+        "lo",
+        "-n",
+        "8",
+    ]
     nodes = fleet.start(*mpirun, "consensus-node", coordinator=coordinator.address, json=True)
     assert outcome(coordinator.result()) == outcome(simulate(nodes=8))
     assert sorted(json.loads(line)["name"] for line in nodes.ends().out.splitlines()) == list(

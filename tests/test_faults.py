@@ -65,7 +65,10 @@ def test_a_frozen_node_that_resumes(fleet):
 
 
 def test_a_slow_node_is_not_lost(fleet, write):
-    slow = "import time\ndef step(links, x):\n  time.sleep(5 * (links.round == 1 and x.min() < 10**6))\n  return links.mix(x)"
+    slow = (
+        "import time\ndef step(links, x):\n"
+        "  time.sleep(5 * (links.round == 1 and x.min() < 10**6))\n  return links.mix(x)"
+    )
     protocol = f"{write(slow, 'slow.py')}:step"
     coordinator = fleet.coordinator(protocol=protocol, timeout=3, join_timeout=60, **RUN)
     assert not assert_unharmed(

@@ -149,8 +149,12 @@ def test_connections_that_go_up_and_down(write):
     assert read(trace=path, round_length=10)[1] == [{ab, ac}, {ab}, {bc}, {bc}]
     with pytest.raises(InputError, match="longer --round-length"):
         read(trace=path, round_length=1e-6)
-    with pytest.raises(InputError, match="line 2: 'soon' is not a time"):
-        read(trace=write("1 a b\nsoon a c"))
+    for content, why in (
+        ("1 a b\n#DIV/0! a c", "line 2: .* not a time"),
+        ("t,from,to", "no contacts"),
+    ):
+        with pytest.raises(InputError, match=why):
+            read(trace=write(content))
 
 
 @pytest.mark.parametrize(

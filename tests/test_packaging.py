@@ -23,12 +23,12 @@ LAYERS = (
 
 def imports(path):
     """Our own folders and the other packages that a file imports."""
+    depth = len(path.relative_to(ROOT).parts)
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.Import):
             yield from (alias.name.split(".")[0] for alias in node.names)
-        elif isinstance(node, ast.ImportFrom) and node.module:
-            if node.level in (0, len(path.relative_to(ROOT).parts)):
-                yield node.module.split(".")[0]
+        elif isinstance(node, ast.ImportFrom) and node.level in (0, depth):
+            yield (node.module or "").split(".")[0]
 
 
 def test_imports_run_downward():
@@ -59,7 +59,7 @@ def test_an_install_runs_a_cluster_beside_a_users_own_modules(source, fleet, tmp
         subprocess.run([*pip, "wheel", *plain, "-w", place, clone], check=True)
         target = next(place.glob("*.whl"))
     elif shutil.which("git"):
-        git = "git init -q && git add . && git -c user.name=t -c user.email=t@example.com commit -qm t"
+        git = "git init -q && git add . && git -c user.name=t -c user.email=t@t commit -qm t"
         subprocess.run(git, shell=True, cwd=clone, check=True)
         target = f"git+{clone.as_uri()}"
     else:

@@ -141,9 +141,9 @@ def test_junk_is_dropped_and_counted(fleet, connect):
                 client.send(message)
             connect(kind, process.port()).send(bytes(2**22))
             for raw in RAW_JUNK:
-                with socket.create_connection(("127.0.0.1", process.port())) as stranger:
-                    with contextlib.suppress(ConnectionError):
-                        stranger.sendall(raw)
+                stranger = socket.create_connection(("127.0.0.1", process.port()))
+                with stranger, contextlib.suppress(ConnectionError):
+                    stranger.sendall(raw)
         result = coordinator.result()
     assert outcome(result) == outcome(simulate(**options))
     assert result["dropped"]["messages"] >= 2 * len(JUNK) + len(misplaced)

@@ -46,13 +46,16 @@ def npy(array):
         "Readings,\n,\n" + CLEAN,
         "Exported,2026\n" + CLEAN,
         "# a comment\n" + CLEAN,
+        CLEAN.replace(",", ",,"),
+        CLEAN.replace("value\n", "value\n,°C\n"),
+        CLEAN.replace("value\n", "value,remarks\n").replace("18.61", "18.61,checked"),
         'Raum,Wert\n"Küche","18,61"\n"Süd 2","-0,29"\n"Ofen","1.234,5"\n',
         'name,value\nKüche,1.861E+01\nSüd 2,-.29\nOfen,"1,234.50"',
         "value,name\n18.61,Küche\n-0.29,Süd 2\n1234.5,Ofen",
         ",name,value\n0,Küche,18.61\n1,Süd 2,-0.29\n2,Ofen,1234.5",
         'Küche 18,61\n"Süd 2" -0,29\nOfen 1234,5',
         '{"Küche": 18.61, "Süd 2": -0.29, "Ofen": 1234.5}',
-        '[{"name": "Küche", "t": 18.61}, {"name": "Süd 2", "t": -0.29}, {"name": "Ofen", "t": 1234.5}]',
+        '[{"id": "Küche", "t": 18.61}, {"id": "Süd 2", "t": -0.29}, {"id": "Ofen", "t": 1234.5}]',
     ],
     ids=itertools.count(),
 )
@@ -66,6 +69,8 @@ def test_a_code_page_is_known_by_the_graphs_names(names, page, write):
     assert read(write(f"{a},1\n{b},2\n".encode(page)), [a, b]) == {a: 100, b: 200}
     links = write(f"{a} {b}".encode(page), "links")
     assert set(simulate(topology=links, encoding=page).levels) == {a, b}
+    with pytest.raises(InputError, match="--encoding"):
+        simulate(topology=links)
 
 
 @pytest.mark.parametrize(
@@ -103,6 +108,9 @@ def test_vectors_and_columns(write):
         ("a,1\nb,nan\nc,3", "line 2: 'nan'"),
         ("a,1\nb,-inf\nc,3", "line 2"),
         ("1\n#N/A\n3", "line 2"),
+        ("20.5°C\n1\n2\n3", "line 1: .*not a number"),
+        ("a;20\nb;1.040\nc;3", "decimals or thousands"),
+        ("ä,1\nöü,2\n".encode() + b"\xff,3", "line 3: a byte"),
         ("1\n\n3", "line 2: this blank line"),
         ("a,1\nb,2\na,3", "line 3: node 'a' is given twice, first on line 1"),
         ('{"a": 1,\n"a": 2}', "line 2: the name 'a' is given twice"),

@@ -46,11 +46,10 @@ class Source(GraphSequence):
 class Cycle(Source):
     """Stored rounds, repeated in turn. A fixed graph is a cycle of one."""
 
-    period: int  # pyright: ignore[reportIncompatibleVariableOverride]
-
     def __init__(self, n: int, ends: Array, offsets: Array, directed: bool) -> None:
         """Round k has the links `ends[offsets[k]:offsets[k + 1]]`, as a `Graph` would hold them."""
-        self.n, self.directed, self.period = n, directed, len(offsets) - 1
+        self.n, self.directed = n, directed
+        self.period: int = len(offsets) - 1  # pyright: ignore[reportIncompatibleVariableOverride]
         self.ends, self.offsets = ends, offsets
 
     @staticmethod

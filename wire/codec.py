@@ -197,7 +197,7 @@ def _reader(kind: Any) -> Callable[[Any], Any]:
     if origin is tuple:
         each, whole = _reader(parts[0]), _reader(list)
         return lambda items: tuple(map(each, whole(items)))
-    if dataclasses.is_dataclass(kind):
+    if hasattr(kind, "__dataclass_fields__"):
         readers = [(field.name, _reader(field.type)) for field in dataclasses.fields(kind)]
 
         def read_fields(items: Any) -> Any:

@@ -75,8 +75,7 @@ def _values(axes: Any, runs: Sequence[Run]) -> str:
         n = samples.shape[1]
         order = np.argsort(samples[0])[np.linspace(0, n - 1, min(n, _MAX_LINES)).astype(int)]
         lines = [np.column_stack((rounds, samples[:, node])) for node in order]
-        colours = {"array": samples[0, order], "cmap": "viridis"}
-        axes.add_collection(LineCollection(lines, linewidths=1.1, alpha=0.85, **colours))
+        axes.add_collection(LineCollection(lines, linewidths=1.1, array=samples[0, order]))
         axes.autoscale()
     for index, average in enumerate(dict.fromkeys(run.average for run in runs)):
         label = {} if index else {"label": "true average"}
