@@ -53,7 +53,7 @@ def consensus(command: str, **options: object) -> Run:
     return measure("consensus", command, json=True, **options)
 
 
-def node_pss_mib(nodes: int, *words: object, **options: object) -> float:
+def node_pss_mib(nodes: int, /, *words: object, **options: object) -> float:
     """The median proportional memory of a command's nodes, a second after its first progress."""
     command = [str(word) for word in (*words, *as_flags(options))]
     streams = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE}
