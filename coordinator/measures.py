@@ -30,7 +30,8 @@ def scale_exponent(state: Array) -> int:
 def measure(states: Array, exponent: int) -> Measures:
     """Of an array (rounds, nodes, coordinates)."""
     low = states.min(axis=1)
-    above = (states - low[:, None]).astype(np.float64, copy=False)
+    # Integers are subtracted as integers, and only the difference becomes a float.
+    above = np.subtract(states, low[:, None], out=np.empty(states.shape), casting="unsafe")
     if exponent:
         np.ldexp(above, -exponent, out=above)
     mean_part = (above.sum(axis=1) ** 2).sum(axis=1) / states.shape[1]

@@ -98,21 +98,21 @@ class Server:
         with lock:
             self._beat()
             wait = min(core.wake_at - time.monotonic(), _LOOK_AROUND_SECONDS)
-            self._router.poll(max(0, math.ceil(wait * 1000)))
+            zmq.zmq_poll([(self._router, int(zmq.POLLIN))], max(0, math.ceil(wait * 1000)))
         looked_at = time.monotonic()
         # A flood must not keep the loop from its other duties.
         for _ in range(1000 + 8 * core.plan.network.n):
-            route, looked_at = b"", time.monotonic()
+            looked_at = time.monotonic()
+            with lock:
+                if (arrived := sockets.receive_from(self._router)) is None:
+                    break
+            route, data = arrived
             try:
-                with lock:
-                    if (head := sockets.receive_route(self._router)) is None:
-                        break
-                    route, data = head, sockets.receive(self._router) or b""
                 message = decode(data)
             except PeerError as error:
                 core.reject(route, error)
                 continue
-            core.receive(route, message, time.monotonic())
+            core.receive(route, message, looked_at)
             if core.outcome:
                 return
             if core.outbox:

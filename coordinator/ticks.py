@@ -6,7 +6,7 @@ import numpy as np
 
 from ..protocols.arrays import Array, sorted_unique
 from ..topology.network import Round
-from ..wire.messages import Tick
+from ..wire.messages import Tick, TickLinks
 
 
 class Ticker:
@@ -36,15 +36,10 @@ class Ticker:
 
         table = table[np.argsort(owner, kind="stable")]
         ends = np.cumsum(sizes.sum(axis=1)).tolist()
-        return [
-            Tick(
-                epoch=self._epoch,
-                round=first,
-                count=count,
-                links=table[start:end],
-                sizes=tuple(size),
-                peers=tuple(met),
-                addresses=tuple(self._addresses[peer] for peer in met),
+        links = (
+            TickLinks(
+                table[start:end], tuple(size), tuple(met), tuple(self._addresses[p] for p in met)
             )
             for start, end, size, met in zip([0, *ends], ends, sizes.tolist(), peers)
-        ]
+        )
+        return [Tick(epoch=self._epoch, round=first, count=count, links=own) for own in links]

@@ -30,7 +30,8 @@ class ArrayLinks(Links):
 
     def sum(self, rows: Array) -> Array:
         wiring = self.wiring
-        rows = rows.astype(np.float64 if rows.dtype.kind == "f" else np.int64, copy=False)
+        if rows.itemsize != 8:
+            rows = rows.astype(np.float64 if rows.dtype.kind == "f" else np.int64)
         degree = wiring.same_degree
         if 2 <= degree <= _MAX_SLICED_DEGREE:
             total = rows[::degree] + rows[1::degree]

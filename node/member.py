@@ -1,9 +1,8 @@
 """A node's part in one average after another: it follows the coordinator's commands."""
 
 import math
+import struct
 from dataclasses import dataclass
-
-import numpy as np
 
 from ..errors import ConsensusError, InputError, RunError
 from ..protocols.arrays import Array
@@ -142,7 +141,7 @@ class Member:
             round=tick.round,
             values=to_words(trace.values),
             digests=b"" if trace.digests is None else to_words(trace.digests),
-            bytes_sent=to_words(np.array(epoch.links.bytes_sent, np.int64)),
+            bytes_sent=struct.pack(f"<{tick.count}q", *epoch.links.bytes_sent),
         )
         self.session.tell(report)
 

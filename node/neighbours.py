@@ -44,16 +44,17 @@ class Neighbours:
 
     def of_tick(self, tick: Tick) -> list[Neighbourhood]:
         """One for each round. Raises PeerError for a tick that makes no sense."""
-        links, sizes = tick.links, tick.sizes
-        if not 1 <= tick.count <= MAX_WINDOW_ROUNDS or len(sizes) not in (0, 1, tick.count):
+        if not 1 <= tick.count <= MAX_WINDOW_ROUNDS:
             raise PeerError("a tick with the wrong number of rounds")
-        if links is None and self._last:
+        if tick.links is None:
+            if self._last is None:
+                raise PeerError("a first tick without links")
             return [self._last] * tick.count
-        if links is None or not sizes or min(sizes) < 0:
-            raise PeerError("a tick without links")
-        if (links.shape, links.dtype) != ((sum(sizes), 4), np.int64):
+        links, sizes = tick.links.rows, tick.links.sizes
+        fine = len(sizes) in (1, tick.count) and min(sizes) >= 0
+        if not fine or (links.shape, links.dtype) != ((sum(sizes), 4), np.int64):
             raise PeerError("a tick with the wrong number of links")
-        self._addresses.update(zip(tick.peers, tick.addresses))
+        self._addresses.update(zip(tick.links.peers, tick.links.addresses))
         rounds, start = [], 0
         for size in sizes:
             rounds.append(self._neighbourhood(links[start : start + size]))

@@ -28,6 +28,11 @@ def main() -> None:
     names = orders.pop("names")
     # The collector would write to every inherited object, and so copy the pages they are on.
     gc.freeze()
+    # With more processes than cores, a node that finishes its sends before another takes its core
+    # saves context switches.
+    if sys.platform == "linux":
+        with contextlib.suppress(OSError):
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
     children: dict[int, int] = {}
     try:
         for index, name in enumerate(names):

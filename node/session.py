@@ -72,29 +72,31 @@ class Session:
             return arrived
 
     def next_command(self) -> m.Message:
+        if not self.commands:
+            with self.lock:
+                self.pump(wait=True)
         while not self.commands:
             if self.failure:
                 raise self.failure
             self.wait()
         return self.commands.popleft()
 
-    def pump(self) -> None:
+    def pump(self, wait: bool = False) -> None:
         if self.failure:
             return
         try:
-            now = self.transport.now()
-            self._listen(now)
-            if now >= self._speak_at:
+            self._listen(wait)
+            if (now := self.transport.now()) >= self._speak_at:
                 self._watch_coordinator(now)
                 self._speak(now)
         except ConsensusError as error:
             self.failure = error
 
-    def _listen(self, now: float) -> None:
-        while True:
+    def _listen(self, wait: bool) -> None:
+        """Take in messages, up to the next command."""
+        while (data := self.transport.hear(wait and not self.commands)) is not None:
+            wait = False
             try:
-                if (data := self.transport.hear()) is None:
-                    return
                 message = decode(data)
             except VersionError as error:
                 raise InputError(
@@ -103,7 +105,7 @@ class Session:
             except PeerError:
                 self.dropped += 1
                 continue
-            self._heard_at = now
+            now = self._heard_at = self.transport.now()
             if isinstance(message, m.Refuse):
                 raise (InputError if message.bad_input else RunError)(message.text)
             if isinstance(message, m.Rejoin) and self.joined:

@@ -21,9 +21,6 @@ from ..wire.limits import reserve_descriptors
 
 Sender = Callable[[bytes], None]
 
-# Waiting on the neighbours' socket alone is the cheapest way to wait. After this long a node also
-# listens to the coordinator.
-_BRIEF_WAIT_MS = 50
 _POLLIN = int(zmq.POLLIN)
 
 
@@ -39,8 +36,8 @@ class Transport(Protocol):
 
     def tell(self, data: bytes) -> None: ...
 
-    def hear(self) -> Bytes | None:
-        """The coordinator's next message, without waiting."""
+    def hear(self, wait: bool) -> Bytes | None:
+        """The coordinator's next message, waiting briefly if asked to."""
         ...
 
     def sender(self, address: str) -> Sender: ...
@@ -117,7 +114,6 @@ class ZmqTransport:
             self._inlet = None
         if self._inlet is None:
             self._inlet = self._sockets.listen(zmq.PULL, bind or Address(local, 0))
-            self._inlet[0].set(zmq.RCVTIMEO, _BRIEF_WAIT_MS)
         bound = self._inlet[2]
         if advertise:
             return str(Address(advertise.host, advertise.port or bound.port))
@@ -127,8 +123,8 @@ class ZmqTransport:
         if self._control:
             sockets.send(self._control[0], data)
 
-    def hear(self) -> Bytes | None:
-        return sockets.receive(self._control[0]) if self._control else None
+    def hear(self, wait: bool) -> Bytes | None:
+        return sockets.receive(self._control[0], wait) if self._control else None
 
     def sender(self, address: str) -> Sender:
         if address not in self._outlets:
@@ -144,7 +140,7 @@ class ZmqTransport:
         return partial(sockets.send, self._outlets[address])
 
     def receive(self, short: bool) -> Bytes | None:
-        return sockets.receive_value(self._inlet[0], short) if self._inlet else None
+        return sockets.receive(self._inlet[0], True, short) if self._inlet else None
 
     def wait(self, seconds: float, *, neighbours: bool) -> bool:
         inlet = self._inlet if neighbours else None

@@ -1,7 +1,6 @@
 """The decoder returns a well-typed message or raises PeerError, whatever it is given."""
 
 import contextlib
-import dataclasses
 
 import msgpack
 import numpy as np
@@ -31,9 +30,7 @@ VALUES = [value_encoder(5, 1)(2, 0, np.arange(size)) for size in (1, 8, 200)]
 def test_every_kind_survives_the_wire():
     assert {type(message) for message in MESSAGES} == set(messages.KINDS.values())
     for message in MESSAGES:
-        back = decode(encode(message))
-        for field in dataclasses.fields(message):
-            assert np.array_equal(getattr(back, field.name), getattr(message, field.name))
+        assert repr(decode(encode(message))) == repr(message)
 
 
 @given(st.lists(st.integers(-(2**63), 2**63 - 1), min_size=1, max_size=20), st.integers(0, 63))

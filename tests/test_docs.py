@@ -19,7 +19,9 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 def blocks(language):
     pattern = re.compile(rf"^```{language}\n(.*?)^```", re.MULTILINE | re.DOTALL)
-    return [pytest.param(b, id=page.name) for page in PAGES for b in pattern.findall(page.read_text())]
+    return [
+        pytest.param(b, id=page.name) for page in PAGES for b in pattern.findall(page.read_text())
+    ]
 
 
 @pytest.mark.parametrize("block", blocks("console"))

@@ -6,6 +6,8 @@ Values between neighbours have their own short form, since a run is almost nothi
 
 import dataclasses
 import math
+import operator
+import threading
 import typing
 from collections.abc import Callable
 from functools import cache
@@ -16,8 +18,8 @@ import msgpack
 import numpy as np
 
 from ..protocols.arrays import Array
-from .limits import MAX_NEIGHBOURS
-from .messages import KINDS, VERSION, Message
+from .limits import MAX_FRAME_BYTES, MAX_NEIGHBOURS
+from .messages import KINDS, VERSION, Message, Report, Tick
 
 MAX_TEXT_BYTES = 4096
 MAX_LIST_ITEMS = MAX_NEIGHBOURS
@@ -51,12 +53,19 @@ class VersionError(PeerError):
 
 
 def encode(message: Message) -> bytes:
-    packer = msgpack.Packer(default=_plain, buf_size=_BUFFER_BYTES)
-    return packer.pack([VERSION, type(message).__name__.lower(), *_plain(message)])
+    kind = type(message)
+    return _packers.pack((VERSION, _NAMES[kind], *_FIELDS[kind](message)))
 
 
 def decode(data: Bytes) -> Message:
     items = _unpack(data, MAX_LIST_ITEMS, MAX_LISTS)
+    # The two messages of every tick are checked in one comparison. Their numbers are only ever
+    # compared with expected ones, so they need no check of range.
+    kind = _PLAIN_FORMS.get(tuple(map(type, items)))
+    if kind and items[1] == _NAMES[kind]:
+        message = object.__new__(kind)
+        vars(message).update(zip(kind.__dataclass_fields__, items[2:]))
+        return message
     read = _READERS.get(items[1]) if type(items[1]) is str else None
     if read is None:
         raise PeerError("unknown kind of message")
@@ -121,19 +130,13 @@ def fits(row: Row, width: int, kind: str) -> bool:
 
 
 def _unpack(data: Bytes, most_items: int, most_lists: int) -> list[Any]:
-    def count(items: list[Any]) -> list[Any]:
-        nonlocal most_lists
-        if (most_lists := most_lists - 1) < 0:
-            raise PeerError("too many lists")
-        return items
-
     try:
         if len(data) <= _SHORT_MESSAGE_BYTES:
             items = _unpackb(data)
         else:
             items = _unpackb(
                 data,
-                list_hook=count,
+                list_hook=_counter(most_lists),
                 max_array_len=min(most_items, len(data)),
                 max_str_len=MAX_TEXT_BYTES,
                 max_map_len=0,
@@ -146,6 +149,16 @@ def _unpack(data: Bytes, most_items: int, most_lists: int) -> list[Any]:
     if items[0] != VERSION:
         raise VersionError(items[0])
     return items
+
+
+def _counter(most_lists: int) -> Callable[[list[Any]], list[Any]]:
+    def count(items: list[Any]) -> list[Any]:
+        nonlocal most_lists
+        if (most_lists := most_lists - 1) < 0:
+            raise PeerError("too many lists")
+        return items
+
+    return count
 
 
 def _plain(value: Any) -> list[Any]:
@@ -203,10 +216,7 @@ def _reader(kind: Any) -> Callable[[Any], Any]:
         def read_fields(items: Any) -> Any:
             if type(items) is not list or len(items) != len(readers):
                 raise PeerError("the wrong number of fields")
-            # The same as calling the class, in a third of the time.
-            built = object.__new__(kind)
-            vars(built).update([(name, read(item)) for (name, read), item in zip(readers, items)])
-            return built
+            return kind(**{name: read(item) for (name, read), item in zip(readers, items)})
 
         return read_fields
 
@@ -220,4 +230,27 @@ def _reader(kind: Any) -> Callable[[Any], Any]:
     return read_plain
 
 
+class _Packers(threading.local):
+    """A packer is costly to make, and serves one thread."""
+
+    def __init__(self) -> None:
+        self._renew()
+
+    def pack(self, items: object) -> bytes:
+        data = self._pack(items)
+        if len(data) > MAX_FRAME_BYTES:
+            self._renew()  # it would keep its grown buffer
+        return data
+
+    def _renew(self) -> None:
+        self._pack = msgpack.Packer(default=_plain, buf_size=_BUFFER_BYTES).pack
+
+
+_packers = _Packers()
+_NAMES = {kind: name for name, kind in KINDS.items()}
+_FIELDS = {kind: operator.attrgetter(*kind.__dataclass_fields__) for kind in _NAMES}
+_PLAIN_FORMS: dict[tuple[type, ...], type[Message]] = {
+    (int, str, int, int, int, NoneType): Tick,
+    (int, str, int, int, bytes, bytes, bytes): Report,
+}
 _READERS = {name: _reader(kind) for name, kind in KINDS.items()}

@@ -128,18 +128,23 @@ class Start(Message):
     levels: Array | None = None
 
 
+@dataclass(frozen=True, eq=False)
+class TickLinks:
+    # Rows of (neighbour, ways, numerator, denominator), and how many of them each round has. A
+    # single size stands for all the rounds.
+    rows: Array
+    sizes: tuple[int, ...]
+    # The addresses of neighbours that are new in this epoch.
+    peers: tuple[int, ...]
+    addresses: tuple[str, ...]
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Tick(Message):
     """Leave to run `count` rounds from `round`."""
 
     count: int
-    # Rows of (neighbour, ways, numerator, denominator), and how many of them each round has. A
-    # single size stands for all the rounds, and None for "the same links as before".
-    links: Array | None = None
-    sizes: tuple[int, ...] = ()
-    # The addresses of neighbours that are new in this epoch.
-    peers: tuple[int, ...] = ()
-    addresses: tuple[str, ...] = ()
+    links: TickLinks | None = None  # None for the same links as before
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

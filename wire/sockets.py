@@ -11,11 +11,13 @@ from zmq.utils import z85
 
 from ..errors import InputError
 from .address import Address
-from .codec import Bytes, PeerError
+from .codec import Bytes
 from .keys import Keys
 from .limits import MAX_FRAME_BYTES, MAX_MESSAGE_BYTES
 
 Socket = zmq.Socket[bytes]
+
+_BRIEF_WAIT_MS = 50
 
 # Plain integers: pyzmq's enums cost a microsecond in every call.
 _NOBLOCK, _MORE = int(zmq.NOBLOCK), int(zmq.SNDMORE)
@@ -121,6 +123,8 @@ class Sockets:
         self._open.append(socket)
         # The default linger is forever, which hangs an exit; none would lose the last goodbye.
         socket.set(zmq.LINGER, 500 if kind in (zmq.ROUTER, zmq.DEALER) else 0)
+        # Waiting on one socket is much cheaper than polling two, so a node does that first.
+        socket.set(zmq.RCVTIMEO, _BRIEF_WAIT_MS)
         socket.set(zmq.IPV6, address.is_v6)
         # Bounds what a stranger can make us allocate before the handshake turns it away.
         socket.set(zmq.MAXMSGSIZE, MAX_FRAME_BYTES + 1024)
@@ -171,30 +175,24 @@ def send_to(router: Socket, route: bytes, data: bytes) -> bool:
     return True
 
 
-def receive_route(router: Socket) -> bytes | None:
-    """Whose message is next, if one waits. `receive` then gives the message."""
+def receive_from(router: Socket) -> tuple[bytes, Bytes] | None:
+    """The next route and its message, if one waits. An oversized message comes out empty."""
     try:
-        return router.recv(_NOBLOCK)
+        route = router.recv(_NOBLOCK)
     except zmq.Again:
         return None
+    frame = router.recv(0, False)
+    return route, _joined(router, frame.buffer) if frame.more else frame.buffer
 
 
-def receive(socket: Socket) -> Bytes | None:
-    """The next message, or None if none waits."""
-    try:
-        frame = socket.recv(_NOBLOCK, copy=False)
-    except zmq.Again:
-        return None
-    return _joined(socket, frame.buffer) if frame.more else frame.buffer
-
-
-def receive_value(socket: Socket, copy: bool) -> Bytes | None:
-    """The next message, or None after the socket's RCVTIMEO. Copying is quicker for a short one.
+def receive(socket: Socket, wait: bool, copy: bool = True) -> Bytes | None:
+    """The next message or None, perhaps after waiting briefly. Copying suits a short message.
 
     Only a full frame is continued, so any other multipart message comes out as separate junk.
     """
     try:
-        data = socket.recv() if copy else socket.recv(0, False).buffer
+        flags = 0 if wait else _NOBLOCK
+        data = socket.recv(flags) if copy else socket.recv(flags, False).buffer
     except zmq.Again:
         return None
     return data if len(data) < MAX_FRAME_BYTES else _joined(socket, data)
@@ -206,9 +204,7 @@ def _joined(socket: Socket, first: Bytes) -> Bytes:
         frame = socket.recv(copy=False)
         if len(data) <= MAX_MESSAGE_BYTES:
             data += frame.buffer
-    if len(data) > MAX_MESSAGE_BYTES:
-        raise PeerError("an oversized message")
-    return data
+    return data if len(data) <= MAX_MESSAGE_BYTES else b""
 
 
 # The compiled method under pyzmq's Python wrapper, which only adds options that we do not use.

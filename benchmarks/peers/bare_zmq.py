@@ -5,6 +5,7 @@ Usage: bare_zmq.py NODES DIM ROUNDS [barrier]. Prints when the rounds began, and
 
 import json
 import multiprocessing
+import os
 import sys
 import time
 from multiprocessing.connection import Connection
@@ -51,6 +52,7 @@ def main() -> None:
     fork, pipes = multiprocessing.get_context("fork"), []
     router = zmq.Context().socket(zmq.ROUTER)
     barrier = f"tcp://127.0.0.1:{router.bind_to_random_port('tcp://127.0.0.1')}"
+    os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))  # as `consensus run` does
     for index in range(n):
         ours, theirs = fork.Pipe()
         arguments = (index, dim, rounds, barrier if sys.argv[4:] else None, theirs)

@@ -15,7 +15,8 @@ from .runs import Run
 
 def render_page(runs: Sequence[Run], figures: Sequence[Figure]) -> str:
     html, style, script = (
-        (files(__name__.rpartition(".")[0]) / f"page.{kind}").read_text("utf-8") for kind in ("html", "css", "js")
+        (files(__name__.rpartition(".")[0]) / f"page.{kind}").read_text("utf-8")
+        for kind in ("html", "css", "js")
     )
     networks = [{"label": run.label, **run.network} for run in runs if run.network]
     return Template(html).substitute(

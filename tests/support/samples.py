@@ -21,7 +21,8 @@ MESSAGES = (
     m.Rejoin(),
     m.Beat(),
     m.Start(done=0, index=1, rules=Rules("flow", "floor", 4, 0), reconnect=True, shape=()),
-    m.Tick(count=2, links=np.array([[1, 3, 1, 3]]), sizes=(1,), peers=(1,), addresses=("h:1",)),
+    m.Tick(count=2, links=m.TickLinks(np.array([[1, 3, 1, 3]]), (1,), (1,), ("h:1",))),
+    m.Tick(round=2, count=1),
     m.Fetch(round=9),
     m.Finish(done=1, converged=True, answered=True, text="", last=True),
 )

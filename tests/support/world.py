@@ -120,7 +120,9 @@ class Host:
         self.control.used = True
         self.control.send(self.world.to_coordinator, self.control, data)
 
-    def hear(self):
+    def hear(self, wait):
+        if wait:
+            self._block(0.05, self.from_coordinator)
         return self.from_coordinator.popleft() if self.from_coordinator else None
 
     def sender(self, address):
