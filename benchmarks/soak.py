@@ -11,7 +11,7 @@ from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
 import psutil
-from support.processes import Fleet, is_running
+from support.processes import Fleet, Process, is_running, wait_until
 from support.reference import outcome
 
 from qconsensus.lab import simulate
@@ -56,14 +56,18 @@ def one_run(seed: int) -> Counter[str]:
     return counts
 
 
+def _round_of(hub: Process) -> int:
+    assert is_running(hub), "the run ended between two lines of progress; give it more rounds"
+    return int(hub.says(r"(?s).*round ([\d,]+),")[1].replace(",", ""))
+
+
 def long_run(rounds: int) -> None:
     with tempfile.TemporaryDirectory() as folder, Fleet(folder) as fleet:
         # Links that are nearly shut keep eight nodes apart for that long.
         options = {"weights": "1/100000", "schedule": "drop:0.2", "out": "record"}
         hub, rows = fleet.consensus("run", max_rounds=rounds, Q=10**12, json=True, **options), []
         for share in (0.1, 0.3, 0.5, 0.7, 0.9):
-            while int(hub.says(r"(?s).*round ([\d,]+),")[1].replace(",", "")) < share * rounds:
-                time.sleep(0.2)
+            wait_until(lambda share=share: _round_of(hub) >= share * rounds, "progress", 600)
             watched: list[psutil.Process] = [hub, hub.children(recursive=True)[-1]]
             sizes = (f"{p.memory_info().rss / MIB:.1f} MiB, {p.num_fds()}" for p in watched)
             rows.append((f"{share:.0%}", *sizes))

@@ -64,7 +64,7 @@ def coordinator(
             observer.notice(f"Listening on {server.address} for {counted(plan.network.n, 'node')}.")
             return server.serve(recorder, observer)
 
-    return show_run(serve, options, as_json=as_json, several=count != 1)
+    return show_run(serve, options, as_json=as_json, several=count != 1, alone=True)
 
 
 def main() -> None:

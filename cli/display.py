@@ -28,9 +28,13 @@ def show_run(
     *,
     as_json: bool,
     several: bool = False,
+    alone: bool = False,
 ) -> int:
-    """Plan a run, let `engine` carry it out, and return the exit status."""
-    plan = draft_plan(options).check()
+    """Plan a run, let `engine` carry it out, and return the exit status.
+
+    `several` is for repeated averages, and `alone` for a coordinator that starts no nodes.
+    """
+    plan = draft_plan(options).check(nodes_may_bring_values=alone)
     display = _Display(as_json)
     with (
         Recorder(options, several=several) as recorder,

@@ -63,7 +63,9 @@ class Coordinator:
         self._disturbed = True  # since the last epoch began
         self._events: deque[dict[str, Any]] = deque(maxlen=_MAX_EVENTS)
         self.started_at = self._joined_at = self._checked_at = self._now = now
+        self._advanced_at = now
         self._began_at: float | None = None
+        self._stranded: tuple[float, Verdict] | None = None  # since when the survivors cannot go on
         self._farewell: m.Message | None = None
         self._farewell_at = now
 
@@ -109,7 +111,12 @@ class Coordinator:
 
     def advance(self, now: float) -> None:
         """Call when everything that has arrived has been received, and at least every `wake_at`."""
-        self._now = now
+        # While we were paused or busy ourselves, nobody could be heard.
+        deaf, self._now, self._advanced_at = now - self._advanced_at - self.beat_seconds, now, now
+        if deaf > 0:
+            self._joined_at = min(now, self._joined_at + deaf)
+            for member in self.roster:
+                member.heard = min(now, member.heard + deaf)
         if self._epoch:
             self._epoch.advance(now)
         if self._farewell:
@@ -239,7 +246,7 @@ class Coordinator:
 
     def _begin(self) -> None:
         """Start an epoch, if everyone is here and has an input."""
-        if not self.roster.full or any(member.offer is None for member in self.roster):
+        if self._stranded or not self.roster.full or not all(one.offer for one in self.roster):
             return
         members = [self.roster.members[name] for name in self.plan.network.names]
         self._epoch_number += 1
@@ -262,6 +269,13 @@ class Coordinator:
             self._lose(self.roster.missing(), f"did not join within {self._join_timeout:g} s")
         elif silent := [one.name for one in members if not one.left and self._is_silent(one)]:
             self._lose(silent, f"stayed silent for {self._timeout:g} s")
+        elif self._stranded:
+            # Nodes that went down together fall silent one by one, and may yet leave one part.
+            since, verdict = self._stranded
+            if self.roster.full and all(
+                o.left or o.heard > since + self.beat_seconds for o in members
+            ):
+                self._end(verdict)
         elif left := [one.name for one in members if one.left]:
             if len(left) == len(members) and self._repeat is None:
                 self.closed = True
@@ -298,16 +312,16 @@ class Coordinator:
             way_out = "Start every node, raise --timeout, or use --on-loss continue."
             self._end(Verdict("lost", f"{text} {way_out if len(survivors) else ''}".strip()))
             return
-        plan = self.plan.without(survivors)
+        self.plan, self._epoch, self._disturbed = self.plan.without(survivors), None, True
         try:
-            if parts := plan.network.split():
+            if parts := self.plan.network.split():
                 raise InputError(f"That splits the graph into {parts}.")
-            self.plan = plan.check()
+            self.plan.check(nodes_may_bring_values=True)
         except InputError as error:
-            self._end(Verdict("lost", f"{text} The others cannot go on. {error}"))
-            return
-        self._epoch, self._disturbed = None, True
-        self._begin()
+            self._stranded = self._now, Verdict("lost", f"{text} The others cannot go on. {error}")
+        else:
+            self._stranded = None
+            self._begin()
 
     # Ending.
 

@@ -10,7 +10,7 @@ from ..formats.text import Reading
 from ..protocols.arrays import Array, magnitude
 from ..protocols.catalog import Protocol
 from ..protocols.custom import find_protocol
-from ..protocols.inputs import Inputs, quantize
+from ..protocols.inputs import Inputs, Numbers, quantize
 from ..protocols.rules import Rules
 from ..protocols.tuning import tune
 from ..topology.network import Network
@@ -34,12 +34,17 @@ class Plan:
     options: Options
     network: Network
     protocol: Protocol
-    inputs: Inputs  # for the nodes that bring none
+    numbers: Numbers  # for the nodes that bring none
     notices: list[str]
 
     @property
     def q(self) -> int | None:
         return None if self.options.quantizer == "none" else self.options.Q
+
+    @cached_property
+    def inputs(self) -> Inputs:
+        name = self.network.names.__getitem__
+        return quantize(self.numbers, self.q, self.protocol.max_level, name)
 
     @property
     def epsilon(self) -> float | None:
@@ -51,8 +56,8 @@ class Plan:
         """Whether the paper's theorems speak of this run."""
         return self.protocol.contracts and self.options.quantizer in ("floor", "none")
 
-    def check(self) -> "Plan":
-        """Raise InputError unless the protocol can average on this network."""
+    def check(self, *, nodes_may_bring_values: bool = False) -> "Plan":
+        """Raise InputError unless the protocol can average these values on this network."""
         options, name, network = self.options, self.protocol.name, self.network
         for flag in ("directed", "loss", "delay"):
             if getattr(options, flag) and name != "push-sum":
@@ -75,14 +80,16 @@ class Plan:
         if network.rule is None and not network.fixed:
             raise InputError("--weights fastest needs a fixed graph. Use metropolis.")
         network.check()
+        if options.values is not None or not nodes_may_bring_values:
+            _ = self.inputs
         if name == "flow" and not network.weights.symmetric:
             raise InputError("flow needs symmetric --weights. Use those, or synchronous.")
         return self
 
     def without(self, survivors: Array) -> "Plan":
         """The plan as it would be if only the survivors had been given. Not yet checked."""
-        network, inputs = self.network.induced(survivors), self.inputs.rows(survivors)
-        return replace(self, network=network, inputs=inputs)
+        network, numbers = self.network.induced(survivors), self.numbers.rows(survivors)
+        return replace(self, network=network, numbers=numbers)
 
     def rules(self, inputs: Inputs) -> Rules:
         options, n = self.options, self.network.n
@@ -99,6 +106,7 @@ class Plan:
             options.quantizer,
             n,
             options.seed,
+            len(spread),
             tuple(sorted(tracked)),
             guard_bits,
             peak << guard_bits,
@@ -138,9 +146,7 @@ def draft_plan(options: Options) -> Plan:
         reading.notices.append(f"{protocol.name} chooses its own weights; --weights is ignored.")
         options = replace(options, weights="metropolis")
     network, numbers = load(options, reading)
-    q = None if options.quantizer == "none" else options.Q
-    inputs = quantize(numbers, q, protocol.max_level, network.names.__getitem__)
-    return Plan(options, network, protocol, inputs, reading.notices)
+    return Plan(options, network, protocol, numbers, reading.notices)
 
 
 def protocol_spec(protocol: Any) -> str:

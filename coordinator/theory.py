@@ -93,7 +93,8 @@ class Invariants:
         # What float arithmetic can move a value by in one round, as it is and as it is measured.
         peak = max(abs(float(start.low.min())), abs(float(start.high.max())))
         self._blur = 0 if plan.q else (self._n + 8) * math.ulp(peak)
-        self._noise = math.ldexp(self._blur, -exponent) * math.sqrt(self._n * start.low.size)
+        measured = min(self._blur * 2.0 ** min(-exponent, 1000), 1e100)
+        self._noise = measured * math.sqrt(self._n * start.low.size)
 
     def first_breach(self, measures: Measures, seen: Seen) -> tuple[int, str] | None:
         """The first row that breaks a promise, and how."""

@@ -23,9 +23,13 @@ class ArrayLinks(Links):
         return x.take(self.wiring.owner, axis=0, mode="clip")
 
     def broadcast(self, x: Array) -> Array:
+        if self._foreign:
+            self._vet(x)
         return self._heard(x.take(self.wiring.neighbour, axis=0, mode="clip"), None)
 
     def swap(self, rows: Array, ways: Array | None = None) -> Array:
+        if self._foreign:
+            self._vet(rows)
         return self._heard(rows.take(self.wiring.mirror, axis=0), ways)
 
     def sum(self, rows: Array) -> Array:

@@ -72,6 +72,7 @@ def _nursery(plan: Plan, address: Address) -> Generator[_Deaths]:
         "coordinator": str(address),
         "names": list(plan.network.names),
         "secret_file": secret and os.fspath(secret),
+        "timeout": 1e9,  # the lifeline tells when the coordinator is gone; Ctrl-Z is not that
         "protocol": spec if plan.protocol.digest else None,
     }
     reader, writer = os.pipe()

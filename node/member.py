@@ -64,8 +64,10 @@ class Member:
                     return self._finish(command)
                 try:
                     self._obey(command, numbers)
-                except PeerError:
-                    session.dropped += 1
+                except PeerError as error:  # the coordinator would wait for an answer for ever
+                    raise RunError(
+                        f"The coordinator sent {error}. Is it the same release?"
+                    ) from None
                 except Interruption:
                     self._epoch = None
                 finally:
@@ -116,15 +118,19 @@ class Member:
         )
         own = self._own_protocol
         protocol = own if own and own.digest == rules.protocol else BUILT_IN.get(rules.protocol)
-        width = math.prod(start.shape)
+        width = rules.dimension
         if inputs is None or protocol is None or not 0 <= rules.guard_bits < 62:
             raise PeerError("a start without an input or a protocol")
         state = inputs.state(session.welcome.q or 1, rules.guard_bits)
-        if state.shape != (1, width) or not all(0 <= at < width for at in rules.tracked):
+        if (
+            state.shape != (1, width)
+            or math.prod(start.shape) != width
+            or not all(0 <= at < width for at in rules.tracked)
+        ):
             raise PeerError("a start of the wrong shape")
         if start.reconnect:
             session.transport.forget_neighbours()
-        links = PeerLinks(rules, session, start.epoch, start.index, width)
+        links = PeerLinks(rules, session, start.epoch, start.index)
         neighbours = Neighbours(session.transport, start.index)
         runner = Runner(protocol, links, state)
         self._epoch = _Epoch(start.epoch, start.shape, links, neighbours, runner)

@@ -12,23 +12,21 @@ import numpy as np
 
 from ..protocols.arrays import Array
 from ..protocols.custom import Interruption
-from ..protocols.links import Links
+from ..protocols.links import MAX_EXCHANGES_PER_ROUND, Links
 from ..protocols.rules import Rules
 from ..protocols.wiring import Wiring
 from ..wire.codec import PeerError, decode_value, fits, value_encoder
-from ..wire.limits import MAX_EXCHANGES_PER_ROUND
 from ..wire.messages import Status
 from .neighbours import Neighbourhood
 from .session import Session
 
 
 class PeerLinks(Links):
-    def __init__(self, rules: Rules, session: Session, epoch: int, index: int, width: int) -> None:
+    def __init__(self, rules: Rules, session: Session, epoch: int, index: int) -> None:
         super().__init__(rules)
         self._session, self._receive = session, session.transport.receive
         self._epoch, self._encode = epoch, value_encoder(epoch, index)
-        self._floors = rules.quantizer == "floor"
-        self._max_width = 8 * width + 1024  # a protocol may send more than its value
+        self._one_level = rules.quantizer == "floor" and rules.dimension == 1 and not self._foreign
         self._first, self._exchange, self._bytes = 0, 0, 0
         self._rounds: list[Neighbourhood] = []
         self._early: dict[tuple[int, int], dict[int, Any]] = {}
@@ -53,7 +51,7 @@ class PeerLinks(Links):
         return heard
 
     def mix(self, x: Array) -> Array:
-        if x.shape[1] > 1 or not self._floors or x.dtype.kind != "i":
+        if not self._one_level:
             return super().mix(x)
         # For one number, Python's own integers are exact too, and several times quicker.
         now, own, total = self._now, x.item(), 0
@@ -63,12 +61,14 @@ class PeerLinks(Links):
         return np.array(own + total // now.denominator, np.int64, ndmin=2)
 
     def broadcast(self, x: Array) -> Array:
-        self._check(x)
+        if self._foreign:
+            self._vet(x)
         self._send_all(x[0])
         return self._rows(self._now, x)
 
     def swap(self, rows: Array, ways: Array | None = None) -> Array:
-        self._check(rows)
+        if self._foreign:
+            self._vet(rows)
         now = self._now if ways is None else self._now.narrowed(ways)
         for row, send in now.senders.items():
             data = self._encode(self.round, self._exchange, rows[row])
@@ -92,15 +92,6 @@ class PeerLinks(Links):
         top = rows == rows.max(axis=0)
         top[1:] &= ~np.logical_or.accumulate(top[:-1])
         return top
-
-    def _check(self, rows: Array) -> None:
-        """Only a user's protocol can fail this."""
-        many = self._exchange >= MAX_EXCHANGES_PER_ROUND
-        if many or rows.shape[1] > self._max_width or rows.dtype.char not in "?Blqd":
-            raise ValueError(
-                f"a round has up to {MAX_EXCHANGES_PER_ROUND} exchanges, each of up to "
-                f"{self._max_width} columns of bool, uint8, int64 or float64"
-            )
 
     def _send_all(self, row: list[int] | Array) -> None:
         data = self._encode(self.round, self._exchange, row)
@@ -157,7 +148,7 @@ class PeerLinks(Links):
             and round_ < self._first + len(self._rounds)
             and 0 <= exchange < MAX_EXCHANGES_PER_ROUND
             and sender in self._rounds[round_ - self._first].heard
-            and len(row) <= self._max_width
+            and len(row) <= self.max_width
             and self._early.setdefault((round_, exchange), {}).setdefault(sender, row) is row
         ):
             raise PeerError("a value that is not due")

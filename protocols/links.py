@@ -14,6 +14,8 @@ from .chance import uniform
 from .rules import Rules
 from .wiring import Wiring
 
+MAX_EXCHANGES_PER_ROUND = 16
+
 
 class Links(ABC):
     """This round's links of the nodes served.
@@ -34,6 +36,8 @@ class Links(ABC):
     def __init__(self, rules: Rules) -> None:
         self.rules = rules
         self.memory = {}
+        self.max_width = 8 * rules.dimension + 1024  # a protocol may send more than its value
+        self._foreign, self._vetted = ":" in rules.protocol, (-1, 0)
         # A bound on the rows given to `weighted_sum`, if the protocol stays within its inputs.
         self.reach: int | None = None
 
@@ -99,6 +103,16 @@ class Links(ABC):
         """A column with a float in [0, 1) for each link: the same at both ends, new each round."""
         link = np.minimum(self.wiring.keys, self.wiring.mirror_keys)
         return uniform(self.rules.seed, "link", self.round, link)[:, None]
+
+    def _vet(self, rows: Array) -> None:
+        """Hold what a user's protocol sends to what the wire carries, in the simulator too."""
+        self._vetted = self.round, self._vetted[1] + 1 if self._vetted[0] == self.round else 1
+        fits = rows.ndim == 2 and 0 < rows.shape[1] <= self.max_width and rows.dtype.char in "?Blqd"
+        if not fits or self._vetted[1] > MAX_EXCHANGES_PER_ROUND or not np.isfinite(rows).all():
+            raise ValueError(
+                f"a round has up to {MAX_EXCHANGES_PER_ROUND} exchanges, each of 1 to "
+                f"{self.max_width} columns of bool, uint8, int64 or finite float64"
+            )
 
     def _quantize(self, above: Array, below: Array | int, nodes: Array | slice) -> Array:
         whole = above // below

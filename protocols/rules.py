@@ -16,6 +16,7 @@ class Rules:
     quantizer: str
     n: int
     seed: int
+    dimension: int = 1
     # The coordinates that each round's report carries.
     tracked: tuple[int, ...] = (0,)
     # States count in units of 2^-guard_bits levels.

@@ -30,7 +30,8 @@ def tune(lowest: float, highest: float, bits: int) -> tuple[int, int]:
     top = 4 / (1 + math.sqrt(ratio)) ** 2  # gain · highest, for Polyak's heavy ball
     if bits:
         top, momentum = _damp(ratio, top, momentum, bits)
-    return round(top / highest * 2**FRACTION_BITS), round(momentum * 2**FRACTION_BITS)
+    # A gain that is too small only slows the run; one past 64 bits could not be sent.
+    return min(round(top / highest * 2**FRACTION_BITS), 2**62), round(momentum * 2**FRACTION_BITS)
 
 
 def _damp(ratio: float, top: float, momentum: float, bits: int) -> tuple[float, float]:

@@ -213,3 +213,10 @@ def test_a_terminal_gets_one_changing_line():
     live, summary = shown.decode().split("\r\x1b[KConverged")
     assert "\n" not in live and "4/4 nodes joined, round" in live and "rounds/s" in live
     assert "true average  0.5" in summary
+
+
+def test_values_that_no_node_uses_do_not_limit_q(fleet):
+    coordinator = fleet.coordinator(nodes=2, protocol="flow", Q=10**13)
+    assert [
+        n.result()["value"] for n in [fleet.node(coordinator, value=v) for v in (0, 0.002)]
+    ] == [0.001] * 2

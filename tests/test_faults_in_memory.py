@@ -127,3 +127,29 @@ def test_a_node_that_stays_away_is_named(seed):
     expected = simulate(topology=graph.subgraph(kept), values=[values[i] for i in kept], **options)
     assert result.lost in ([], [str(gone)])  # it may have died after its last word
     assert outcome(result) == outcome(expected), f"seed {seed}"
+
+
+def line_of_four(seed):
+    options = {"topology": "line", "values": "1,2,3,40", "on_loss": "continue", "pace": 0.05}
+    world = World(draft_plan(Options(timeout=TIMEOUT, **options)).check(), random.Random(seed))
+    world.start_coordinator()
+    for name in "0123":
+        world.start_node(name, [None])
+    return world
+
+
+@pytest.mark.parametrize("apart", [0, 0.7, 3])
+def test_nodes_that_go_down_together_do_not_split_the_graph(apart):
+    world = line_of_four(0)
+    world.at(1, world.nodes["2"].kill)
+    world.at(1 + apart, world.nodes["3"].kill)
+    world.run()
+    assert (world.results[1].lost, world.results[1].values) == (["2", "3"], {"0": 1.5, "1": 1.5})
+
+
+def test_a_coordinator_that_was_paused_blames_nobody():
+    world = line_of_four(0)
+    # It wakes up and looks at the clock before any of the waiting heartbeats has been read.
+    world.at(1, lambda: world.core.advance(1 + 2 * TIMEOUT))
+    world.run()
+    assert (world.results[1].lost, world.results[1].true_average) == ([], 11.5)

@@ -42,6 +42,9 @@ def divides(links, x):
 
 def crashes(links, x):
     return {}["key"]
+
+def sends_infinity(links, x):
+    return links.broadcast(x * 0 + np.inf)
 """
 
 
@@ -72,7 +75,12 @@ def test_a_protocol_that_does_nothing_stalls(write):
 
 @pytest.mark.parametrize("engine", [simulate, run])
 @pytest.mark.parametrize(
-    ("name", "message"), [("divides", "must return an array like x"), ("crashes", "line 35 failed")]
+    ("name", "message"),
+    [
+        ("divides", "must return an array like x"),
+        ("crashes", "line 35 failed"),
+        ("sends_infinity", "finite float64"),
+    ],
 )
 def test_a_faulty_protocol_is_blamed(engine, name, message, write):
     with pytest.raises(InputError, match=message):
@@ -106,3 +114,8 @@ def test_a_random_schedule_reports_the_b_it_has_seen():
     assert simulate(schedule="drop:0.6").theory["B"] > simulate(schedule="drop:0.01").theory["B"]
     assert simulate(protocol="balancing").theory["eta"] == 1 / 3
     assert simulate(protocol="flow").theory is None
+
+
+def test_extremes_that_floats_and_the_wire_must_hold():
+    assert simulate(values=[[1e100, 0], [1e100, 1e-250]], quantizer="none").converged
+    assert run(values="1,2,6", topology="line", protocol="flow", weights="1e-11").converged

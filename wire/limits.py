@@ -11,7 +11,6 @@ MAX_FRAME_BYTES = 2**20
 MAX_MESSAGE_BYTES = 16 * MAX_DIMENSION + 2**20
 
 MAX_WINDOW_ROUNDS = 1024
-MAX_EXCHANGES_PER_ROUND = 16
 MAX_NEIGHBOURS = 10_000
 
 # Standard streams, libzmq's own threads, the event watches, and files being written.
