@@ -1,4 +1,4 @@
-"""GraphML, GML, node-link JSON and schedule files. Nodes are named by their ids."""
+"""GraphML, GML, node-link JSON and schedule files."""
 
 import re
 from collections.abc import Sequence
@@ -38,11 +38,18 @@ def read_gml(file: File) -> NamedLinks:
     # It also reads by line, and so stumbles over strings that span lines.
     text = re.sub(r'(?m)^\s*#.*|"[^"]*"', lambda found: found[0].replace("\n", " "), text)
     try:
-        return from_networkx([networkx.parse_gml(text, label="id")])
+        graph = networkx.parse_gml(text, label="id")
     except RecursionError:
         raise file.error("the GML is nested too deeply.") from None
     except Exception as error:  # its parser lets many kinds through
         raise file.error(f"not valid GML: {quoted(str(error), 200)}.") from None
+    # networkx keeps the names in the labels, but in other people's files labels repeat.
+    labels = {node: clean_name(label) for node, label in graph.nodes(data="label", default="")}
+    if len(set(labels.values()) - {""}) == len(graph):
+        graph = networkx.relabel_nodes(graph, labels)
+    elif any(labels.values()):
+        file.notice("its labels repeat or are missing, so nodes are named by their ids.")
+    return from_networkx([graph])
 
 
 def read_graphml(file: File) -> NamedLinks:
@@ -101,6 +108,10 @@ def read_graphml(file: File) -> NamedLinks:
 def read_json_graph(file: File) -> NamedLinks:
     data = file.json()
     if isinstance(data, list):
+        if len(data) > 2 and all(isinstance(row, list) and len(row) == len(data) for row in data):
+            raise file.error(
+                "this looks like a matrix. Save it as CSV, or list its links as pairs."
+            )
         data = {"edges": data}
     key = next(
         (k for k in ("rounds", "edges", "links") if isinstance(data, dict) and k in data), ""

@@ -2,10 +2,11 @@
 
 import re
 
-from .edge_lists import read_edge_list
+from .edge_lists import endpoint_columns, read_edge_list, refuse_lookalikes
 from .graph_documents import read_gml, read_graphml, read_json_graph
 from .links import NamedLinks
 from .matrices import Entries, is_matrix_market, read_matrix, text_matrix
+from .numbers import exact_number
 from .table import Table, read_table
 from .text import File
 
@@ -30,24 +31,28 @@ def read_graph(file: File, table_format: str | None) -> NamedLinks:
     if re.match(r"(?i)\*(vertices|network)\b|(strict\s+)?(di)?graph\b[^\n]*\{", start):
         raise file.error("Pajek and DOT files are not read. Export GraphML or an edge list.")
     table = read_table(file)
-    entries = None if table_format else text_matrix(table)
+    columns = endpoint_columns(table)
+    if columns or table_format:
+        return read_edge_list(table, columns)
+    entries = text_matrix(table)
     if entries is None:
-        return read_edge_list(table)
+        refuse_lookalikes(table)
+        return read_edge_list(table, None)
     if entries.names:
         return entries.links()
     if _is_adjacency(entries, table):
         file.notice("read as an adjacency matrix. For an edge list, give --topology-format edges.")
         return entries.links()
     file.notice("read as an edge list. For a matrix, give --topology-format matrix.")
-    return read_edge_list(table)
+    return read_edge_list(table, None)
 
 
 def _is_adjacency(entries: Entries, table: Table) -> bool:
     """Whether a square table of numbers looks more like a matrix than like a few links."""
     cells, rows = entries.cells, table.rows[-entries.size :]
     hollow = not any(i == j for i, j in cells)
-    binary = all(cell == "1" for cell in cells.values())
-    fractional = not all(cell.isdigit() for row in rows for cell in row[:2])
+    binary = all(exact_number(cell, entries.mark) == 1 for cell in set(cells.values()))
+    fractional = any(exact_number(cell, entries.mark) % 1 for row in rows for cell in row[:2])
     if entries.size <= 2:
         return hollow or fractional
     return hollow or binary or fractional or entries.size > 8

@@ -14,6 +14,8 @@ from .numbers import NumberError, decimal_mark, exact_number, looks_numeric
 from .table import Table, read_table
 from .text import File
 
+_MAX_TITLE_ROWS = 10
+
 
 @dataclass
 class Entries:
@@ -63,25 +65,9 @@ def read_matrix(file: File) -> Entries:
 
 def text_matrix(table: Table) -> Entries | None:
     """The table as a matrix, with or without names along its edges, if it is square."""
-    rows, lines, names = table.rows, table.lines, None
-    width = len(rows[-1])
-    if len(rows) > width + 10:
+    lines, (names, rows) = table.lines, _without_labels(table.rows)
+    if not rows:
         return None
-    for size in (width - 1, width):
-        if 0 < size < len(rows):
-            top, body = rows[-size - 1], rows[-size:]
-            if size < width and top[-size:] == [row[0] for row in body] and len(top) <= width:
-                plain = all(name.isdecimal() or not looks_numeric(name) for name in top[-size:])
-                if plain and (len(top) == size or not looks_numeric(top[0])):
-                    names, rows = top[-size:], [row[1:] for row in body]
-                    break
-            elif size == len(top) == width > 2 and not any(map(looks_numeric, top)):
-                names, rows = top, body
-                break
-    else:
-        if any(looks_numeric(row[0]) for row in rows[:-width]):
-            return None
-        rows = rows[-width:]
     if any(len(row) != len(rows) or not all(map(looks_numeric, row)) for row in rows):
         return None
     if names and len(set(names)) < len(names):
@@ -94,6 +80,34 @@ def text_matrix(table: Table) -> Entries | None:
         except NumberError as error:
             raise table.file.error(str(error), line) from None
     return Entries(len(rows), names, cells, mark)
+
+
+def _without_labels(rows: list[list[str]]) -> tuple[list[str] | None, list[list[str]]]:
+    """The names, if any, and the rows that would be the matrix if the table is one."""
+    width = max(map(len, rows[-3:]))
+    if len(rows) > max(map(len, rows)) + _MAX_TITLE_ROWS:
+        return None, []
+    for at, top in enumerate(rows[:_MAX_TITLE_ROWS]):
+        body = rows[at + 1 :]
+        size, labels = len(body), [row[0] for row in body]
+        heads = top[-size:] if size else []
+        automatic = [[f"V{i + 1}" for i in range(size)], [str(i) for i in range(size)]]
+        corner = len(top) == size or (len(top) == size + 1 and not looks_numeric(top[0]))
+        plain = all(label.isdecimal() or not looks_numeric(label) for label in labels)
+        beside = len(top) > size or width > size
+        if size > 1 and corner and plain and beside and heads in (labels, automatic[0]):
+            # In a labelled sheet, people leave the zeros out.
+            return labels, [
+                [c or "0" for c in row[1:]] + ["0"] * (size + 1 - len(row)) for row in body
+            ]
+        if len(top) == size == width > 2 and (top in automatic or not any(map(looks_numeric, top))):
+            # Three columns under a header are more likely a list of weighted links.
+            links = size == 3 and any(
+                row[i] != "0" and row[i].isdecimal() for i, row in enumerate(body) if i < len(row)
+            )
+            return (None if top == automatic[0] else top), [] if links else body
+    titled = not any(looks_numeric(row[0]) for row in rows[:-width])
+    return None, rows[-width:] if titled else []
 
 
 def _matrix_market(file: File) -> Entries:

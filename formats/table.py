@@ -13,7 +13,7 @@ _COMMENT = re.compile(r"\s[#%](?:\s.*)?$|\s#.*$")
 _QUOTED = re.compile(r'"[^"]*"')
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
 _SPACED_DECIMAL_COMMAS = re.compile(r"[^\s,]+(,\d+)?(\s+[^\s,]+(,\d+)?)+")
-_SPREADSHEET_ERROR = re.compile(r"#(N/A|NV\b|[A-Z]{3,5}(/0)?[!?])")
+_SPREADSHEET_ERROR = re.compile(r"#(N/[A-Z]\b|NV\b|Н/Д|[¡¿]?[^\W\da-z]{3,9}(/0)?[!?])")
 _SAMPLE_LINES = 200
 
 

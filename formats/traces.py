@@ -1,6 +1,7 @@
 """`--trace`: contacts over time, as a graph for each round."""
 
 import bisect
+import re
 from datetime import UTC, datetime
 from fractions import Fraction
 
@@ -14,6 +15,9 @@ from .table import Table, read_table
 from .text import File
 
 Time = int | Fraction
+
+_TIME_HEADING = re.compile(r"t|ts|start|when|round|(time|date|second).*")
+_CLOCK = re.compile(r"\d\d:\d\d")
 
 
 def read_trace(file: File, round_length: Fraction | None) -> NamedLinks:
@@ -79,12 +83,20 @@ def read_trace(file: File, round_length: Fraction | None) -> NamedLinks:
 def _columns(table: Table) -> tuple[int, int, int]:
     if found := endpoint_columns(table):
         a, b, header = found
-        others = [i for i in range(max(3, len(header))) if i not in (a, b)]
-        timed = [i for i in others if i < len(header) and header[i].startswith(("time", "date"))]
-        return (timed + others)[0], a, b
+        others = [i for i in range(len(header)) if i not in (a, b) and header[i]]
+        timed = [i for i in others if _TIME_HEADING.fullmatch(header[i])]
+        if {"end", "stop", "duration", "endtime"} & {header[i] for i in others}:
+            raise table.file.error("write a contact that lasts as `time CONN a b up` and `… down`.")
+        if not timed and len(others) != 1:
+            raise table.file.error("no column is clearly the time. Name that one `time`.")
+        return (timed or others)[0], a, b
     rows = table.rows[:10]
     first = next((i for i, row in enumerate(rows) if _time(row[0], ",") is not None), 0)
     table.skip_titles(first)
+    if table.delimiter is None:
+        for row in table.rows:
+            if len(row) > 3 and _CLOCK.match(row[1]):
+                row[:2] = [" ".join(row[:2])]  # a date and its time of day
     return 0, 1, 2
 
 

@@ -1,7 +1,6 @@
-"""Tables of values: which row is the header, which column the names, and which the readings."""
+"""Tables of values: which column holds the names, and which the readings."""
 
 import re
-from collections import Counter
 from collections.abc import Sequence
 from fractions import Fraction
 from itertools import pairwise
@@ -11,13 +10,7 @@ from ..protocols.inputs import Numbers
 from .numbers import NumberError, collect, looks_missing, looks_numeric, parse_number
 from .table import Table, heading, read_table
 from .text import CODE_PAGES, File
-
-_NAME_HEADING = re.compile(
-    r"(node|mote|sensor|host|agent|robot|station|device|vertex|worker|site|)"
-    r"(name|id|no|nr|number|label|index|)|unnamed0"
-)
-_LEADING_NUMBER = re.compile(r"[-+−(~<>]? ?[.,]?\d")
-_INTEGER = re.compile(r"[0-9]+")
+from .value_headers import LEADING_NUMBER, heads_index, heads_names, take_header
 
 
 def read_value_table(
@@ -27,7 +20,7 @@ def read_value_table(
     if file.guessed_encoding and nodes:
         table = _in_matching_code_page(file, set(nodes)) or table
     _restore_commented_rows(table, nodes)
-    header = _take_header(table)
+    header = take_header(table, nodes)
     known = set(nodes or map(str, range(len(table.rows))))
     _join_decimal_commas(table, header, known, columns)
     width = max(len(header or ()), max(map(len, table.rows)))
@@ -45,8 +38,8 @@ def read_value_table(
     if not picked:
         used = (i for i in range(width) if (header and header[i]) or any(r[i] for r in table.rows))
         picked = [i for i in used if i != name_column]
-        if header and not header[0] and _counts_from(0, table):
-            picked = [i for i in picked if i]  # pandas' index
+        if header and heads_index(header[0]) and all(row[0].isdecimal() for row in table.rows):
+            picked = [i for i in picked if i]
         notes = [i for i in picked if _holds_words(table, i)]
         if header and 0 < len(notes) < len(picked):
             file.notice(f"left out {listed([header[i] for i in notes])}, which holds no numbers.")
@@ -57,6 +50,8 @@ def read_value_table(
     if not picked:
         raise file.error("it has names but no values.", table.lines[0])
     names = None if name_column is None else _names(table, name_column)
+    if not header and not nodes and table.rows[0] == ["0"] and any("." in r[0] for r in table.rows):
+        file.notice("line 1 read as the value 0. If it is pandas' heading, remove it.")
     if names is None:
         _refuse_gaps(table, len(nodes or ()))
     return _numbers(table, header, picked), names
@@ -85,67 +80,6 @@ def _restore_commented_rows(table: Table, nodes: Sequence[str] | None) -> None:
             table.lines.insert(at, line)
 
 
-def _take_header(table: Table) -> list[str] | None:
-    """Remove the titles and the header, which are the rows above the first reading."""
-    rows = table.rows
-    width = Counter(map(len, rows[-50:][::-1])).most_common(1)[0][0]
-
-    def is_reading(row: list[str]) -> bool:
-        if looks_numeric(row[0]):
-            return True
-        # `20 °C` is a reading to be corrected. Taken for a header, it would be left out unseen.
-        cells = row[1:] if width > 1 and len(row) > 1 else row
-        return any(_LEADING_NUMBER.match(c) or (c and looks_missing(c)) for c in cells)
-
-    def is_header(row: list[str]) -> bool:
-        # pandas numbers its columns from 0, under an empty corner.
-        numbered = row[1:] == [str(i) for i in range(len(row) - 1)] and row[0] in ("", "name")
-        return (len(row) >= width and len(row) > 1 and numbered) or not is_reading(row)
-
-    first = next((i for i, row in enumerate(rows) if not is_header(row)), None)
-    if first is None:
-        raise table.file.error("it holds no numbers. Give each node a value.", table.lines[-1])
-    # A title with a number in it, such as a date, is known by the header that follows it.
-    for at in range(first + 1, min(len(rows) - 1, first + 6)):
-        odd = all(len(row) != width or not looks_numeric(row[-1]) for row in rows[:at])
-        labelled = all(_NAME_HEADING.fullmatch(heading(cell)) for cell in rows[at][:1])
-        if len(rows[at]) == width and is_header(rows[at]) and (odd or labelled):
-            first = at + 1
-    wide = [at for at in range(first) if len(rows[at]) >= width]
-    if not wide:
-        _refuse_lone_names(table, first)
-        # One word above rows such as 18,61 heads a single column with decimal commas.
-        header = rows[first - 1] if first and width == 2 and table.delimiter == "," else None
-        if header and all(_INTEGER.fullmatch(row[-1]) for row in rows[first:] if len(row) > 1):
-            table.skip(first)
-            return header
-        table.skip_titles(first)
-        return None
-    at = max(wide, key=lambda at: (width == 1 or sum(map(bool, rows[at])) == width, at))
-    header = rows[at]
-    if table.delimiter is None and len(header) > width:
-        header = [" ".join(header)] if width == 1 else None
-    table.skip_titles(at)
-    if width == 1 and re.search(r"\d", " ".join(rows[0])):
-        table.skip_titles(1)
-    else:
-        table.skip(1)
-    # A row of units under the header has no name.
-    table.skip_titles(int(at + 1 < first and not rows[0][0]))
-    return header
-
-
-def _refuse_lone_names(table: Table, count: int) -> None:
-    """`a,` above `b,2` is a blank reading. Nothing tells it from a title but the graph."""
-    text = table.file.text.split("\n", table.lines[count])
-    for row, line in zip(table.rows[:count], table.lines):
-        padded = table.delimiter and table.delimiter in text[line - 1]
-        if padded and " " not in row[0] and line == table.lines[count] - 1:
-            raise table.file.error(
-                f"{quoted(row[0])} has a blank for its value. Fill it in, or remove the line.", line
-            )
-
-
 def _join_decimal_commas(
     table: Table, header: list[str] | None, known: set[str], columns: Sequence[str]
 ) -> None:
@@ -159,10 +93,9 @@ def _join_decimal_commas(
             header.append("value")
         return
     firsts = [row[0] for row in rows]
-    if len(known.intersection(firsts)) * 2 > len(rows) or (columns and not header):
-        if header:
-            header.append("value")
-    elif header or any(len(row) == 1 or re.match("0[0-9]", row[1]) for row in rows):
+    if not header and (len(known.intersection(firsts)) * 2 > len(rows) or columns):
+        return
+    if header or any(len(row) == 1 or re.match("0[0-9]", row[1]) for row in rows):
         table.rows[:] = [[",".join(row)] for row in rows]
         table.delimiter = ";"
         table.file.notice("read as one column with decimal commas.")
@@ -196,28 +129,28 @@ def _name_column(
     free = [i for i in range(min(len(rows[0]), 20)) if i not in picked]
     if not free:
         return None
-    labelled = [i for i in free if header and _NAME_HEADING.fullmatch(heading(header[i]))]
-    labelled.sort(key=lambda i: not (header and header[i]))  # an unnamed index column comes last
+    labelled = [i for i in free if header and heads_names(header[i])]
+    index = [0] if header and free[0] == 0 and heads_index(header[0]) else []
     worded = [i for i in free if not any(looks_numeric(row[i]) for row in rows)]
     worded = [i for i in worded if any(not looks_missing(row[i]) for row in rows)]
-    for column in (*labelled, *worded, free[0]):
+    likely = labelled + worded + index
+    # Row numbers always look like generated names, so they count only when nothing else is a name.
+    for column in (labelled + worded) or free[:1]:
         if 2 * len(known.intersection(row[column] for row in rows)) > len(rows):
+            if header and column not in likely:
+                table.file.notice(f"column {quoted(header[column])} read as the nodes' names.")
             return column
-    if labelled or worded:
-        return (labelled + worded)[0]
+    if likely:
+        return likely[0]
     cells = [row[0] for row in rows]
-    counting = _counts_from(1, table) and len(rows) > 2
+    counting = cells == [str(i + 1) for i in range(len(rows))] and len(rows) > 2
     mixed = not all(looks_numeric(cell) or looks_missing(cell) for cell in cells)
     return 0 if 0 in free and (counting or mixed) else None
 
 
 def _holds_words(table: Table, column: int) -> bool:
     cells = [row[column] for row in table.rows]
-    return not any(map(_LEADING_NUMBER.match, cells)) and not all(map(looks_missing, cells))
-
-
-def _counts_from(first: int, table: Table) -> bool:
-    return all(row[0] == str(number) for number, row in enumerate(table.rows, first))
+    return not any(map(LEADING_NUMBER.match, cells)) and not all(map(looks_missing, cells))
 
 
 def _names(table: Table, column: int) -> list[str]:

@@ -120,10 +120,15 @@ def _from_object(given: Any, origin: str, columns: Sequence[str]) -> Values:
     names = None
     if isinstance(given, Mapping) or (hasattr(given, "items") and getattr(given, "ndim", 0) == 1):
         names, given = [clean_name(key) for key, _ in given.items()], [v for _, v in given.items()]
-        if len(set(names)) < len(names):
-            raise InputError(f"{origin}: two names are the same once written as text. Keep one.")
     elif hasattr(given, "__array__"):
-        given = np.asarray(given)
+        if hasattr(given, "columns") and list(getattr(given, "index", ())) not in (
+            [],
+            list(range(len(given))),
+        ):
+            names = [clean_name(key) for key in given.index]  # a DataFrame with names of its own
+        given = _unmasked(given)
+    if names and len(set(names)) < len(names):
+        raise InputError(f"{origin}: two names are the same once written as text. Keep one.")
     if not isinstance(given, Sequence | np.ndarray) or getattr(given, "ndim", 1) == 0:
         raise InputError(
             f"{origin} must be a list, a dict or an array, with an entry for each node."
@@ -141,6 +146,13 @@ def _from_object(given: Any, origin: str, columns: Sequence[str]) -> Values:
         picked = found.values[:, [int(column) - 1 for column in columns]]
         found = _from_array(picked[:, 0] if len(columns) == 1 else picked)
     return Values(found, names, origin)
+
+
+def _unmasked(given: Any) -> Array:
+    """A masked entry is a missing one, whatever number lies under the mask."""
+    if hasattr(given, "filled") and np.any(given.mask):
+        return given.astype(float).filled(np.nan)
+    return np.asarray(given)
 
 
 def _from_array(array: Array) -> Numbers:
@@ -188,7 +200,7 @@ def node_value(value: Any, origin: str) -> Numbers:
 
 def _one_value(value: Any) -> Numbers:
     if hasattr(value, "__array__") and np.asarray(value).dtype.kind in "biuf":
-        return _from_array(np.asarray(value)[None])
+        return _from_array(_unmasked(value)[None])
     try:
         cells = np.array(value, dtype=object)
     except ValueError:

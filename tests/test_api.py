@@ -56,6 +56,16 @@ def test_values_in_every_form():
             topology=networkx.path_graph(3), values=values, levels_per_unit=10, max_rounds=0
         )
         assert result.levels == {"0": 10, "1": 20, "2": 60}
+    frame = pandas.DataFrame({"t": [3, 1, 2]}, index=list("cab"))
+    assert simulate(topology=networkx.path_graph("abc"), values=frame, max_rounds=0).values[
+        "c"
+    ] == [3]
+    assert simulate(topology=networkx.path_graph([0.25, -2, -1, 0.5])).names == [
+        "-2",
+        "-1",
+        "0.25",
+        "0.5",
+    ]
     assert simulate(values=np.ones((3, 2, 4))).array.shape == (3, 2, 4)
 
 
@@ -70,6 +80,7 @@ def test_values_in_every_form():
         {"values": [1j, 2]},
         {"values": [[], []]},
         {"values": 7},
+        {"values": np.ma.masked_equal([1, -999], -999)},
         {"nodes": 2.5},
         {"Q": "many"},
         {"schedule": 3},

@@ -43,7 +43,7 @@ def test_a_port_in_use(fleet):
 
 
 def test_a_run_that_does_not_converge_still_prints_its_result(fleet):
-    result = fleet.consensus("run", nodes=4, max_rounds=2, json=True).result(1)
+    result = fleet.consensus("run", nodes=4, max_rounds="2e0", json=True).result(1)
     assert (result["reason"], result["rounds"], len(result["levels"])) == ("max-rounds", 2, 4)
 
 

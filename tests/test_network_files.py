@@ -45,6 +45,15 @@ def read(**options):
         "1;2;0,5\n2;10;1\n;;\n".encode("utf-16"),
         "1 2 {'weight': 3, 'a': 1}\n2 10 {'weight': 1, 'a': 2}\n",
         "1 2  # near\n2 10\n",
+        "1 -- 2\n2 -- 10\n",
+        "1.000e+00 2.000e+00\n2.000e+00 1.000e+01\n",
+        "source,target,weight\n1,2,1\n2,10,1\n10,2,1\n",
+        "x,y,w\n1,2,1\n2,10,1\n10,2,1\n",
+        '"from" "to"\n"1" 2 10\n"2" 1 2\n',
+        ",i,j\n0,1,2\n1,2,10\n",
+        ",1,2,10\n1,,1,\n2,1,,1\n10,,1,\n",
+        '"","V1","V2","V3"\n"1",0,1,0\n"2",1,0,1\n"10",0,1,0\n',
+        "\n".join(networkx.generate_gml(networkx.path_graph([10, 2, 1]))),
         "My network\n\nvon nach\n1 2\n2 10\n",
         "Links of site 4\nId,Target,Label,Source\n7,2,x,1\n8,10,y,2\n",
         '"from","to"\n"1","2"\n"2","10"',
@@ -69,7 +78,8 @@ def test_matrices_keep_nodes_without_links(write, tmp_path):
     matrix = np.array([[0, 1, 0, 0], [1, 0, 2.5, 0], [0, 2.5, 0, 0], [0, 0, 0, 0]])
     np.save(tmp_path / "m.npy", matrix)
     np.savetxt(text := io.StringIO(), matrix, delimiter=",")
-    for path in (tmp_path / "m.npy", write(text.getvalue())):
+    headed = write("0,1,2,3\n" + text.getvalue(), "pandas.csv")
+    for path in (tmp_path / "m.npy", write(text.getvalue()), headed):
         assert read(topology=path) == (list("0123"), [{("0", "1"), ("1", "2")}])
     market = "%%MatrixMarket matrix coordinate pattern symmetric\r\n% x\r\n4 4 2\r\n2 1\r\n3 2\r\n"
     assert read(topology=write(market)) == (list("1234"), [{("1", "2"), ("2", "3")}])
@@ -115,6 +125,12 @@ def test_direction(write):
         ('{"nodes": 2, "rounds": []}', "at least one"),
         (gzip.compress(b"1 2\n" * 99, mtime=0)[:-9], "damaged"),
         ("a,b\n,c\n", "line 2"),
+        ("0 1 0 0\n1 0 1\n0 1 0 1\n0 0 1 0", "looks like a matrix"),
+        ("0 1 Inf Inf\n1 0 1 Inf\nInf 1 0 1\nInf Inf 1 0", "looks like a matrix"),
+        ("[[0, 1, 0], [1, 0, 1], [0, 1, 0]]", "looks like a matrix"),
+        ("\n".join(networkx.generate_adjlist(networkx.cycle_graph(9))), "adjacency list"),
+        ("(0, 0) (0, 1) {}\n(0, 1) (1, 1) {}", "brackets"),
+        ("Room A Room B\nRoom B Room C", "hold spaces"),
         (bytes(range(256)), "not a text file"),
     ],
     ids=itertools.count(),
@@ -131,6 +147,11 @@ def test_contacts(write):
     assert read(trace=path, round_length=100)[1] == [{ab, ac}, set(), {bc}]
     dated = write("source,target,time\na,b,2026-01-01T10:00\nb,c,2026-01-01 10:02:00\n")
     assert read(trace=dated, round_length=60)[1] == [{ab}, set(), {bc}]
+    for content in (
+        ",source,target,weight,t\n0,b,c,1,9\n1,a,b,1,7",
+        "2026-01-01 10:00 a b\n2026-01-01 10:05 b c",
+    ):
+        assert read(trace=write(content))[1] == [{ab}, {bc}]
 
 
 def test_connections_that_go_up_and_down(write):
@@ -162,6 +183,7 @@ def test_connections_that_go_up_and_down(write):
     [
         "1 0.1 0\n2 0.4 0.4\n10 0.4 0.9\n",
         "Plan\nid;x;y;room\n10;0,4;0,9;hall\n1;0,1;0;hall\n2;0,4;0,4;lab\n",
+        "id,lat,x_m,y_m,battery\n1,5,0.1,0,9\n2,5,0.4,0.4,1\n10,5,0.4,0.9,5\n",
         "1 0.1 0 7\n2 0.4 0.4 7\n10 0.4 0.9 7\n",
     ],
 )

@@ -46,6 +46,9 @@ def npy(array):
         "Readings,\n,\n" + CLEAN,
         "Exported,2026\n" + CLEAN,
         "# a comment\n" + CLEAN,
+        '"","name","t"\n"1","Küche",18.61\n"2","Süd 2",-0.29\n"3","Ofen",1234.5',
+        '"name" "t"\n"1" "Küche" 18.61\n"2" "Süd 2" -0.29\n"3" "Ofen" 1234.5',
+        CLEAN.replace("value", "2026"),
         CLEAN.replace(",", ",,"),
         CLEAN.replace("value\n", "value\n,°C\n"),
         CLEAN.replace("value\n", "value,remarks\n").replace("18.61", "18.61,checked"),
@@ -82,6 +85,9 @@ def test_a_code_page_is_known_by_the_graphs_names(names, page, write):
         "18,61\n-0,29\n3\n",
         "2,3\n0,18.61\n1,-0.29",
         "[18.61, -0.29, 3]",
+        "Sensor 1\n18.61\n-0.29\n3",
+        "index,node,t\n0,2,3\n1,0,18.61\n2,1,-0.29",
+        ",0\n0,18.61\n1,-0.29\n2,3",
         npy([18.61, -0.29, 3]),
     ],
     ids=itertools.count(),
@@ -111,6 +117,11 @@ def test_vectors_and_columns(write):
         ("20.5°C\n1\n2\n3", "line 1: .*not a number"),
         ("a;20\nb;1.040\nc;3", "decimals or thousands"),
         ("ä,1\nöü,2\n".encode() + b"\xff,3", "line 3: a byte"),
+        ('t\n1.0\n""\n2.0\n3.0', "line 3: a blank"),
+        ("$10\n20\n30\n40", "line 1: .*not a number"),
+        ("value\nerr\n2\n3", "line 2: 'err'"),
+        ("name,value\na,err\nb,2\nc,3", "line 2: 'err'"),
+        ("t\n1\n#VALEUR!\n2\n3", "line 3"),
         ("1\n\n3", "line 2: this blank line"),
         ("a,1\nb,2\na,3", "line 3: node 'a' is given twice, first on line 1"),
         ('{"a": 1,\n"a": 2}', "line 2: the name 'a' is given twice"),
@@ -141,3 +152,7 @@ def test_refusals(content, message, write):
 def test_a_file_that_unpacks_past_the_limit(write):
     with pytest.raises(InputError, match="limit of 256 MiB"):
         read(write(gzip.compress(b"1\n" * 2**20) * 200))
+
+
+def test_decimal_commas_under_one_heading_are_not_names(write):
+    assert read(write("temp\n1,5\n0,25\n2,75"), None) == {"0": 150, "1": 25, "2": 275}

@@ -3,8 +3,10 @@
 import re
 import unicodedata
 from collections.abc import Iterable
+from decimal import Decimal
 
 _DIGITS = re.compile(r"([0-9]+)")
+_NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?")
 
 
 def clean_name(name: object) -> str:
@@ -17,6 +19,8 @@ def natural_order(names: Iterable[str]) -> list[str]:
     names = list(names)
     if all((name.isdigit() and name.isascii() and name[0] != "0") or name == "0" for name in names):
         return sorted(sorted(names), key=len)
+    if all(map(_NUMBER.fullmatch, names)):
+        return sorted(names, key=lambda name: (Decimal(name), name))
     return sorted(names, key=_key)
 
 

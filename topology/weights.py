@@ -119,8 +119,9 @@ class Matrix(Weights):
     def eta(self, graph: Graph) -> float:
         wiring = self.wiring(graph)
         weights = wiring.float_weights[:, 0]
-        least = 1 - np.bincount(wiring.owner, weights, self._n).max()
-        return float(f"{min(least, weights[weights > 0].min(initial=1)):.14g}")
+        diagonal = float(1 - np.bincount(wiring.owner, weights, self._n).max())
+        link = float(weights[weights > 0].min(initial=1))
+        return link if link < diagonal + 1e-14 else float(f"{diagonal:.14g}")  # a float sum
 
     def check(self, sequence: GraphSequence, names: Sequence[str]) -> None:
         if self.symmetric:
