@@ -6,7 +6,7 @@ from itertools import chain
 
 from ..errors.wording import counted
 from .links import NamedLinks
-from .numbers import looks_numeric
+from .numbers import looks_missing, looks_numeric
 from .table import Table, heading
 
 _SUFFIX = "(node|vertex|)(id|name|)"
@@ -87,12 +87,20 @@ def _skip_words_above_numbers(table: Table) -> None:
         table.skip_titles(next(linked, words))
 
 
+def _has_arrows(rows: list[list[str]]) -> bool:
+    return all(len(row) > 2 and row[1] in _ARROWS for row in rows)
+
+
 def refuse_lookalikes(table: Table) -> None:
     """Tables whose first two columns are not their links, though they would read as such."""
     rows, widths, what = table.rows, set(map(len, table.rows)), None
     names = {row[0] for row in rows} if max(widths) > 2 else set()
     further = {cell for row in rows for cell in row[2:]}
-    if max(widths) >= 4 and abs(max(widths) - len(rows)) <= 1:
+    if _has_arrows(rows):
+        return
+    entry = "".join(rows[-1][1:2])
+    matrix_like = looks_numeric(entry) or looks_missing(entry) or entry.lower() in ("true", "false")
+    if matrix_like and max(widths) >= 4 and abs(max(widths) - len(rows)) <= 1:
         what = "a matrix, but its rows are not all numbers and of one length"
     elif rows[-1][0].count("(") > rows[-1][0].count(")"):
         what = "a list of pairs in brackets"
@@ -117,7 +125,7 @@ def read_edge_list(table: Table, columns: tuple[int, int, list[str]] | None) -> 
     else:
         _skip_words_above_numbers(table)
         rows = table.rows
-        arrows = all(len(row) > 2 and row[1] in _ARROWS for row in rows)
+        arrows = _has_arrows(rows)
         sender, receiver = 0, 2 if arrows else 1
         strength = 2 if max(map(len, rows)) == 3 and not arrows else None
         if rows[0][1:] == [str(len(rows) - 1)] and rows[0][0] == str(

@@ -55,4 +55,5 @@ def _is_adjacency(entries: Entries, table: Table) -> bool:
     fractional = any(exact_number(cell, entries.mark) % 1 for row in rows for cell in row[:2])
     if entries.size <= 2:
         return hollow or fractional
-    return hollow or binary or fractional or entries.size > 8
+    symmetric = all(cells.get((j, i)) == cell for (i, j), cell in cells.items())
+    return hollow or binary or fractional or (symmetric and entries.size > 3) or entries.size > 8

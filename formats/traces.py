@@ -11,12 +11,13 @@ from ..topology.sequences import check_period
 from .edge_lists import endpoint_columns
 from .links import NamedLinks
 from .numbers import NumberError, exact_number
-from .table import Table, read_table
+from .table import Table, heading, read_table
 from .text import File
 
 Time = int | Fraction
 
 _TIME_HEADING = re.compile(r"t|ts|start|when|round|(time|date|second).*")
+_CHANGES = {"up": "up", "on": "up", "down": "down", "off": "down"}
 _CLOCK = re.compile(r"\d\d:\d\d")
 
 
@@ -32,7 +33,8 @@ def read_trace(file: File, round_length: Fraction | None) -> NamedLinks:
             [row[0], *row[2:5]] if connection else [row[i] for i in (when, a, b) if i < len(row)]
         )
         if not connection:
-            cells.append(row[3].lower() if row[3:] and row[3].lower() in ("up", "down") else "at")
+            rest = (cell.lower() for i, cell in enumerate(row) if i not in (when, a, b))
+            cells.append(next((_CHANGES[cell] for cell in rest if cell in _CHANGES), "at"))
         if len(cells) != 4 or not all(cells) or cells[3].lower() not in ("at", "up", "down"):
             raise file.error("a contact is `time a b` or `time CONN a b up/down`.", line)
         time = _time(cells[0], mark)
@@ -91,6 +93,18 @@ def _columns(table: Table) -> tuple[int, int, int]:
             raise table.file.error("no column is clearly the time. Name that one `time`.")
         return (timed or others)[0], a, b
     rows = table.rows[:10]
+    for at, header in enumerate([heading(cell) for cell in row] for row in rows):
+        timed = [i for i, name in enumerate(header) if _TIME_HEADING.fullmatch(name)]
+        others = [i for i, name in enumerate(header) if name and i not in timed]
+        if (
+            timed
+            and len(others) >= 2
+            and len(header) == len(rows[-1])
+            and not any(name[:1].isdecimal() for name in header)
+        ):
+            table.skip_titles(at)
+            table.skip(1)
+            return timed[0], others[0], others[1]
     first = next((i for i, row in enumerate(rows) if _time(row[0], ",") is not None), 0)
     table.skip_titles(first)
     if table.delimiter is None:

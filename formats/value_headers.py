@@ -65,8 +65,11 @@ def _first_reading(table: Table, width: int, nodes: Sequence[str] | None) -> int
     rows = table.rows
 
     def is_heading(row: list[str]) -> bool:
+        if row is rows[0] and width > 1 and row == [str(i) for i in range(width)]:
+            # pandas numbers its columns from 0, and would write a reading of 0 as 0.0.
+            return len(rows) > 1 and all("." in cell for other in rows[1:] for cell in other)
         if len(row) == width > 1 and (not row[0] or row[0] not in (nodes or ())):
-            # pandas numbers its columns from 0, and years make headings too.
+            # Numbers head the columns beside pandas' index, and years do beside `name`.
             numbered = row[1:] == [str(i) for i in range(len(row) - 1)]
             if (numbered and not row[0]) or (heading(row[0]) in ("name", "id", "node")):
                 return True

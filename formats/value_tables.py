@@ -97,7 +97,6 @@ def _join_decimal_commas(
         return
     if header or any(len(row) == 1 or re.match("0[0-9]", row[1]) for row in rows):
         table.rows[:] = [[",".join(row)] for row in rows]
-        table.delimiter = ";"
         table.file.notice("read as one column with decimal commas.")
     else:
         raise table.file.error(

@@ -129,7 +129,11 @@ def _from_object(given: Any, origin: str, columns: Sequence[str]) -> Values:
         given = _unmasked(given)
     if names and len(set(names)) < len(names):
         raise InputError(f"{origin}: two names are the same once written as text. Keep one.")
-    if not isinstance(given, Sequence | np.ndarray) or getattr(given, "ndim", 1) == 0:
+    if (
+        isinstance(given, bytes)
+        or not isinstance(given, Sequence | np.ndarray)
+        or getattr(given, "ndim", 1) == 0
+    ):
         raise InputError(
             f"{origin} must be a list, a dict or an array, with an entry for each node."
         )

@@ -90,6 +90,8 @@ def test_a_doubtful_reading_is_announced_and_can_be_settled(write):
     assert check(topology=path).nodes == 3
     assert "--topology-format edges" in check(topology=path).notices[0]
     assert check(topology=path, topology_format="edges").nodes == 2
+    assert read(topology=write("a -> b\nb -> c"))[0] == list("abc")
+    assert check(topology=write("2 1 0 0\n1 2 1 0\n0 1 2 1\n0 0 1 2")).edges == 3
     assert read(topology=write("0 1\n1 2\n"))[0] == list("012")
     assert read(topology=write("node1 node2\nnode2 node3\n"))[0] == ["node1", "node2", "node3"]
     assert "1 repeated link and 1 loop folded" in check(topology=write("a b\nb a\na a")).notices[0]
@@ -148,6 +150,7 @@ def test_contacts(write):
     dated = write("source,target,time\na,b,2026-01-01T10:00\nb,c,2026-01-01 10:02:00\n")
     assert read(trace=dated, round_length=60)[1] == [{ab}, set(), {bc}]
     for content in (
+        "a,b,time\nb,c,9\na,b,7",
         ",source,target,weight,t\n0,b,c,1,9\n1,a,b,1,7",
         "2026-01-01 10:00 a b\n2026-01-01 10:05 b c",
     ):

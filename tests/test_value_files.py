@@ -101,7 +101,13 @@ def test_vectors_and_columns(write):
     assert read(path, "ab", column="y") == {"a": 200, "b": 400}
     assert read(path, "ab", column=["Y", "x"]) == read(path, "ab", column="3,2")
     assert read(path, None, column="x") == {"0": 100, "1": 300}
-    for content in ("0.5,2\n3,4", "x y\n0.5 2\n3 4", "[[0.5, 2], [3, 4]]", npy([[0.5, 2], [3, 4]])):
+    for content in (
+        "0.5,2\n3,4",
+        "x y\n0.5 2\n3 4",
+        "0,1\n0.5,2.0\n3.0,4.0",
+        "[[0.5, 2], [3, 4]]",
+        npy([[0.5, 2], [3, 4]]),
+    ):
         assert read(write(content), None) == {"0": [50, 200], "1": [300, 400]}
 
 
@@ -122,6 +128,7 @@ def test_vectors_and_columns(write):
         ("value\nerr\n2\n3", "line 2: 'err'"),
         ("name,value\na,err\nb,2\nc,3", "line 2: 'err'"),
         ("t\n1\n#VALEUR!\n2\n3", "line 3"),
+        ("value\n12,500\n980\n13,250", "line 2: .*decimals or thousands"),
         ("1\n\n3", "line 2: this blank line"),
         ("a,1\nb,2\na,3", "line 3: node 'a' is given twice, first on line 1"),
         ('{"a": 1,\n"a": 2}', "line 2: the name 'a' is given twice"),
