@@ -6,9 +6,6 @@ It touches no socket and no clock. Its caller feeds it `receive`, `bounce` and `
 Every fault has one remedy: a new epoch from the nodes' inputs.
 """
 
-from collections import deque
-from typing import Any
-
 import numpy as np
 
 from ..errors import InputError
@@ -18,18 +15,14 @@ from ..wire import messages as m
 from ..wire.codec import PeerError, VersionError
 from .epoch import Epoch, check_offer
 from .jams import Jams, describe_jam
+from .journal import Journal
 from .monitor import Monitor, Verdict
 from .plan import Plan
 from .result import Outcome
-from .roster import Member, Refusal, Roster
-
-# A node between averages may be in a call that holds Python's lock and so silences its heartbeat.
-# While its connection stands, it gets this many timeouts.
-_IDLE_TIMEOUTS = 10
+from .roster import Member, Refusal, Roster, check_protocol
 
 _MIN_JOIN_SECONDS = 10.0
 _FAREWELL_SECONDS = 5.0
-_MAX_EVENTS = 200
 
 
 class Coordinator:
@@ -45,11 +38,10 @@ class Coordinator:
         """`first_epoch` must differ from an earlier coordinator's. `repeat` is None for ever."""
         self.plan = plan
         self.outbox: list[tuple[bytes, m.Message]] = []
-        self.news: deque[str] = deque(maxlen=_MAX_EVENTS)  # for the operator to see at once
+        self.journal = Journal()
         self.outcome: Outcome | None = None
         self.error: InputError | None = None
         self.closed = False
-        self.dropped = {"messages": 0, "connections": 0}
         self.monitor: Monitor | None = None  # of the latest epoch
 
         self._timeout, self._repeat = plan.options.timeout, repeat
@@ -61,7 +53,6 @@ class Coordinator:
         self._epoch_number = first_epoch
         self._done = 0  # averages finished
         self._disturbed = True  # since the last epoch began
-        self._events: deque[dict[str, Any]] = deque(maxlen=_MAX_EVENTS)
         self.started_at = self._joined_at = self._checked_at = self._now = now
         self._advanced_at = now
         self._began_at: float | None = None
@@ -81,7 +72,7 @@ class Coordinator:
                 self._hello(route, message, member)
             elif member is None:
                 self._post(route, m.Rejoin())
-                self.dropped["messages"] += not isinstance(message, m.Status | m.Bye)
+                self.journal.dropped["messages"] += not isinstance(message, m.Status | m.Bye)
             else:
                 self._from_member(member, message)
         except PeerError as error:
@@ -89,7 +80,7 @@ class Coordinator:
 
     def reject(self, route: bytes, error: PeerError) -> None:
         """Something arrived that is not a message."""
-        self.dropped["messages"] += 1
+        self.journal.dropped["messages"] += 1
         if isinstance(error, VersionError):
             self._refuse(route, f"A node speaks {error}. Install the same release everywhere.")
 
@@ -115,8 +106,7 @@ class Coordinator:
         deaf, self._now, self._advanced_at = now - self._advanced_at - self.beat_seconds, now, now
         if deaf > 0:
             self._joined_at = min(now, self._joined_at + deaf)
-            for member in self.roster:
-                member.heard = min(now, member.heard + deaf)
+            self.roster.excuse(deaf, now)
         if self._epoch:
             self._epoch.advance(now)
         if self._farewell:
@@ -148,7 +138,7 @@ class Coordinator:
         )
         self._tell_all(finish, last=last)
         self.monitor = self._began_at = None
-        self._events.clear()
+        self.journal.events.clear()
         self._jams.reset()
 
     # Joining.
@@ -160,8 +150,7 @@ class Coordinator:
             self._refuse(route, "The run is already over.", bad_input=False)
             return
         try:
-            if hello.protocol_digest != self.plan.protocol.digest:
-                raise Refusal(self._protocol_mismatch())
+            check_protocol(hello, self.plan.protocol)
             name = self.roster.place(
                 hello, self._now, may_move=self._disturbed and not self.monitor
             )
@@ -192,18 +181,9 @@ class Coordinator:
                 if other.offer and other.offer.done >= 0:
                     self._offer(other, other.offer)
 
-    def _protocol_mismatch(self) -> str:
-        protocol = self.plan.protocol
-        if not protocol.digest:
-            return f"This run uses {protocol.name}. Start the node without --protocol."
-        return (
-            f"This run uses the protocol {protocol.name}, and a node loads code only from its own "
-            f"command line. Start it with --protocol {protocol.name}, on a copy of the same file."
-        )
-
     def _refuse(self, route: bytes, text: str, *, bad_input: bool = True) -> None:
         self._post(route, m.Refuse(text=text[:1000], bad_input=bad_input))
-        if not any(text in event["text"] for event in self._events):
+        if not self.journal.mentions(text):
             self._event(f"Turned a node away: {text}")
 
     # Running.
@@ -267,7 +247,7 @@ class Coordinator:
         now, members = self._now, list(self.roster)
         if not self.roster.full and now - self._joined_at > self._join_timeout:
             self._lose(self.roster.missing(), f"did not join within {self._join_timeout:g} s")
-        elif silent := [one.name for one in members if not one.left and self._is_silent(one)]:
+        elif silent := self.roster.silent(now, self._timeout):
             self._lose(silent, f"stayed silent for {self._timeout:g} s")
         elif self._stranded:
             # Nodes that went down together fall silent one by one, and may yet leave one part.
@@ -281,10 +261,6 @@ class Coordinator:
                 self.closed = True
             elif len(left) == len(members) or any(one.offer for one in members if not one.left):
                 self._lose(left, f"left before average {self._done + 1}")
-
-    def _is_silent(self, member: Member) -> bool:
-        idle = member.offer is None and member.connected
-        return self._now - member.heard > self._timeout * (_IDLE_TIMEOUTS if idle else 1)
 
     def _check_jam(self) -> None:
         epoch = self._epoch
@@ -301,7 +277,7 @@ class Coordinator:
 
     def _lose(self, names: list[str], how: str) -> None:
         text = f"{'Node' if len(names) == 1 else 'Nodes'} {listed(names)} {how}."
-        if not self.monitor and self.dropped["connections"]:
+        if not self.monitor and self.journal.dropped["connections"]:
             text += " Some connections were turned away; do all nodes have the same secret?"
         self._event(text)
         for name in names:
@@ -343,8 +319,10 @@ class Coordinator:
             seconds=self._now - began,
             startup_seconds=began - self.started_at,
             lost=natural_order(self.roster.given_up),
-            dropped={key: count + at_nodes.get(key, 0) for key, count in self.dropped.items()},
-            events=list(self._events),
+            dropped={
+                key: count + at_nodes.get(key, 0) for key, count in self.journal.dropped.items()
+            },
+            events=list(self.journal.events),
         )
 
     def _fail(self, error: InputError) -> None:
@@ -360,8 +338,7 @@ class Coordinator:
 
     def _event(self, text: str) -> None:
         round_ = self.monitor.round if self.monitor else 0
-        self._events.append({"seconds": self._now - self.started_at, "round": round_, "text": text})
-        self.news.append(text)
+        self.journal.add(self._now - self.started_at, round_, text)
 
     def _post(self, route: bytes, message: m.Message) -> None:
         self.outbox.append((route, message))

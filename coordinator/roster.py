@@ -4,11 +4,16 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 from ..errors.wording import listed, quoted
+from ..protocols.catalog import Protocol
 from ..wire.messages import Hello, Offer, Status
 
 # A holder that has missed this many beats gives way to a new claim to its name.
 _SILENT_BEATS = 3
 _MAX_CLAIMS = 1024
+
+# A node between averages may be in a call that holds Python's lock and so silences its heartbeat.
+# While its connection stands, it gets this many timeouts.
+_IDLE_TIMEOUTS = 10
 
 
 @dataclass
@@ -46,6 +51,16 @@ class Roster:
 
     def missing(self) -> list[str]:
         return [name for name in self._names if name not in self.members]
+
+    def silent(self, now: float, timeout: float) -> list[str]:
+        def patience(member: Member) -> float:
+            return timeout * (_IDLE_TIMEOUTS if member.offer is None and member.connected else 1)
+
+        return [one.name for one in self if not one.left and now - one.heard > patience(one)]
+
+    def excuse(self, seconds: float, now: float) -> None:
+        for member in self:
+            member.heard = min(now, member.heard + seconds)
 
     def knows(self, hello: Hello) -> bool:
         return hello.token in self._by_token
@@ -115,3 +130,14 @@ class Roster:
         self.remove(name)
         del self._names[name]
         self.given_up.append(name)
+
+
+def check_protocol(hello: Hello, protocol: Protocol) -> None:
+    if hello.protocol_digest == protocol.digest:
+        return
+    if not protocol.digest:
+        raise Refusal(f"This run uses {protocol.name}. Start the node without --protocol.")
+    raise Refusal(
+        f"This run uses the protocol {protocol.name}, and a node loads code only from its own "
+        f"command line. Start it with --protocol {protocol.name}, on a copy of the same file."
+    )

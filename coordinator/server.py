@@ -122,13 +122,13 @@ class Server:
     def _look_around(self, observer: Observer, deaths: Iterable[str], now: float) -> None:
         core = self._core
         with self._keeper.lock:
-            core.dropped["connections"] = self._watch.update().ended
+            core.journal.dropped["connections"] = self._watch.update().ended
         for name in deaths:
             core.died(name, now)
         if observer.interrupted:
             core.interrupt(now)
-        while core.news:
-            observer.notice(core.news.popleft())
+        while core.journal.unread:
+            observer.notice(core.journal.unread.popleft())
         if core.serving:
             monitor = core.monitor
             round_, spread = (monitor.round, monitor.spread) if monitor else (None, 0.0)
