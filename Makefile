@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Tests start hundreds of interpreters, which should not each compile the package again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-docker lint benchmark
 
@@ -8,7 +10,7 @@ demo: .venv/with-core
 		--values examples/greenhouse-temperatures.csv --protocol flow
 
 test: .venv/with-test
-	$(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal -q
+	$(BIN)/pytest -n 4 --dist worksteal -q
 
 test-docker: .venv/with-test
 	$(BIN)/pytest -m docker -q

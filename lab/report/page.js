@@ -24,7 +24,7 @@ function fit(places, width, height) {
 }
 
 function drawLinks(pen, links, radius, directed) {
-  pen.strokeStyle = `rgba(91, 102, 117, ${Math.max(0.06, Math.min(0.55, 600 / links.length))})`;
+  pen.strokeStyle = `rgba(91, 102, 117, ${Math.max(0.06, Math.min(0.55, 2500 / links.length))})`;
   pen.beginPath();
   for (let i = 0; i < links.length; i += 2) {
     const [[ax, ay], [bx, by]] = [points[links[i]], points[links[i + 1]]];
