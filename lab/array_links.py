@@ -18,6 +18,7 @@ class ArrayLinks(Links):
     def __init__(self, rules: Rules) -> None:
         super().__init__(rules)
         self._adder = lru_cache(maxsize=8)(_adder)
+        self._slots = lru_cache(maxsize=8)(_slots)
 
     def own(self, x: Array) -> Array:
         return x.take(self.wiring.owner, axis=0, mode="clip")
@@ -26,6 +27,24 @@ class ArrayLinks(Links):
         if self._foreign:
             self._vet(x)
         return self._heard(x.take(self.wiring.neighbour, axis=0, mode="clip"), None)
+
+    def mix(self, x: Array) -> Array:
+        wiring, reach = self.wiring, self.reach
+        degree = wiring.same_degree
+        if not (2 <= degree <= _MAX_SLICED_DEGREE and reach and x.dtype.kind == "i"):
+            return super().mix(x)
+        weights = wiring.common
+        if weights.numerators is not None or reach * weights.largest >= 2**62:
+            return super().mix(x)
+        # With equal weights and degrees, all first neighbours can be taken as one contiguous block.
+        gaps = x.take(self._slots(wiring), axis=0, mode="clip")
+        gaps -= x
+        total = gaps[0]
+        for slot in range(1, degree):
+            total += gaps[slot]
+        mixed = self.divide(total, weights.largest)
+        mixed += x
+        return mixed
 
     def swap(self, rows: Array, ways: Array | None = None) -> Array:
         if self._foreign:
@@ -63,6 +82,10 @@ class ArrayLinks(Links):
         if ways is not None or not self.wiring.two_way:
             rows[(self.wiring.ways if ways is None else ways) & HEARS == 0] = 0
         return rows
+
+
+def _slots(wiring: Wiring) -> Array:
+    return wiring.neighbour.reshape(-1, wiring.same_degree).T.copy()
 
 
 def _adder(wiring: Wiring, dtype: np.dtype[Any]) -> Any:

@@ -24,7 +24,7 @@ from .session import Session
 class PeerLinks(Links):
     def __init__(self, rules: Rules, session: Session, epoch: int, index: int) -> None:
         super().__init__(rules)
-        self._session, self._receive = session, session.transport.receive
+        self._session, self._receive = session, session.transport.receiver(rules.dimension < 4096)
         self._epoch, self._encode = epoch, value_encoder(epoch, index)
         self._one_level = rules.quantizer == "floor" and rules.dimension == 1 and not self._foreign
         self._first, self._exchange, self._bytes = 0, 0, 0
@@ -122,7 +122,7 @@ class PeerLinks(Links):
                     session.dropped += 1
         while len(rows) < len(heard):
             try:
-                if (data := self._receive(width < 4096)) is None:
+                if (data := self._receive()) is None:
                     self._wait(heard, rows)
                     continue
                 epoch, round_, exchange, sender, row = decode_value(data)

@@ -20,6 +20,7 @@ from ..wire.keys import Keys
 from ..wire.limits import reserve_descriptors
 
 Sender = Callable[[bytes], None]
+Receiver = Callable[[], Bytes | None]
 
 _POLLIN = int(zmq.POLLIN)
 
@@ -42,8 +43,8 @@ class Transport(Protocol):
 
     def sender(self, address: str) -> Sender: ...
 
-    def receive(self, short: bool) -> Bytes | None:
-        """A neighbour's next message, waiting only briefly. `short` is what to expect."""
+    def receiver(self, short: bool) -> Receiver:
+        """Gives a neighbour's next message, waiting only briefly. `short` is what to expect."""
         ...
 
     def wait(self, seconds: float, *, neighbours: bool) -> bool:
@@ -110,7 +111,7 @@ class ZmqTransport:
             private = outside is not advertise and outside.is_loopback
             bind = Address(outside.host if private else wildcard, advertise.port)
         if self._inlet and bind is None and self._inlet[2].host != local:
-            self._sockets.discard(*self._inlet[:2])  # this host has a new address
+            # This host has a new address. The round loop may still hold the old socket.
             self._inlet = None
         if self._inlet is None:
             self._inlet = self._sockets.listen(zmq.PULL, bind or Address(local, 0))
@@ -139,8 +140,9 @@ class ZmqTransport:
             self._outlets[address].connect(f"tcp://{numeric}")
         return partial(sockets.send, self._outlets[address])
 
-    def receive(self, short: bool) -> Bytes | None:
-        return sockets.receive(self._inlet[0], True, short) if self._inlet else None
+    def receiver(self, short: bool) -> Receiver:
+        assert self._inlet
+        return partial(sockets.receive, self._inlet[0], True, short)
 
     def wait(self, seconds: float, *, neighbours: bool) -> bool:
         inlet = self._inlet if neighbours else None

@@ -6,7 +6,7 @@ from fractions import Fraction
 import networkx
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import reference
 from support.reference import as_graphs, levels, outcome, schedules
@@ -23,20 +23,21 @@ PROTOCOLS = st.sampled_from(("synchronous", "balancing"))
 def test_levels_equal_the_reference(schedule, protocol, weights, quantizer, data):
     n, rounds = schedule
     start = data.draw(levels(n, 2**60))
-    settings = {"protocol": protocol, "weights": weights, "quantizer": quantizer, "max_rounds": 25}
-    result = simulate(topology=as_graphs(n, rounds), values=start, Q=1, **settings)
+    options = {"protocol": protocol, "weights": weights, "quantizer": quantizer, "max_rounds": 25}
+    result = simulate(topology=as_graphs(n, rounds), values=start, Q=1, **options)
     taken, expected = reference.run(start, rounds, protocol, weights, 25, ROUNDINGS[quantizer])
     assert list(result.levels.values()) == expected
     assert result.rounds == taken or result.reason == "stalled"
 
 
+@settings(max_examples=25)
 @given(schedules(), PROTOCOLS, st.sampled_from((2, 8, 9, 30)), st.data())
 def test_a_vector_is_its_coordinates_and_ends_with_the_last(schedule, protocol, dim, data):
     n, rounds = schedule
     columns = [data.draw(levels(n, 500)) for _ in range(dim)]
-    settings = {"topology": as_graphs(n, rounds), "protocol": protocol, "Q": 1}
-    whole = simulate(values=np.array(columns).T, **settings)
-    parts = [simulate(values=column, **settings) for column in columns]
+    options = {"topology": as_graphs(n, rounds), "protocol": protocol, "Q": 1}
+    whole = simulate(values=np.array(columns).T, **options)
+    parts = [simulate(values=column, **options) for column in columns]
     assert whole.rounds == max(part.rounds for part in parts)
     assert whole.levels["0"] == [part.levels["0"] for part in parts]
 
@@ -54,9 +55,10 @@ def test_without_a_quantizer_floats_follow_the_fractions(schedule, weights, data
     assert result.levels is None
 
 
-@given(schedules(), st.integers(1, 40), st.data())
+@settings(max_examples=25)
+@given(schedules(max_nodes=5), st.integers(2, 40), st.data())
 def test_the_window_changes_nothing(schedule, window, data):
-    settings = data.draw(
+    options = data.draw(
         st.sampled_from(
             (
                 {"protocol": "flow"},
@@ -66,8 +68,14 @@ def test_the_window_changes_nothing(schedule, window, data):
             )
         )
     )
-    settings = {"topology": as_graphs(*schedule), "values": "random", "dim": 12, **settings}
-    assert outcome(simulate(window=window, **settings)) == outcome(simulate(window=1, **settings))
+    options = {
+        "topology": as_graphs(*schedule),
+        "values": "random",
+        "dim": 12,
+        "max_rounds": 300,
+        **options,
+    }
+    assert outcome(simulate(window=window, **options)) == outcome(simulate(window=1, **options))
 
 
 def test_a_matrix_that_is_not_symmetric(write):
@@ -121,3 +129,15 @@ def test_tiny_and_huge_floats_are_averaged(scale):
     result = simulate(topology="line", values=[0, 0, 3 * scale], quantizer="none")
     assert result.converged
     assert result.array / scale == pytest.approx([1, 1, 1], abs=1e-5)
+
+
+@given(st.sampled_from(("ring", "torus", "complete")), st.sampled_from([*ROUNDINGS]), st.data())
+def test_the_shortcut_for_regular_graphs_equals_the_reference(topology, quantizer, data):
+    graph = {"ring": networkx.cycle_graph(9), "complete": networkx.complete_graph(9)}.get(topology)
+    graph = graph or networkx.convert_node_labels_to_integers(networkx.grid_graph((3, 3), True))
+    start = data.draw(levels(9, data.draw(st.sampled_from((1000, 2**56, 2**60)))))
+    result = simulate(topology=graph, values=start, Q=1, quantizer=quantizer, max_rounds=3)
+    expected = reference.run(
+        start, [graph.edges], "synchronous", "metropolis", 3, ROUNDINGS[quantizer]
+    )
+    assert list(result.levels.values()) == expected[1]

@@ -117,6 +117,8 @@ def fits(row: Row, width: int, kind: str) -> bool:
     """Whether a decoded row has `width` numbers that an array of numpy's `kind` holds as sent."""
     if len(row) != width:
         return False
+    if width == 1 and kind == "i":
+        return type(row[0]) is int and row[0] < 2**63  # msgpack has none below −2^63
     if not isinstance(row, list):
         return row.dtype.kind == kind and (kind != "f" or bool(np.isfinite(row).all()))
     if kind == "f":

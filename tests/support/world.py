@@ -136,7 +136,10 @@ class Host:
 
         return send
 
-    def receive(self, short):
+    def receiver(self, short):
+        return self._receive
+
+    def _receive(self):
         self._block(0.05, self.from_neighbours)
         return self.from_neighbours.popleft() if self.from_neighbours else None
 
