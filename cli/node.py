@@ -12,7 +12,7 @@ from ..errors import InputError, RunError
 from ..formats.values import node_value
 from ..node.connection import Settings, connect
 from ..protocols.inputs import Numbers
-from .shell import Insecure, Json, Version, examples, guarded, new_app, option, say
+from .shell import Insecure, Json, Version, examples, guarded, new_app, option, say, warn
 
 MAX_LINE_BYTES = 64 * 2**20
 
@@ -91,6 +91,8 @@ def node(
             if not answer.converged:
                 raise RunError(f"The run did not converge. {answer.detail}")
             if member.is_over:
+                if value == "-":
+                    warn("That was the coordinator's last average (--repeat). No more is read.")
                 break
     return 0
 

@@ -21,6 +21,7 @@ from .plan import Plan
 from .result import Outcome
 from .roster import Member, Refusal, Roster, check_protocol
 
+_BEATS_PER_SECOND = 100
 _MIN_JOIN_SECONDS = 10.0
 _FAREWELL_SECONDS = 5.0
 
@@ -46,7 +47,8 @@ class Coordinator:
 
         self._timeout, self._repeat = plan.options.timeout, repeat
         self._join_timeout = join_timeout or max(self._timeout, _MIN_JOIN_SECONDS)
-        self.beat_seconds = m.beat_seconds(self._timeout)
+        # Shorter finds faults sooner. A large fleet beats less often, or beats are all it does.
+        self.beat_seconds = min(self._timeout / 8, max(1.0, plan.network.n / _BEATS_PER_SECOND))
         self.roster = Roster(plan.network.names, self.beat_seconds)
         self._jams = Jams(self._timeout, self.beat_seconds)
         self._epoch: Epoch | None = None
@@ -169,7 +171,11 @@ class Coordinator:
         self._epoch, self._disturbed = None, True
         plan = self.plan
         welcome = m.Welcome(
-            name=name, q=plan.q, max_level=plan.protocol.max_level, timeout_seconds=self._timeout
+            name=name,
+            q=plan.q,
+            max_level=plan.protocol.max_level,
+            timeout_seconds=self._timeout,
+            beat_seconds=self.beat_seconds,
         )
         self._post(route, welcome)
         if self._farewell:

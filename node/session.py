@@ -16,6 +16,8 @@ _MIN_PATIENCE_SECONDS = 10.0
 # Before the first welcome: how often to try the coordinator's next address, and how long failed
 # handshakes may be a proxy whose coordinator is still starting.
 _REDIAL_SECONDS = _HANDSHAKE_SECONDS = 3.0
+# A new connection costs an epoch, so a busy machine may keep the coordinator quiet for this long.
+_QUIET_SECONDS = 2.0
 
 _COMMANDS = (m.Welcome, m.Start, m.Tick, m.Fetch, m.Finish)
 
@@ -53,7 +55,7 @@ class Session:
 
     @property
     def beat_seconds(self) -> float:
-        beat = m.beat_seconds(self.welcome.timeout_seconds) if self.welcome else _HELLO_SECONDS
+        beat = self.welcome.beat_seconds if self.welcome else _HELLO_SECONDS
         return beat if self.joined else min(beat, _HELLO_SECONDS)
 
     def tell(self, message: m.Message) -> None:
@@ -141,7 +143,7 @@ class Session:
                 "runs and that the address is right, or raise --timeout."
             )
         # A connection can be dead without either end's kernel knowing, as after a partition.
-        redial = max(timeout / 4, 3 * m.beat_seconds(timeout)) if timeout else _REDIAL_SECONDS
+        redial = max(timeout / 4, min(timeout / 2, _QUIET_SECONDS)) if timeout else _REDIAL_SECONDS
         if now - max(self._heard_at, self._dialled_at) > redial:
             self._dialled_at, self.joined = now, False
             self.transport.dial()

@@ -95,6 +95,7 @@ class Welcome(Message):
     q: int | None  # None without a quantizer
     max_level: int
     timeout_seconds: float
+    beat_seconds: float  # how often each side speaks up
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -164,8 +165,3 @@ class Finish(Message):
 
 
 KINDS: dict[str, type[Message]] = {kind.__name__.lower(): kind for kind in Message.__subclasses__()}
-
-
-def beat_seconds(timeout_seconds: float) -> float:
-    """How often each side speaks up. Shorter finds faults sooner, and costs idle traffic."""
-    return min(1.0, timeout_seconds / 8)

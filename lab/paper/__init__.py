@@ -10,8 +10,6 @@ from .claims import Claim
 from .quantization import failures, final_error, quantized_time
 from .speed import dumbbell, ring_on_a_cluster, ring_tightness
 
-__all__ = ["as_table", "rerun_claims"]
-
 _EXPERIMENTS = (ring_tightness, dumbbell, quantized_time, final_error, failures, ring_on_a_cluster)
 
 

@@ -9,8 +9,6 @@ from .figures import draw_figures
 from .page import render_page
 from .runs import load_runs
 
-__all__ = ["write_report"]
-
 
 def write_report(folders: Sequence[Path], page: Path | None, figure_folder: Path | None) -> Path:
     with styled("`consensus report`"):

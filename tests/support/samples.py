@@ -16,7 +16,7 @@ MESSAGES = (
     m.Status(waited_seconds=0.5, missing=(1, 2)),
     m.Fault(text="why", bad_input=True),
     m.Bye(),
-    m.Welcome(name="a", q=None, max_level=2**60, timeout_seconds=6.0),
+    m.Welcome(name="a", q=None, max_level=2**60, timeout_seconds=6.0, beat_seconds=0.75),
     m.Refuse(text="why", bad_input=False),
     m.Rejoin(),
     m.Beat(),
