@@ -16,7 +16,7 @@ from ..wire.codec import PeerError, VersionError
 from .epoch import Epoch, check_offer
 from .jams import Jams, describe_jam
 from .journal import Journal
-from .monitor import Monitor, Verdict
+from .monitor import INTERRUPTED, Monitor, Verdict
 from .plan import Plan
 from .result import Outcome
 from .roster import Member, Refusal, Roster, check_protocol
@@ -100,7 +100,7 @@ class Coordinator:
     def interrupt(self, now: float) -> None:
         self._now = now
         if self.serving:
-            self._end(Verdict("interrupted", "The run was interrupted."))
+            self._end(INTERRUPTED)
 
     def advance(self, now: float) -> None:
         """Call when everything that has arrived has been received, and at least every `wake_at`."""

@@ -32,6 +32,7 @@ class Verdict:
 
 
 CONVERGED = Verdict("converged")
+INTERRUPTED = Verdict("interrupted", "The run was interrupted.")
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,8 @@ class Monitor:
         self._start_sum = float(first.values.sum(dtype=np.float64))
         self._next_check = 0
         self._b, self._eta = 1, 1.0
-        self._open(0, first, self._goal.start, self._connectivity.start(), np.zeros(1, int), [])
+        measures, seen = self._goal.start, self._connectivity.start()
+        self._open(0, first, measures, self._goal.met(measures), seen, np.zeros(1, int), [])
 
     def observe(self, window: Trace, rounds: Sequence[Round], bytes_sent: Array) -> None:
         first, measures = self.round + 1, measure(window.values, self._exponent)
@@ -81,10 +83,11 @@ class Monitor:
         if breach := self._invariants.first_breach(measures, seen):
             detail = f"In round {first + breach[0]}, {breach[1]}, against the protocol's promise."
             endings.append((breach[0], Verdict("breach", detail)))
-        row = self._stalls.first(first, window, measures.v, self._goal.met(measures), seen.spans)
+        met = self._goal.met(measures)
+        row = self._stalls.first(first, window, measures.v, met, seen.spans)
         if row is not None:
             endings.append((row, self._stalled()))
-        self._open(first, window, measures, seen, bytes_sent, endings)
+        self._open(first, window, measures, met, seen, bytes_sent, endings)
 
     def confirm(self, state: Array) -> None:
         assert self.wanted is not None
@@ -122,6 +125,7 @@ class Monitor:
         first: int,
         window: Trace,
         measures: Measures,
+        met: Array,
         seen: Seen,
         bytes_sent: Array,
         endings: list[tuple[int, Verdict]],
@@ -130,9 +134,9 @@ class Monitor:
         if limit < first + len(bytes_sent):
             detail = "The round limit came first. Raise --max-rounds."
             endings.append((limit - first, Verdict("max-rounds", detail)))
-        hopeful = self._goal.met(measures)
+        hopeful = met
         if self._goal.is_equality and window.digests is not None:
-            hopeful &= (window.digests == window.digests[:, :1]).all(axis=1)
+            hopeful = met & (window.digests == window.digests[:, :1]).all(axis=1)
         ending = min(endings, key=lambda ending: ending[0], default=None)
         rows = np.flatnonzero(hopeful)
         self._window = _Window(first, window, measures, seen, bytes_sent, rows, ending)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import RunError
-from ..formats.record import RecordFolder, write_record
+from ..formats.record import RecordFolder, pick_frames, write_record
 from .history import MAX_SAMPLED_NODES
 from .monitor import Monitor
 from .options import Options
@@ -96,9 +96,7 @@ def _samples(monitor: Monitor) -> dict[str, Any]:
     if network.n <= MAX_SAMPLED_NODES:
         size = max(1, len(network.sequence.union().ends))
         count = min(len(rounds), _MAX_FRAMES, max(2, _MAX_FRAME_LINKS // size))
-        # Closer together at the start, where a run changes most.
-        spaced = np.linspace(0, 1, count) ** 2 * (len(rounds) - count) + np.arange(count)
-        frames = [0] if network.fixed else rounds[spaced.round().astype(int)].tolist()
+        frames = [0] if network.fixed else rounds[pick_frames(len(rounds), count)].tolist()
         links += [network.sequence.graph(k).ends for k in frames]
     return {
         "sample_rounds": rounds,

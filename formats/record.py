@@ -26,6 +26,12 @@ HISTORY_COLUMNS = ("round", "V", "V_min", "minimum", "maximum", "sum", "bytes_se
 _FILES = ("history.csv", "arrays.npz", "run.json")
 
 
+def pick_frames(choices: int, count: int) -> Array:
+    """`count` distinct indexes below `choices`, closer at the start, where a run changes most."""
+    spaced = np.linspace(0, 1, count) ** 2 * (choices - count) + np.arange(count)
+    return spaced.round().astype(int)
+
+
 class RecordFolder:
     """A claim on a folder, held from before the run until its record is written."""
 

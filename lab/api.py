@@ -26,15 +26,10 @@ def _takes(make: Callable[_P, Options]) -> Callable[[Callable[[Options], _R]], C
 
     def decorate(function: Callable[[Options], _R]) -> Callable[_P, _R]:
         def call(*args: _P.args, **kwargs: _P.kwargs) -> _R:
-            if args or kwargs.keys() - signature.parameters.keys():
-                wrong = (
-                    "positional arguments"
-                    if args
-                    else min(kwargs.keys() - signature.parameters.keys())
-                )
-                raise TypeError(
-                    f"{function.__name__}() takes no {wrong}; see help({function.__name__})"
-                )
+            unknown, name = kwargs.keys() - signature.parameters.keys(), function.__name__
+            if args or unknown:
+                wrong = "positional arguments" if args else min(unknown)
+                raise TypeError(f"{name}() takes no {wrong}; see help({name})")
             return function(make(*args, **kwargs))
 
         returns = inspect.signature(function).return_annotation

@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 
-from ..coordinator.monitor import Monitor, Verdict
+from ..coordinator.monitor import INTERRUPTED, Monitor, Verdict
 from ..coordinator.observer import Observer, Progress
 from ..coordinator.plan import Plan
 from ..coordinator.recorder import Recorder
@@ -24,7 +24,7 @@ def run_simulator(plan: Plan, recorder: Recorder, observer: Observer, launched_a
     began_at = due_at = time.monotonic()
     while not monitor.verdict:
         if observer.interrupted:
-            monitor.give_up(Verdict("interrupted", "The run was interrupted."))
+            monitor.give_up(INTERRUPTED)
             monitor.state = runner.state(monitor.round)
         elif (early := due_at - time.monotonic()) > 0:
             time.sleep(min(early, 0.05))

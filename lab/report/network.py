@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ...formats.record import pick_frames
 from ...protocols.arrays import Array
 from ...topology.graph import Graph
 
@@ -23,10 +24,7 @@ def network_data(arrays: dict[str, Array], *, directed: bool) -> dict[str, Any] 
     if not fixed:
         most = min(most, _MAX_LINKS * len(link_rounds) // max(1, len(links)))
     choices = len(rounds if fixed else link_rounds)
-    count = min(choices, max(2, most))
-    picks = (
-        (np.linspace(0, 1, count) ** 2 * (choices - count) + np.arange(count)).round().astype(int)
-    )
+    picks = pick_frames(choices, min(choices, max(2, most)))
     shown = (rounds if fixed else link_rounds)[picks]
     values = arrays["samples"][np.searchsorted(rounds, shown), :, 0]
     frames = [links[offsets[i] : offsets[i + 1]][:_MAX_LINKS] for i in ([0] if fixed else picks)]
