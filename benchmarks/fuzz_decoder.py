@@ -16,8 +16,8 @@ with atheris.instrument_imports(include=["qconsensus"]):
     from support.samples import MESSAGES
 
     from qconsensus.coordinator.core import Coordinator
-    from qconsensus.coordinator.options import Options
-    from qconsensus.coordinator.plan import draft_plan
+    from qconsensus.plan.options import Options
+    from qconsensus.plan.plan import draft_plan
     from qconsensus.wire import codec
 
 PLAN = draft_plan(Options(nodes=1, Q=100)).check()

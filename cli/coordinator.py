@@ -3,14 +3,14 @@
 import math
 from typing import Annotated
 
-from ..coordinator.observer import Observer
-from ..coordinator.options import Options
-from ..coordinator.plan import Plan
-from ..coordinator.recorder import Recorder
-from ..coordinator.result import Result
 from ..coordinator.server import Server
 from ..errors import InputError
 from ..errors.wording import counted, quoted
+from ..monitor.observer import Observer
+from ..monitor.recorder import Recorder
+from ..monitor.result import Result
+from ..plan.options import Options
+from ..plan.plan import Plan
 from ..wire.address import Address
 from .display import show_run
 from .run_options import with_run_options

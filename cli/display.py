@@ -9,12 +9,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..coordinator.observer import Observer, Progress
-from ..coordinator.options import Options
-from ..coordinator.plan import Plan, draft_plan
-from ..coordinator.recorder import Recorder
-from ..coordinator.result import Outcome, Result
 from ..errors.wording import counted, listed
+from ..monitor.observer import Observer, Progress
+from ..monitor.recorder import Recorder
+from ..monitor.result import Outcome, Result
+from ..plan.options import Options
+from ..plan.plan import Plan, draft_plan
 from ..protocols.arrays import Array
 from . import LAUNCHED_AT
 from .shell import INTERRUPTED, NOT_CONVERGED, say, warn

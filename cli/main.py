@@ -7,13 +7,13 @@ from typing import Annotated
 
 import typer
 
-from ..coordinator.options import Options
-from ..coordinator.plan import draft_plan
 from ..errors import InputError
 from ..errors.wording import counted
 from ..lab.cluster import run_cluster
 from ..lab.simulator import run_simulator
 from ..lab.survey import Check, survey
+from ..plan.options import Options
+from ..plan.plan import draft_plan
 from ..wire.keys import write_secret
 from .display import guarantee_rows, show_run, table
 from .run_options import with_run_options

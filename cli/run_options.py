@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
-from ..coordinator.options import Options, Spec, flags
+from ..plan.options import Options, Spec, flags
 from .shell import option
 
 

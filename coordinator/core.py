@@ -10,15 +10,15 @@ import numpy as np
 
 from ..errors import InputError
 from ..errors.wording import listed
+from ..monitor.monitor import INTERRUPTED, Monitor, Verdict
+from ..monitor.result import Dropped, Outcome
+from ..plan.plan import Plan
 from ..topology.names import natural_order
 from ..wire import messages as m
 from ..wire.codec import PeerError, VersionError
 from .epoch import Epoch, check_offer
 from .jams import Jams, describe_jam
 from .journal import Journal
-from .monitor import INTERRUPTED, Monitor, Verdict
-from .plan import Plan
-from .result import Outcome
 from .roster import Member, Refusal, Roster, check_protocol
 
 _BEATS_PER_SECOND = 100
@@ -74,7 +74,7 @@ class Coordinator:
                 self._hello(route, message, member)
             elif member is None:
                 self._post(route, m.Rejoin())
-                self.journal.dropped["messages"] += not isinstance(message, m.Status | m.Bye)
+                self.journal.dropped += Dropped(int(not isinstance(message, m.Status | m.Bye)))
             else:
                 self._from_member(member, message)
         except PeerError as error:
@@ -82,7 +82,7 @@ class Coordinator:
 
     def reject(self, route: bytes, error: PeerError) -> None:
         """Something arrived that is not a message."""
-        self.journal.dropped["messages"] += 1
+        self.journal.dropped += Dropped(1)
         if isinstance(error, VersionError):
             self._refuse(route, f"A node speaks {error}. Install the same release everywhere.")
 
@@ -283,7 +283,7 @@ class Coordinator:
 
     def _lose(self, names: list[str], how: str) -> None:
         text = f"{'Node' if len(names) == 1 else 'Nodes'} {listed(names)} {how}."
-        if not self.monitor and self.journal.dropped["connections"]:
+        if not self.monitor and self.journal.dropped.connections:
             text += " Some connections were turned away; do all nodes have the same secret?"
         self._event(text)
         for name in names:
@@ -315,7 +315,7 @@ class Coordinator:
         if self.monitor and not self.monitor.verdict:
             self.monitor.give_up(verdict)
         began = self._now if self._began_at is None else self._began_at
-        at_nodes = self._epoch.dropped if self._epoch else {}
+        at_nodes = self._epoch.dropped if self._epoch else Dropped()
         self._epoch = None
         self.outcome = Outcome(
             self.plan,
@@ -325,9 +325,7 @@ class Coordinator:
             seconds=self._now - began,
             startup_seconds=began - self.started_at,
             lost=natural_order(self.roster.given_up),
-            dropped={
-                key: count + at_nodes.get(key, 0) for key, count in self.journal.dropped.items()
-            },
+            dropped=self.journal.dropped + at_nodes,
             events=list(self.journal.events),
         )
 

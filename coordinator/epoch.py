@@ -12,14 +12,15 @@ import numpy as np
 from ..errors import InputError
 from ..errors.wording import listed
 from ..formats.values import describe_shape
+from ..monitor.monitor import Monitor
+from ..monitor.result import Dropped
+from ..plan.plan import Plan
 from ..protocols.arrays import magnitude
 from ..protocols.inputs import MAX_UNQUANTIZED, Inputs
 from ..protocols.runner import Trace
 from ..topology.network import Round
 from ..wire.codec import PeerError, from_words
 from ..wire.messages import Fetch, Message, Offer, Ready, Report, Start, State
-from .monitor import Monitor
-from .plan import Plan
 from .roster import Member
 from .ticks import Ticker
 
@@ -36,7 +37,7 @@ class Epoch:
         self.progress_at = now
         self.began_at: float | None = None
         self.due_at: float | None = None  # when a paced run takes its next step
-        self.dropped = {"messages": 0, "connections": 0}
+        self.dropped = Dropped()
         self._plan, self._post = plan, post
         self._index = {member.name: index for index, member in enumerate(members)}
         self._ticker = Ticker(number, [m.hello.address for m in members], plan.network.fixed)
@@ -84,8 +85,8 @@ class Epoch:
         elif isinstance(message, Report):
             self._observe(answers)
         else:
-            self.dropped["messages"] = sum(answer.dropped_messages for answer in answers)
-            self.dropped["connections"] = sum(answer.dropped_connections for answer in answers)
+            counts = (Dropped(one.dropped_messages, one.dropped_connections) for one in answers)
+            self.dropped = sum(counts, Dropped())
             state = np.concatenate([answer.values for answer in answers])
             answers.clear()
             self.monitor.confirm(state)

@@ -3,12 +3,14 @@
 from collections import deque
 from typing import Any
 
+from ..monitor.result import Dropped
+
 _MAX_EVENTS = 200
 
 
 class Journal:
     def __init__(self) -> None:
-        self.dropped = {"messages": 0, "connections": 0}
+        self.dropped = Dropped()
         self.events: deque[dict[str, Any]] = deque(maxlen=_MAX_EVENTS)  # of the present average
         self.unread: deque[str] = deque(maxlen=_MAX_EVENTS)
 

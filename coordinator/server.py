@@ -11,6 +11,10 @@ from types import TracebackType
 import zmq
 
 from ..errors import InputError
+from ..monitor.observer import Observer, Progress
+from ..monitor.recorder import Recorder
+from ..monitor.result import Dropped, Result
+from ..plan.plan import Plan
 from ..wire import sockets
 from ..wire.address import Address
 from ..wire.codec import PeerError, decode, encode
@@ -19,10 +23,6 @@ from ..wire.keys import read_keys
 from ..wire.limits import MAX_NEIGHBOURS, reserve_descriptors
 from ..wire.messages import Beat, Message
 from .core import Coordinator
-from .observer import Observer, Progress
-from .plan import Plan
-from .recorder import Recorder
-from .result import Result
 
 _LOOK_AROUND_SECONDS = 0.05
 _BEAT = encode(Beat())
@@ -122,7 +122,8 @@ class Server:
     def _look_around(self, observer: Observer, deaths: Iterable[str], now: float) -> None:
         core = self._core
         with self._keeper.lock:
-            core.journal.dropped["connections"] = self._watch.update().ended
+            ended = self._watch.update().ended
+        core.journal.dropped = Dropped(core.journal.dropped.messages, ended)
         for name in deaths:
             core.died(name, now)
         if observer.interrupted:

@@ -1,6 +1,6 @@
 """Work on one machine: a local cluster, the simulator, and a look at a network before a run."""
 
-from ..coordinator.result import Result
+from ..monitor.result import Result
 from .api import check, run, simulate
 from .survey import Check
 

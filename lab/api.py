@@ -6,11 +6,11 @@ import time
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
-from ..coordinator.observer import Observer
-from ..coordinator.options import Options
-from ..coordinator.plan import Plan, draft_plan
-from ..coordinator.recorder import Recorder
-from ..coordinator.result import Result
+from ..monitor.observer import Observer
+from ..monitor.recorder import Recorder
+from ..monitor.result import Result
+from ..plan.options import Options
+from ..plan.plan import Plan, draft_plan
 from .cluster import run_cluster
 from .simulator import run_simulator
 from .survey import Check, survey

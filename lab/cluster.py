@@ -8,12 +8,12 @@ import subprocess
 import sys
 from collections.abc import Generator
 
-from ..coordinator.observer import Observer
-from ..coordinator.plan import Plan, protocol_spec
-from ..coordinator.recorder import Recorder
-from ..coordinator.result import Result
 from ..coordinator.server import Server
 from ..errors import InputError
+from ..monitor.observer import Observer
+from ..monitor.recorder import Recorder
+from ..monitor.result import Result
+from ..plan.plan import Plan, protocol_spec
 from ..wire.address import Address
 from ..wire.limits import reserve_descriptors
 

@@ -4,12 +4,12 @@ import time
 
 import numpy as np
 
-from ..coordinator.monitor import INTERRUPTED, Monitor, Verdict
-from ..coordinator.observer import Observer, Progress
-from ..coordinator.plan import Plan
-from ..coordinator.recorder import Recorder
-from ..coordinator.result import Outcome, Result
 from ..errors import RunError
+from ..monitor.monitor import INTERRUPTED, Monitor, Verdict
+from ..monitor.observer import Observer, Progress
+from ..monitor.recorder import Recorder
+from ..monitor.result import Outcome, Result
+from ..plan.plan import Plan
 from ..protocols.runner import Runner
 from .array_links import ArrayLinks
 

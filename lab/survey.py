@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-from ..coordinator.measures import measure_state, scale_exponent
-from ..coordinator.plan import Plan
-from ..coordinator.theory import Connectivity, guarantees
 from ..errors import InputError
+from ..monitor.measures import measure_state, scale_exponent
+from ..monitor.theory import Connectivity, guarantees
+from ..plan.plan import Plan
 from ..topology.spectrum import factor
 
 # A random schedule's B and η are those seen in this many rounds, or in this many links.

@@ -9,11 +9,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from support.reference import as_graphs, levels, schedules
 
-from qconsensus.coordinator.options import Options
-from qconsensus.coordinator.plan import draft_plan
 from qconsensus.errors import InputError, RunError
 from qconsensus.lab import check, run, simulate
 from qconsensus.lab.array_links import ArrayLinks
+from qconsensus.plan.options import Options
+from qconsensus.plan.plan import draft_plan
 from qconsensus.protocols.compress import decode, encode
 from qconsensus.protocols.flow import flow
 from qconsensus.protocols.rules import Rules

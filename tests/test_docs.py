@@ -11,7 +11,7 @@ import shlex
 import pytest
 from support.processes import ROOT
 
-from qconsensus.coordinator.options import Options, flags
+from qconsensus.plan.options import Options, flags
 from qconsensus.wire.messages import KINDS
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

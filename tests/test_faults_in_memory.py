@@ -11,9 +11,9 @@ import pytest
 from support.reference import outcome
 from support.world import World
 
-from qconsensus.coordinator.options import Options
-from qconsensus.coordinator.plan import draft_plan
 from qconsensus.lab import simulate
+from qconsensus.plan.options import Options
+from qconsensus.plan.plan import draft_plan
 
 SEEDS = range(*map(int, os.environ.get("QCONSENSUS_SEEDS", "0:240").split(":")))
 TIMEOUT = 4

@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 from support.reference import weight_matrix
 
-from qconsensus.coordinator.options import Options
-from qconsensus.coordinator.plan import draft_plan
 from qconsensus.errors import InputError
 from qconsensus.lab import check, simulate
+from qconsensus.plan.options import Options
+from qconsensus.plan.plan import draft_plan
 
 PATH = [{("1", "2"), ("2", "10")}]
 GML = """graph [

@@ -15,6 +15,8 @@ LAYERS = (
     {"protocols"},
     {"wire", "topology"},
     {"formats"},
+    {"plan"},
+    {"monitor"},
     {"node", "coordinator"},
     {"lab"},
     {"cli"},
@@ -37,6 +39,8 @@ def test_imports_run_downward():
             forbidden = set().union(*LAYERS[height:]) - {folder} | {"pickle", "qconsensus"}
             if folder == "protocols":
                 forbidden |= {"zmq", "socket", "time"}
+            if folder == "node":
+                forbidden |= {"plan", "monitor"}
             for path in (ROOT / folder).rglob("*.py"):
                 assert not forbidden.intersection(imports(path)), path
 

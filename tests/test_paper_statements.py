@@ -11,9 +11,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support.reference import as_graphs, balancing_matrix, levels, schedules, times
 
-from qconsensus.coordinator.options import Options
-from qconsensus.coordinator.plan import draft_plan
 from qconsensus.lab import check, simulate
+from qconsensus.plan.options import Options
+from qconsensus.plan.plan import draft_plan
 
 RULES = st.sampled_from(("metropolis", "lazy-metropolis", "max-degree", "1/10"))
 

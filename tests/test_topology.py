@@ -9,10 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support.reference import as_graphs, schedules, weight_matrix
 
-from qconsensus.coordinator.options import Options
-from qconsensus.coordinator.plan import draft_plan
 from qconsensus.errors import InputError
 from qconsensus.lab import check, simulate
+from qconsensus.plan.options import Options
+from qconsensus.plan.plan import draft_plan
 
 FIXED = ("ring", "line", "star", "complete", "grid", "torus", "hypercube", "tree", "dumbbell")
 RANDOM = ("regular:4", "geometric:0.6", "random:0.5", "mobile:0.4")

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ...coordinator.result import Result
 from ...errors import RunError
+from ...monitor.result import Result
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from fractions import Fraction
 from typing import Any
 
-from ...coordinator.result import Result
+from ...monitor.result import Result
 from ..api import run, simulate
 from ..plotting import COLOURS, INK, legend, new_figure
 from .claims import Claim, Findings, power_law, rounds_of

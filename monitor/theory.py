@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from ..plan.plan import Plan
 from ..protocols.arrays import Array
 from ..topology.connectivity import Windows
 from ..topology.network import Round
 from .goal import Goal
 from .measures import Measures
-from .plan import Plan
 
 # Sums of squares are floats. This is far above their error and far below any real breach.
 _RELATIVE_ERROR = 1e-9

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ..plan.plan import Plan
 from ..protocols.arrays import Array
 from ..protocols.inputs import Inputs
 from ..protocols.runner import Trace, trace
@@ -17,7 +18,6 @@ from ..topology.network import Round
 from .goal import Goal
 from .history import History
 from .measures import Measures, measure, measure_state, scale_exponent
-from .plan import Plan
 from .stalls import Stalls
 from .theory import Connectivity, Invariants, Seen, guarantees
 
@@ -42,8 +42,7 @@ class _Window:
     measures: Measures
     seen: Seen
     bytes_sent: Array
-    hopeful: Array  # rows in which the tracked coordinates meet the goal
-    ending: tuple[int, Verdict] | None  # the row at which the run must end, if it has not before
+    met: Array  # for each row, whether the tracked coordinates meet the goal
 
 
 class Monitor:
@@ -74,7 +73,9 @@ class Monitor:
         self._next_check = 0
         self._b, self._eta = 1, 1.0
         measures, seen = self._goal.start, self._connectivity.start()
-        self._open(0, first, measures, self._goal.met(measures), seen, np.zeros(1, int), [])
+        self._open(
+            _Window(0, first, measures, seen, np.zeros(1, int), self._goal.met(measures)), []
+        )
 
     def observe(self, window: Trace, rounds: Sequence[Round], bytes_sent: Array) -> None:
         first, measures = self.round + 1, measure(window.values, self._exponent)
@@ -87,13 +88,13 @@ class Monitor:
         row = self._stalls.first(first, window, measures.v, met, seen.spans)
         if row is not None:
             endings.append((row, self._stalled()))
-        self._open(first, window, measures, met, seen, bytes_sent, endings)
+        self._open(_Window(first, window, measures, seen, bytes_sent, met), endings)
 
     def confirm(self, state: Array) -> None:
         assert self.wanted is not None
         window, row = self._window, self.wanted - self._window.first
         measures = measure_state(state, self._exponent)
-        verdict = window.ending[1] if window.ending and window.ending[0] == row else None
+        verdict = self._ending[1] if self._ending and self._ending[0] == row else None
         if self._whole_goal.met(measures)[0] and not (verdict and verdict.reason == "breach"):
             verdict = CONVERGED
         elif verdict is None and self._stalls.in_whole(measures.v[0], window.seen.spans[row]):
@@ -120,32 +121,23 @@ class Monitor:
         agreed = self.verdict is CONVERGED and self._goal.is_equality
         return promised | {"error_bound_run": (self.round + 1) / self.unit if agreed else None}
 
-    def _open(
-        self,
-        first: int,
-        window: Trace,
-        measures: Measures,
-        met: Array,
-        seen: Seen,
-        bytes_sent: Array,
-        endings: list[tuple[int, Verdict]],
-    ) -> None:
+    def _open(self, window: _Window, endings: list[tuple[int, Verdict]]) -> None:
+        """`endings` are rows at which the run must end, if it has not before."""
         limit = self.plan.options.max_rounds
-        if limit < first + len(bytes_sent):
+        if limit < window.first + len(window.bytes_sent):
             detail = "The round limit came first. Raise --max-rounds."
-            endings.append((limit - first, Verdict("max-rounds", detail)))
-        hopeful = met
-        if self._goal.is_equality and window.digests is not None:
-            hopeful = met & (window.digests == window.digests[:, :1]).all(axis=1)
-        ending = min(endings, key=lambda ending: ending[0], default=None)
-        rows = np.flatnonzero(hopeful)
-        self._window = _Window(first, window, measures, seen, bytes_sent, rows, ending)
+            endings.append((limit - window.first, Verdict("max-rounds", detail)))
+        hopeful, digests = window.met, window.trace.digests
+        if self._goal.is_equality and digests is not None:
+            hopeful = hopeful & (digests == digests[:, :1]).all(axis=1)
+        self._window, self._hopeful = window, np.flatnonzero(hopeful)
+        self._ending = min(endings, key=lambda ending: ending[0], default=None)
         self._scan()
 
     def _scan(self) -> None:
         window = self._window
-        rows = window.hopeful[window.hopeful >= self._next_check - window.first][:1].tolist()
-        rows += [window.ending[0]] if window.ending else []
+        rows = self._hopeful[self._hopeful >= self._next_check - window.first][:1].tolist()
+        rows += [self._ending[0]] if self._ending else []
         self.wanted = window.first + min(rows) if rows else None
         if self.wanted is None:
             self._commit(len(window.bytes_sent))

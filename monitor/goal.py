@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from ..plan.plan import Plan
 from ..protocols.arrays import Array
 from .measures import Measures, floor_mean, measure_state
-from .plan import Plan
 
 
 class Goal:

@@ -3,17 +3,17 @@
 import json
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..plan.plan import Plan
 from ..protocols.arrays import Array
 from ..protocols.inputs import Inputs, levels_of, values_of
 from .monitor import Monitor, Verdict
-from .plan import Plan
 
 # A floor run that ends further than this share of the input range from the average gets a warning.
 _NOTABLE_ERROR = 0.01
@@ -66,6 +66,17 @@ class Result:
         return f"<Result: {self.reason} after {self.rounds} rounds, error {self.error}>"
 
 
+@dataclass(frozen=True)
+class Dropped:
+    """Messages that were not used, and connections that were refused or ended."""
+
+    messages: int = 0
+    connections: int = 0
+
+    def __add__(self, other: "Dropped") -> "Dropped":
+        return Dropped(self.messages + other.messages, self.connections + other.connections)
+
+
 @dataclass
 class Outcome:
     """A run that has ended, with all that its result and its record are made from."""
@@ -78,7 +89,7 @@ class Outcome:
     startup_seconds: float = 0.0
     simulated: bool = False
     lost: list[str] = field(default_factory=list[str])
-    dropped: dict[str, int] = field(default_factory=lambda: {"messages": 0, "connections": 0})
+    dropped: Dropped = field(default_factory=Dropped)
     events: list[dict[str, Any]] = field(default_factory=list[dict[str, Any]])
 
     @cached_property
@@ -120,7 +131,7 @@ class Outcome:
             startup_seconds=self.startup_seconds,
             lost=self.lost,
             theory=monitor.theory() if monitor else None,
-            dropped=self.dropped,
+            dropped=asdict(self.dropped),
             events=self.events,
             notices=notices,
             names=names,

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from ..plan.plan import Plan
 from ..protocols.arrays import Array
 from ..protocols.runner import Trace
-from .plan import Plan
 
 # Connected spans without a new low of V before a run is given up: this many and ten for each node,
 # since momentum and one-way rings swing with a period near n, and at least as many as came before.

@@ -1,0 +1,1 @@
+"""From options and files to a run's checked plan. Internal: reached through `lab`."""
