@@ -4,41 +4,41 @@ pip install atheris; python -m benchmarks.fuzz_decoder -max_total_time=60
 """
 
 import contextlib
-import dataclasses
 import sys
 import tempfile
 from pathlib import Path
 
 import atheris
 import numpy as np
+from msgspec import structs
 
 with atheris.instrument_imports(include=["qconsensus"]):
     from support.samples import MESSAGES
 
-    from qconsensus.coordinator.core import Coordinator
+    from qconsensus.coordinator.paced import PacedCoordinator
     from qconsensus.plan.options import Options
     from qconsensus.plan.plan import draft_plan
-    from qconsensus.wire import codec
+    from qconsensus.wire import codec, messages, rows
 
 PLAN = draft_plan(Options(nodes=1, Q=100)).check()
-HELLO = dataclasses.replace(MESSAGES[0], name="0")
+HELLO = structs.replace(MESSAGES[0], name="0")
 
 
 def try_input(data: bytes) -> None:
     with contextlib.suppress(codec.PeerError):
-        row = codec.decode_value(data)[4]
+        row = rows.decode_value(data)[4]
         for kind in "bifu":
-            codec.fits(row, len(row), kind)
+            rows.fits(row, len(row), kind)
     with contextlib.suppress(codec.PeerError):
-        message, core = codec.decode(data), Coordinator(PLAN, 0, 2)
+        message, core = messages.decode(data), PacedCoordinator(PLAN, 0, 2)
         for route, each in ((b"a", HELLO), (b"a", message), (b"b", message)):
             core.receive(route, each, 0)
-        for _, answer in core.outbox:
+        for _, answer in core.membership.take_outbox():
             codec.encode(answer)
 
 
 if __name__ == "__main__":
-    values = [codec.value_encoder(5, 1)(2, 0, np.arange(size)) for size in (1, 8, 200)]
+    values = [rows.value_encoder(5, 1)(2, 0, np.arange(size)) for size in (1, 8, 200)]
     with tempfile.TemporaryDirectory() as corpus:
         for number, sample in enumerate([*map(codec.encode, MESSAGES), *values]):
             Path(corpus, str(number)).write_bytes(sample)

@@ -3,7 +3,7 @@
 import math
 from typing import Annotated
 
-from ..coordinator.server import Server
+from ..coordinator.paced_server import PacedServer
 from ..errors import InputError
 from ..errors.wording import counted, quoted
 from ..monitor.observer import Observer
@@ -14,7 +14,7 @@ from ..plan.plan import Plan
 from ..wire.address import Address
 from .display import show_run
 from .run_options import with_run_options
-from .shell import Insecure, Json, Version, examples, guarded, new_app, option
+from .shell import Insecure, Json, Verbose, Version, examples, guarded, new_app, option
 
 app = new_app()
 
@@ -44,6 +44,7 @@ def coordinator(
     ] = None,
     insecure: Insecure = False,
     as_json: Json = False,
+    verbose: Verbose = False,
     version: Version = False,
 ) -> int:
     """Coordinate nodes that are started with consensus-node, before or after this.
@@ -58,7 +59,7 @@ def coordinator(
     count = None if repeat == "forever" else int(repeat)
 
     def serve(plan: Plan, recorder: Recorder, observer: Observer, launched: float) -> Result | None:
-        with Server(
+        with PacedServer(
             plan, address, launched, insecure=insecure, repeat=count, join_timeout=join_timeout
         ) as server:
             observer.notice(f"Listening on {server.address} for {counted(plan.network.n, 'node')}.")

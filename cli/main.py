@@ -17,7 +17,18 @@ from ..plan.plan import draft_plan
 from ..wire.keys import write_secret
 from .display import guarantee_rows, show_run, table
 from .run_options import with_run_options
-from .shell import BAD_INPUT, NOT_CONVERGED, Json, Version, examples, guarded, new_app, say, warn
+from .shell import (
+    BAD_INPUT,
+    NOT_CONVERGED,
+    Json,
+    Verbose,
+    Version,
+    examples,
+    guarded,
+    new_app,
+    say,
+    warn,
+)
 
 app = new_app()
 
@@ -43,7 +54,7 @@ def consensus(version: Version = False) -> None:
 )
 @guarded
 @with_run_options
-def run(options: Options, as_json: Json = False) -> int:
+def run(options: Options, as_json: Json = False, verbose: Verbose = False) -> int:
     """Run a coordinator and one process for each node."""
     return show_run(run_cluster, options, as_json=as_json)
 
@@ -56,7 +67,7 @@ def run(options: Options, as_json: Json = False) -> int:
 )
 @guarded
 @with_run_options
-def simulate(options: Options, as_json: Json = False) -> int:
+def simulate(options: Options, as_json: Json = False, verbose: Verbose = False) -> int:
     """The same run and the same result, in one process."""
     return show_run(run_simulator, options, as_json=as_json)
 
@@ -64,7 +75,7 @@ def simulate(options: Options, as_json: Json = False) -> int:
 @app.command(epilog=examples("consensus check --topology network.graphml --weights 1/5"))
 @guarded
 @with_run_options
-def check(options: Options, as_json: Json = False) -> int:
+def check(options: Options, as_json: Json = False, verbose: Verbose = False) -> int:
     """Say what a network is, and whether a run would accept it."""
     try:
         found = survey(draft_plan(options))

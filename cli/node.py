@@ -12,7 +12,7 @@ from ..errors import InputError, RunError
 from ..formats.values import node_value
 from ..node.connection import Settings, connect
 from ..protocols.inputs import Numbers
-from .shell import Insecure, Json, Version, examples, guarded, new_app, option, say, warn
+from .shell import Insecure, Json, Verbose, Version, examples, guarded, new_app, option, say, warn
 
 MAX_LINE_BYTES = 64 * 2**20
 
@@ -68,6 +68,7 @@ def node(
     ] = None,
     insecure: Insecure = False,
     as_json: Json = False,
+    verbose: Verbose = False,
     version: Version = False,
 ) -> int:
     """Be one node of a cluster, and print its result.

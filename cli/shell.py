@@ -2,7 +2,6 @@
 
 import io
 import os
-import re
 import signal
 import sys
 from collections.abc import Callable
@@ -12,17 +11,12 @@ from typing import Annotated, Any, NoReturn, ParamSpec
 import typer
 
 from ..errors import ConsensusError, InputError
+from ..errors.log import show_log
+from ..errors.wording import safe
 
 NOT_CONVERGED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 _P = ParamSpec("_P")
-# Control characters, and the marks that reorder text on the screen.
-_UNSAFE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
-
-
-def safe(text: str) -> str:
-    """A name from a file or the network must not be able to steer the terminal."""
-    return _UNSAFE.sub(lambda found: ascii(found[0])[1:-1], text)
 
 
 def say(*lines: str) -> None:
@@ -51,6 +45,16 @@ def _show_version(wanted: bool) -> None:
         raise typer.Exit
 
 
+def _show_log(wanted: bool) -> bool:
+    if wanted:
+        show_log()
+    return wanted
+
+
+Verbose = Annotated[
+    bool,
+    option("--verbose", None, "Log joins, epochs and faults.", callback=_show_log),
+]
 Version = Annotated[
     bool,
     typer.Option("--version", help="Print the version.", callback=_show_version, is_eager=True),

@@ -3,42 +3,37 @@
 It asks all the nodes one thing at a time, and goes on when all have answered.
 """
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
-from ..errors.wording import listed
-from ..formats.values import describe_shape
 from ..monitor.monitor import Monitor
 from ..monitor.result import Dropped
 from ..plan.plan import Plan
-from ..protocols.arrays import magnitude
-from ..protocols.inputs import MAX_UNQUANTIZED, Inputs
 from ..protocols.runner import Trace
 from ..topology.network import Round
-from ..wire.codec import PeerError, from_words
-from ..wire.messages import Fetch, Message, Offer, Ready, Report, Start, State
+from ..wire.codec import PeerError
+from ..wire.messages import Fetch, Message, Ready, Report, Start, State
+from ..wire.packed import from_words, pack
+from .membership import Membership
+from .offers import Offer, gather
 from .roster import Member
 from .ticks import Ticker
 
-Post = Callable[[bytes, Message], None]
-
 
 class Epoch:
-    def __init__(
-        self, plan: Plan, members: Sequence[Member], number: int, post: Post, now: float
-    ) -> None:
-        """`members` are in node order, and each has made its offer."""
-        self.members, self.number = members, number
-        self.monitor = Monitor(plan, _gather(plan, members))
-        self.progress_at = now
+    def __init__(self, plan: Plan, membership: Membership, offers: Mapping[str, Offer]) -> None:
+        """Every node has made its offer. Raises InputError if they do not go together."""
+        self.monitor = Monitor(plan, gather(plan, offers))
+        members = self.members = [membership.roster.members[name] for name in plan.network.names]
+        number = self.number = membership.new_epoch()
+        self.progress_at = membership.now
         self.began_at: float | None = None
         self.due_at: float | None = None  # when a paced run takes its next step
         self.dropped = Dropped()
-        self._plan, self._post = plan, post
+        self._plan, self._post = plan, membership.post
+        self._brought = [offers[member.name].inputs is not None for member in members]
         self._index = {member.name: index for index, member in enumerate(members)}
         self._ticker = Ticker(number, [m.hello.address for m in members], plan.network.fixed)
         self._expected: tuple[type[Message], int] | None = None
@@ -48,8 +43,7 @@ class Epoch:
 
     def start(self, done: int, *, reconnect: bool) -> None:
         inputs, starts = self.monitor.inputs, []
-        for index, member in enumerate(self.members):
-            brought = member.offer is not None and member.offer.values is not None
+        for index, brought in enumerate(self._brought):
             own = inputs.rows(slice(index, index + 1))
             starts.append(
                 Start(
@@ -59,8 +53,8 @@ class Epoch:
                     rules=self.monitor.rules,
                     reconnect=reconnect,
                     shape=inputs.shape,
-                    values=None if brought else own.values,
-                    levels=None if brought else own.levels,
+                    values=None if brought else pack(own.values),
+                    levels=None if brought else pack(own.levels),
                 )
             )
         self._ask(starts, Ready, 0)
@@ -87,7 +81,7 @@ class Epoch:
         else:
             counts = (Dropped(one.dropped_messages, one.dropped_connections) for one in answers)
             self.dropped = sum(counts, Dropped())
-            state = np.concatenate([answer.values for answer in answers])
+            state = np.concatenate([answer.values.array() for answer in answers])
             answers.clear()
             self.monitor.confirm(state)
         self.due_at = self._ticked_at + self._plan.options.pace
@@ -127,10 +121,8 @@ class Epoch:
         start, tracked = self.monitor.start, len(self.monitor.rules.tracked)
         fine = True
         if isinstance(message, State):
-            fine = (message.values.shape, message.values.dtype) == (
-                (1, start.shape[1]),
-                start.dtype,
-            )
+            state = message.values
+            fine = state.shape == (1, start.shape[1]) and state.code[0] == start.dtype.kind
         elif isinstance(message, Report):
             size = 8 * len(self._rounds)
             sizes = len(message.values), len(message.digests), len(message.bytes_sent)
@@ -139,49 +131,3 @@ class Epoch:
                 fine = bool(np.isfinite(from_words([message.values], "f")).all())
         if not fine:
             raise PeerError("an array of the wrong shape or type")
-
-
-def check_offer(plan: Plan, offer: Offer) -> None:
-    """Raises PeerError unless the offer is one that a node could have made."""
-    values, levels = offer.values, offer.levels
-    if values is None:
-        return
-    shape = (1, math.prod(offer.shape))
-    if values.shape != shape or values.dtype != np.float64 or min(offer.shape, default=1) < 1:
-        raise PeerError("values of the wrong shape or type")
-    if plan.q is None:
-        fine = levels is None and np.abs(values).max() <= MAX_UNQUANTIZED
-    else:
-        fine = levels is not None and (levels.shape, levels.dtype) == (shape, np.int64)
-        fine = fine and levels is not None and magnitude(levels) <= plan.protocol.max_level
-    if not fine or len(offer.shape) > 32:
-        raise PeerError("levels of the wrong shape, type or size")
-
-
-def _gather(plan: Plan, members: Sequence[Member]) -> Inputs:
-    """Each node's own input, or the plan's for a node that brought none."""
-    rows: list[Inputs] = []
-    without: list[str] = []
-    for index, member in enumerate(members):
-        offer = member.offer
-        if offer is not None and offer.values is not None:
-            rows.append(Inputs(offer.values, offer.levels, offer.shape))
-        else:
-            rows.append(plan.inputs.rows(slice(index, index + 1)))
-            without.append(member.name)
-    if len(without) == len(members):
-        return plan.inputs
-    if without and plan.options.values is None:
-        raise InputError(
-            f"Other nodes brought a value, but not {listed(without)}. Start each with --value, "
-            "or give the coordinator --values."
-        )
-    for member, row in zip(members, rows):
-        if row.shape != rows[0].shape:
-            raise InputError(
-                f"Node {member.name} has {describe_shape(row.shape)}, but node {members[0].name} "
-                f"has {describe_shape(rows[0].shape)}. All vectors must have the same length."
-            )
-    levels = [row.levels for row in rows if row.levels is not None]
-    values = np.concatenate([row.values for row in rows])
-    return Inputs(values, np.concatenate(levels) if levels else None, rows[0].shape)

@@ -1,19 +1,21 @@
 """Who is in: names, the connections that hold them, and claims to a name that is taken."""
 
+import enum
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 from ..errors.wording import listed, quoted
-from ..protocols.catalog import Protocol
-from ..wire.messages import Hello, Offer, Status
+from ..wire.messages import Bye, Hello, Message, Status
 
 # A holder that has missed this many beats gives way to a new claim to its name.
 _SILENT_BEATS = 3
 _MAX_CLAIMS = 1024
 
-# A node between averages may be in a call that holds Python's lock and so silences its heartbeat.
-# While its connection stands, it gets this many timeouts.
-_IDLE_TIMEOUTS = 10
+
+class Presence(enum.Enum):
+    HERE = enum.auto()
+    CUT_OFF = enum.auto()  # a message to it bounced
+    LEFT = enum.auto()  # it said goodbye
 
 
 @dataclass
@@ -22,10 +24,30 @@ class Member:
     route: bytes
     hello: Hello
     heard: float
-    connected: bool = True  # until a message to it bounces
-    left: bool = False
-    offer: Offer | None = None
+    presence: Presence = Presence.HERE
     status: Status = field(default_factory=Status)
+
+    @property
+    def connected(self) -> bool:
+        return self.presence is Presence.HERE
+
+    @property
+    def left(self) -> bool:
+        return self.presence is Presence.LEFT
+
+    def hear(self, message: Message, now: float) -> None:
+        self.heard = now
+        if isinstance(message, Status):
+            self.status = message
+        if not self.left:
+            self.presence = Presence.LEFT if isinstance(message, Bye) else Presence.HERE
+
+    def disconnect(self) -> None:
+        if not self.left:
+            self.presence = Presence.CUT_OFF
+
+    def excuse(self, seconds: float, now: float) -> None:
+        self.heard = min(now, self.heard + seconds)
 
 
 class Refusal(Exception):
@@ -35,7 +57,7 @@ class Refusal(Exception):
 class Roster:
     def __init__(self, names: Sequence[str], beat_seconds: float) -> None:
         self._names = dict.fromkeys(names)
-        self._beat = beat_seconds
+        self.places, self._beat = len(names), beat_seconds
         self.members: dict[str, Member] = {}
         self.by_route: dict[bytes, Member] = {}
         self.given_up: list[str] = []
@@ -52,15 +74,9 @@ class Roster:
     def missing(self) -> list[str]:
         return [name for name in self._names if name not in self.members]
 
-    def silent(self, now: float, timeout: float) -> list[str]:
-        def patience(member: Member) -> float:
-            return timeout * (_IDLE_TIMEOUTS if member.offer is None and member.connected else 1)
-
-        return [one.name for one in self if not one.left and now - one.heard > patience(one)]
-
     def excuse(self, seconds: float, now: float) -> None:
         for member in self:
-            member.heard = min(now, member.heard + seconds)
+            member.excuse(seconds, now)
 
     def knows(self, hello: Hello) -> bool:
         return hello.token in self._by_token
@@ -91,11 +107,7 @@ class Roster:
             if may_move and holders[0].hello.flexible and not self.full:
                 return name
         for holder in holders:
-            if (
-                holder.left
-                or not holder.connected
-                or now - holder.heard > _SILENT_BEATS * self._beat
-            ):
+            if not holder.connected or now - holder.heard > _SILENT_BEATS * self._beat:
                 return holder.name
         if len(self._claims) >= _MAX_CLAIMS:
             self._claims.clear()
@@ -130,14 +142,3 @@ class Roster:
         self.remove(name)
         del self._names[name]
         self.given_up.append(name)
-
-
-def check_protocol(hello: Hello, protocol: Protocol) -> None:
-    if hello.protocol_digest == protocol.digest:
-        return
-    if not protocol.digest:
-        raise Refusal(f"This run uses {protocol.name}. Start the node without --protocol.")
-    raise Refusal(
-        f"This run uses the protocol {protocol.name}, and a node loads code only from its own "
-        f"command line. Start it with --protocol {protocol.name}, on a copy of the same file."
-    )

@@ -7,6 +7,7 @@ import numpy as np
 from ..protocols.arrays import Array, sorted_unique
 from ..topology.network import Round
 from ..wire.messages import Tick, TickLinks
+from ..wire.packed import Packed
 
 
 class Ticker:
@@ -38,7 +39,10 @@ class Ticker:
         ends = np.cumsum(sizes.sum(axis=1)).tolist()
         links = (
             TickLinks(
-                table[start:end], tuple(size), tuple(met), tuple(self._addresses[p] for p in met)
+                Packed.of(table[start:end]),
+                tuple(size),
+                tuple(met),
+                tuple(self._addresses[p] for p in met),
             )
             for start, end, size, met in zip([0, *ends], ends, sizes.tolist(), peers)
         )

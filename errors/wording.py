@@ -1,10 +1,19 @@
-"""Helpers that keep messages short, however much of the user's text they quote."""
+"""Helpers that keep messages short and harmless, however much of the user's text they quote."""
 
 import importlib
+import re
 from collections.abc import Sequence
 from typing import Any
 
 from . import InputError
+
+# Control characters, and the marks that reorder text on the screen.
+_UNSAFE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+
+
+def safe(text: str) -> str:
+    """A name from a file or the network must not be able to steer the terminal."""
+    return _UNSAFE.sub(lambda found: ascii(found[0])[1:-1], text)
 
 
 def quoted(text: str, most_chars: int = 60) -> str:

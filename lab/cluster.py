@@ -8,8 +8,9 @@ import subprocess
 import sys
 from collections.abc import Generator
 
-from ..coordinator.server import Server
+from ..coordinator.paced_server import PacedServer
 from ..errors import InputError
+from ..errors.log import is_log_shown
 from ..monitor.observer import Observer
 from ..monitor.recorder import Recorder
 from ..monitor.result import Result
@@ -37,7 +38,9 @@ def run_cluster(plan: Plan, recorder: Recorder, observer: Observer, launched_at:
     # The launcher sees a node die, so joining only needs a limit against the unforeseen.
     join_timeout = max(plan.options.timeout, 60)
     with (
-        Server(plan, Address("127.0.0.1", 0), launched_at, join_timeout=join_timeout) as server,
+        PacedServer(
+            plan, Address("127.0.0.1", 0), launched_at, join_timeout=join_timeout
+        ) as server,
         _nursery(plan, server.address) as deaths,
     ):
         result = server.serve(recorder, observer, deaths.poll)
@@ -70,6 +73,7 @@ def _nursery(plan: Plan, address: Address) -> Generator[_Deaths]:
     secret, spec = plan.options.secret_file, protocol_spec(plan.options.protocol)
     orders = {
         "coordinator": str(address),
+        "verbose": is_log_shown(),
         "names": list(plan.network.names),
         "secret_file": secret and os.fspath(secret),
         "timeout": 1e9,  # the lifeline tells when the coordinator is gone; Ctrl-Z is not that

@@ -5,16 +5,20 @@ import struct
 from dataclasses import dataclass
 
 from ..errors import ConsensusError, InputError, RunError
+from ..errors.log import logger
 from ..protocols.arrays import Array
 from ..protocols.catalog import BUILT_IN, Protocol
 from ..protocols.custom import Interruption
 from ..protocols.inputs import Inputs, Numbers, levels_of, quantize, values_of
 from ..protocols.runner import Runner
 from ..wire import messages as m
-from ..wire.codec import PeerError, to_words
+from ..wire.codec import PeerError
+from ..wire.packed import Packed, pack, to_words, unpack
 from .neighbours import Neighbours
 from .peer_links import PeerLinks
 from .session import Session
+
+_log = logger("node")
 
 
 @dataclass(frozen=True)
@@ -47,14 +51,14 @@ class Member:
         session = self.session
         while not session.welcome:
             session.next_command()
-        session.idle = True
+        session.rest()
 
     def average(self, numbers: Numbers | None) -> Answer:
         """With None, the coordinator gives the input. Raises RunError if there is no answer."""
         session = self.session
         if self.is_over:
             raise RunError("The coordinator has served its last average. Start it with --repeat.")
-        session.resume()
+        session.work()
         try:
             if session.joined:
                 self._offer(numbers)
@@ -70,8 +74,7 @@ class Member:
                     ) from None
                 except Interruption:
                     self._epoch = None
-                finally:
-                    session.waiting_since = None
+                    session.work()
         except ConsensusError as error:
             if error is not session.failure and not self.is_over:
                 session.tell(
@@ -80,7 +83,7 @@ class Member:
             self.is_over = True
             raise
         finally:
-            session.idle = True
+            session.rest()
             self._epoch = self._inputs = self._fetched = None
 
     def _obey(self, command: m.Message, numbers: Numbers | None) -> None:
@@ -104,7 +107,9 @@ class Member:
             session.tell(m.Offer(done=session.done))
             return
         own = self._inputs = quantize(numbers, welcome.q, welcome.max_level, lambda _: welcome.name)
-        offer = m.Offer(done=session.done, shape=own.shape, values=own.values, levels=own.levels)
+        offer = m.Offer(
+            done=session.done, shape=own.shape, values=pack(own.values), levels=pack(own.levels)
+        )
         session.tell(offer)
 
     def _start(self, start: m.Start) -> None:
@@ -114,7 +119,7 @@ class Member:
         inputs = (
             self._inputs
             if start.values is None
-            else Inputs(start.values, start.levels, start.shape)
+            else Inputs(start.values.array(), unpack(start.levels), start.shape)
         )
         own = self._own_protocol
         protocol = own if own and own.digest == rules.protocol else BUILT_IN.get(rules.protocol)
@@ -130,11 +135,13 @@ class Member:
             raise PeerError("a start of the wrong shape")
         if start.reconnect:
             session.transport.forget_neighbours()
-        links = PeerLinks(rules, session, start.epoch, start.index)
+        receive = session.transport.receiver(width < 4096)
+        links = PeerLinks(rules, receive, session, start.epoch, start.index)
         neighbours = Neighbours(session.transport, start.index)
         runner = Runner(protocol, links, state)
         self._epoch = _Epoch(start.epoch, start.shape, links, neighbours, runner)
-        session.done = start.done
+        session.count(start.done)
+        _log.info("node %s: epoch %d begins", session.name, start.epoch)
         session.tell(m.Ready(epoch=start.epoch))
 
     def _tick(self, epoch: _Epoch, tick: m.Tick) -> None:
@@ -156,14 +163,13 @@ class Member:
         if state is None:
             raise PeerError("a round that is not in the last tick")
         self._fetched = epoch, round_, state
-        with session.lock:
-            connections = session.transport.dropped_connections()
+        messages, connections = session.dropped()
         session.tell(
             m.State(
                 epoch=epoch.number,
                 round=round_,
-                values=state,
-                dropped_messages=session.dropped,
+                values=Packed.of(state),
+                dropped_messages=messages,
                 dropped_connections=connections,
             )
         )
@@ -171,7 +177,8 @@ class Member:
     def _finish(self, finish: m.Finish) -> Answer:
         session = self.session
         in_step = finish.done == session.done + 1
-        session.done, self.is_over = finish.done, finish.last
+        session.count(finish.done)
+        self.is_over = finish.last
         if not (finish.answered and self._fetched and in_step and session.welcome):
             self.is_over = True
             raise RunError(finish.text or "The average was finished without this node.")

@@ -50,7 +50,7 @@ class Neighbours:
             if self._last is None:
                 raise PeerError("a first tick without links")
             return [self._last] * tick.count
-        links, sizes = tick.links.rows, tick.links.sizes
+        links, sizes = tick.links.rows.array(), tick.links.sizes
         fine = len(sizes) in (1, tick.count) and min(sizes) >= 0
         if not fine or (links.shape, links.dtype) != ((sum(sizes), 4), np.int64):
             raise PeerError("a tick with the wrong number of links")

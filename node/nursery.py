@@ -17,6 +17,7 @@ import traceback
 from typing import Any, NoReturn
 
 from ..errors import ConsensusError
+from ..errors.log import show_log
 from .connection import Settings, connect
 
 
@@ -26,6 +27,8 @@ def main() -> None:
         return
     orders = json.loads(line)
     names = orders.pop("names")
+    if orders.pop("verbose"):
+        show_log()
     # The collector would write to every inherited object, and so copy the pages they are on.
     gc.freeze()
     # With more processes than cores, a node that finishes its sends before another takes its core

@@ -6,25 +6,43 @@ ticks again only when all have reported, so no honest value lies beyond the pres
 """
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from ..protocols.arrays import Array
-from ..protocols.custom import Interruption
 from ..protocols.links import MAX_EXCHANGES_PER_ROUND, Links
 from ..protocols.rules import Rules
 from ..protocols.wiring import Wiring
-from ..wire.codec import PeerError, decode_value, fits, value_encoder
+from ..wire.codec import PeerError
 from ..wire.messages import Status
+from ..wire.rows import decode_value, fits, value_encoder
 from .neighbours import Neighbourhood
-from .session import Session
+from .transport import Receiver
+
+
+class Overseer(Protocol):
+    """Whoever is told how an exchange is going, and may call it off."""
+
+    def wait_at(self, status: Status) -> None:
+        """Rows are overdue. Raises Interruption to end the exchange."""
+
+    def wait(self, *, neighbours: bool) -> bool:
+        """Wait for news. True if it is a neighbour's message."""
+        ...
+
+    def work(self) -> None:
+        """A row has come after all."""
+
+    def drop(self, messages: int) -> None: ...
 
 
 class PeerLinks(Links):
-    def __init__(self, rules: Rules, session: Session, epoch: int, index: int) -> None:
+    def __init__(
+        self, rules: Rules, receive: Receiver, overseer: Overseer, epoch: int, index: int
+    ) -> None:
         super().__init__(rules)
-        self._session, self._receive = session, session.transport.receiver(rules.dimension < 4096)
+        self._receive, self._overseer, self._overdue = receive, overseer, False
         self._epoch, self._encode = epoch, value_encoder(epoch, index)
         self._one_level = rules.quantizer == "floor" and rules.dimension == 1 and not self._foreign
         self._first, self._exchange, self._bytes = 0, 0, 0
@@ -39,8 +57,9 @@ class PeerLinks(Links):
             self._exchange = self._bytes = 0
             yield self._now.wiring
             self.bytes_sent.append(self._bytes)
-        self._session.dropped += sum(map(len, self._early.values()))
-        self._early.clear()
+        if self._early:
+            self._overseer.drop(sum(map(len, self._early.values())))
+            self._early.clear()
 
     def own(self, x: Array) -> Array:
         return x.repeat(len(self.wiring.owner), axis=0)
@@ -112,14 +131,14 @@ class PeerLinks(Links):
 
     def _gather(self, heard: dict[int, int], width: int, kind: str) -> dict[int, Any]:
         """This exchange's row from each neighbour that is heard."""
-        session, key = self._session, (self.round, self._exchange)
+        key = self.round, self._exchange
         rows: dict[int, Any] = {}
         if early := self._early.pop(key, None):
             for sender, row in early.items():
                 if sender in heard and fits(row, width, kind):
                     rows[sender] = row
                 else:
-                    session.dropped += 1
+                    self._overseer.drop(1)
         while len(rows) < len(heard):
             try:
                 if (data := self._receive()) is None:
@@ -134,9 +153,11 @@ class PeerLinks(Links):
                     rows[sender] = row
                 else:
                     raise PeerError("a value that is not due")
-                session.waiting_since = None
+                if self._overdue:
+                    self._overdue = False
+                    self._overseer.work()
             except PeerError:
-                session.dropped += 1
+                self._overseer.drop(1)
                 self._note_waiting(heard, rows)
         self._exchange += 1
         return rows
@@ -155,17 +176,12 @@ class PeerLinks(Links):
 
     def _wait(self, heard: dict[int, int], rows: dict[int, Any]) -> None:
         self._note_waiting(heard, rows)
-        while not self._session.wait(neighbours=True):
+        while not self._overseer.wait(neighbours=True):
             self._note_waiting(heard, rows)
 
     def _note_waiting(self, heard: dict[int, int], rows: dict[int, Any]) -> None:
-        """Let the heartbeat say who is missing, and give way to any word from the coordinator."""
-        session = self._session
-        if session.commands or session.failure:
-            raise Interruption
-        if session.waiting_since is None:
-            missing = tuple(sender for sender in heard if sender not in rows)
-            session.status = Status(
-                epoch=self._epoch, round=self.round, exchange=self._exchange, missing=missing
-            )
-            session.waiting_since = session.transport.now()
+        missing = tuple(sender for sender in heard if sender not in rows)
+        self._overdue = True
+        self._overseer.wait_at(
+            Status(epoch=self._epoch, round=self.round, exchange=self._exchange, missing=missing)
+        )

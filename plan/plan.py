@@ -5,7 +5,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+from msgspec import structs
+
 from ..errors import InputError
+from ..errors.log import logger
 from ..formats.text import Reading
 from ..protocols.arrays import Array, magnitude
 from ..protocols.catalog import Protocol
@@ -115,7 +118,7 @@ class Plan:
             delay_rounds=options.delay,
         )
         if self.protocol.name == "flow" and self.network.fixed and n > 1:
-            return replace(rules, gain=self._tuning[0], momentum=self._tuning[1])
+            return structs.replace(rules, gain=self._tuning[0], momentum=self._tuning[1])
         return rules
 
     @cached_property
@@ -146,6 +149,7 @@ def draft_plan(options: Options) -> Plan:
         reading.notices.append(f"{protocol.name} chooses its own weights; --weights is ignored.")
         options = replace(options, weights="metropolis")
     network, numbers = load(options, reading)
+    logger("plan").info("plan: %d nodes, %s", network.n, protocol.name)
     return Plan(options, network, protocol, numbers, reading.notices)
 
 

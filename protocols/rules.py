@@ -1,31 +1,38 @@
 """What every node must agree on for an epoch."""
 
-from dataclasses import dataclass
+from typing import Annotated
+
+from msgspec import Meta, Struct
 
 QUANTIZERS = ("floor", "none", "nearest", "stochastic")
 
 # `gain` and `momentum` are fixed-point numbers with this many bits after the point.
 FRACTION_BITS = 30
 
+# Rules travel in a message, and the decoder holds each field to its annotation.
+Int = Annotated[int, Meta(ge=-(2**63), le=2**63 - 1)]
+Real = Annotated[float, Meta(ge=-(2.0**63), le=2.0**63)]
+Text = Annotated[str, Meta(max_length=4096)]
+Ints = Annotated[tuple[Int, ...], Meta(max_length=10_000)]
 
-@dataclass(frozen=True)
-class Rules:
+
+class Rules(Struct, frozen=True, array_like=True, forbid_unknown_fields=True):
     """Worked out once by the coordinator, so no node's float library has a say in them."""
 
-    protocol: str
-    quantizer: str
-    n: int
-    seed: int
-    dimension: int = 1
+    protocol: Text
+    quantizer: Text
+    n: Int
+    seed: Int
+    dimension: Int = 1
     # The coordinates that each round's report carries.
-    tracked: tuple[int, ...] = (0,)
+    tracked: Ints = (0,)
     # States count in units of 2^-guard_bits levels.
-    guard_bits: int = 0
+    guard_bits: Int = 0
     # No input is further than this from zero, in those units.
-    peak: int = 0
-    gain: int = 1 << FRACTION_BITS
-    momentum: int = 0
+    peak: Int = 0
+    gain: Int = 1 << FRACTION_BITS
+    momentum: Int = 0
     # Bits for each coordinate on the wire; 0 sends values whole.
-    bits: int = 0
-    loss: float = 0.0
-    delay_rounds: int = 0
+    bits: Int = 0
+    loss: Real = 0.0
+    delay_rounds: Int = 0

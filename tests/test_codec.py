@@ -10,7 +10,9 @@ from hypothesis import strategies as st
 from support.samples import MESSAGES
 
 from qconsensus.wire import messages
-from qconsensus.wire.codec import PeerError, decode, decode_value, encode, fits, value_encoder
+from qconsensus.wire.codec import PeerError, encode
+from qconsensus.wire.messages import decode
+from qconsensus.wire.rows import decode_value, fits, value_encoder
 
 ANYTHING = st.recursive(
     st.none()

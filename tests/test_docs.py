@@ -52,5 +52,5 @@ def test_every_option_and_message_is_documented():
     for option in dataclasses.fields(Options):
         assert all(f"`{flag}`" in commands for flag in flags(option.name, option.metadata["spec"]))
     for name, kind in KINDS.items():
-        fields = ", ".join(f"`{field.name}`" for field in dataclasses.fields(kind)[2:])
+        fields = ", ".join(f"`{field}`" for field in kind.__struct_fields__[3:])
         assert f"| `{name}` | {fields}".strip() + " |" in wire

@@ -14,9 +14,9 @@ from support.relay import Relay, zmtp_messages
 
 from qconsensus.errors import InputError
 from qconsensus.lab import run, simulate
-from qconsensus.wire.codec import decode, encode
+from qconsensus.wire.codec import encode
 from qconsensus.wire.keys import read_keys, write_secret
-from qconsensus.wire.messages import Refuse, Status
+from qconsensus.wire.messages import Refuse, Status, decode
 
 RAW_JUNK = (b"GET / HTTP/1.1\r\nHost: localhost\r\n\r\n", random.Random(0).randbytes(4000))
 JUNK = (

@@ -1,167 +1,172 @@
 """Every message between a node and the coordinator. docs/wire.md says when each is sent.
 
-On the wire a message is the msgpack array [VERSION, kind, epoch, round, *its other fields].
+On the wire a message is the msgpack array [VERSION, kind, epoch, round, *its other fields]. The
+decoder holds each field to its annotation.
 """
 
-from dataclasses import dataclass
+from typing import Annotated
 
-from ..protocols.arrays import Array
-from ..protocols.rules import Rules
+from msgspec import Meta
 
-VERSION = 1
+from ..protocols.rules import Int, Ints, Real, Rules, Text
+from .codec import VERSION, Record, decoder
+from .limits import MAX_NEIGHBOURS
+from .packed import Packed
+
+Texts = Annotated[tuple[Text, ...], Meta(max_length=MAX_NEIGHBOURS)]
 
 MAX_NAME_CHARS = 200
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Message:
-    epoch: int = 0  # 0 outside any epoch
-    round: int = 0
+class Message(Record, frozen=True, kw_only=True, tag=VERSION):
+    kind: Text = ""
+    epoch: Int = 0  # 0 outside any epoch
+    round: Int = 0
 
 
 # From a node.
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Hello(Message):
-    name: str | None
+class Hello(Message, frozen=True, kw_only=True):
+    kind: Text = "hello"
+    name: Text | None
     flexible: bool  # the name is only a preference: the coordinator gave it out earlier
-    token: int  # random for each process, to tell a reconnection from a second claim to the name
-    address: str  # where its neighbours can reach it
-    protocol_digest: str
-    done: int  # averages finished, or −1 if it has not yet taken part in one
+    token: Int  # random for each process, to tell a reconnection from a second claim to the name
+    address: Text  # where its neighbours can reach it
+    protocol_digest: Text
+    done: Int  # averages finished, or −1 if it has not yet taken part in one
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Offer(Message):
+class Offer(Message, frozen=True, kw_only=True):
     """The node is ready for the next average. Without `values` it asks to be given a value."""
 
-    done: int
-    shape: tuple[int, ...] = ()
-    values: Array | None = None
-    levels: Array | None = None
+    kind: Text = "offer"
+    done: Int
+    shape: Ints = ()
+    values: Packed | None = None
+    levels: Packed | None = None
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Ready(Message):
-    pass
+class Ready(Message, frozen=True, kw_only=True):
+    kind: Text = "ready"
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Report(Message):
+class Report(Message, frozen=True, kw_only=True):
     """The rounds of the tick that began at `round`."""
 
+    kind: Text = "report"
     # Little-endian 64-bit words, so that the coordinator reads all reports in one step.
     values: bytes  # (rounds, tracked coordinates), integers or floats like the state
     digests: bytes  # one for each round; empty when every coordinate is tracked
     bytes_sent: bytes
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class State(Message):
-    values: Array
-    dropped_messages: int
-    dropped_connections: int
+class State(Message, frozen=True, kw_only=True):
+    kind: Text = "state"
+    values: Packed
+    dropped_messages: Int
+    dropped_connections: Int
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Status(Message):
+class Status(Message, frozen=True, kw_only=True):
     """A node's heartbeat."""
 
-    waited_seconds: float = 0.0  # since a neighbour's value last came; 0 while it is working
-    missing: tuple[int, ...] = ()  # neighbours whose value for `round` and `exchange` is due
-    exchange: int = 0
+    kind: Text = "status"
+    waited_seconds: Real = 0.0  # since a neighbour's value last came; 0 while it is working
+    missing: Ints = ()  # neighbours whose value for `round` and `exchange` is due
+    exchange: Int = 0
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Fault(Message):
+class Fault(Message, frozen=True, kw_only=True):
     """The node cannot go on, and a new epoch would not help."""
 
-    text: str
+    kind: Text = "fault"
+    text: Text
     bad_input: bool
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Bye(Message):
-    pass
+class Bye(Message, frozen=True, kw_only=True):
+    kind: Text = "bye"
 
 
 # From the coordinator.
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Welcome(Message):
-    name: str
-    q: int | None  # None without a quantizer
-    max_level: int
-    timeout_seconds: float
-    beat_seconds: float  # how often each side speaks up
+class Welcome(Message, frozen=True, kw_only=True):
+    kind: Text = "welcome"
+    name: Text
+    q: Int | None  # None without a quantizer
+    max_level: Int
+    timeout_seconds: Real
+    beat_seconds: Real  # how often each side speaks up
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Refuse(Message):
+class Refuse(Message, frozen=True, kw_only=True):
     """The node has no part in this run."""
 
-    text: str
+    kind: Text = "refuse"
+    text: Text
     bad_input: bool
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Rejoin(Message):
+class Rejoin(Message, frozen=True, kw_only=True):
     """The coordinator does not know this connection: say Hello again."""
 
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Beat(Message):
-    pass
+    kind: Text = "rejoin"
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Start(Message):
+class Beat(Message, frozen=True, kw_only=True):
+    kind: Text = "beat"
+
+
+class Start(Message, frozen=True, kw_only=True):
     """Begin an epoch from the input. `values` is the input of a node that brought none."""
 
-    done: int
-    index: int
+    kind: Text = "start"
+    done: Int
+    index: Int
     rules: Rules
     reconnect: bool  # after a fault, old connections to neighbours may be dead without showing it
-    shape: tuple[int, ...]
-    values: Array | None = None
-    levels: Array | None = None
+    shape: Ints
+    values: Packed | None = None
+    levels: Packed | None = None
 
 
-@dataclass(frozen=True, eq=False)
-class TickLinks:
+class TickLinks(Record, frozen=True):
     # Rows of (neighbour, ways, numerator, denominator), and how many of them each round has. A
     # single size stands for all the rounds.
-    rows: Array
-    sizes: tuple[int, ...]
+    rows: Packed
+    sizes: Ints
     # The addresses of neighbours that are new in this epoch.
-    peers: tuple[int, ...]
-    addresses: tuple[str, ...]
+    peers: Ints
+    addresses: Texts
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Tick(Message):
+class Tick(Message, frozen=True, kw_only=True):
     """Leave to run `count` rounds from `round`."""
 
-    count: int
+    kind: Text = "tick"
+    count: Int
     links: TickLinks | None = None  # None for the same links as before
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Fetch(Message):
+class Fetch(Message, frozen=True, kw_only=True):
     """Send the whole state after `round` rounds."""
 
+    kind: Text = "fetch"
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Finish(Message):
+
+class Finish(Message, frozen=True, kw_only=True):
     """The average is over. If `answered`, the state last fetched is the node's result."""
 
-    done: int  # averages finished, this one included
+    kind: Text = "finish"
+    done: Int  # averages finished, this one included
     converged: bool
     answered: bool
-    text: str
+    text: Text
     last: bool
 
 
 KINDS: dict[str, type[Message]] = {kind.__name__.lower(): kind for kind in Message.__subclasses__()}
+
+decode = decoder(KINDS)

@@ -4,8 +4,9 @@ import numpy as np
 
 from qconsensus.protocols.rules import Rules
 from qconsensus.wire import messages as m
+from qconsensus.wire.packed import Packed
 
-_VALUES, _LEVELS = np.array([[0.5, -2.0]]), np.array([[50, -200]])
+_VALUES, _LEVELS = Packed.of(np.array([[0.5, -2.0]])), Packed.of(np.array([[50, -200]]))
 
 MESSAGES = (
     m.Hello(name="é", flexible=False, token=7, address="[::1]:9", protocol_digest="", done=-1),
@@ -21,7 +22,7 @@ MESSAGES = (
     m.Rejoin(),
     m.Beat(),
     m.Start(done=0, index=1, rules=Rules("flow", "floor", 4, 0), reconnect=True, shape=()),
-    m.Tick(count=2, links=m.TickLinks(np.array([[1, 3, 1, 3]]), (1,), (1,), ("h:1",))),
+    m.Tick(count=2, links=m.TickLinks(Packed.of(np.array([[1, 3, 1, 3]])), (1,), (1,), ("h:1",))),
     m.Tick(round=2, count=1),
     m.Fetch(round=9),
     m.Finish(done=1, converged=True, answered=True, text="", last=True),

@@ -11,13 +11,13 @@ from collections import deque
 
 from greenlet import getcurrent, greenlet
 
-from qconsensus.coordinator.core import Coordinator
+from qconsensus.coordinator.paced import PacedCoordinator
 from qconsensus.errors import ConsensusError
 from qconsensus.formats.values import node_value
 from qconsensus.node.member import Member
 from qconsensus.node.session import Session
-from qconsensus.wire.codec import PeerError, decode, encode
-from qconsensus.wire.messages import Beat, Bye
+from qconsensus.wire.codec import PeerError, encode
+from qconsensus.wire.messages import Beat, Bye, decode
 
 MAX_SECONDS = 600
 
@@ -181,7 +181,9 @@ class World:
         self.nodes[name] = Host(self, name, values)
 
     def start_coordinator(self):
-        self.core = Coordinator(self.plan, self.time, 1000 * next(self.ids), repeat=self.repeat)
+        self.core = PacedCoordinator(
+            self.plan, self.time, 1000 * next(self.ids), repeat=self.repeat
+        )
         self._turn(self.core, self.time)
 
     def kill_coordinator(self):
@@ -194,14 +196,14 @@ class World:
         try:
             self.core.receive(connection.route, decode(data), self.time)
         except PeerError as error:
-            self.core.reject(connection.route, error)
+            self.core.membership.reject(connection.route, error)
         self._settle()
 
     def _turn(self, core, beat_at):
         if core is self.core:
             if self.time >= beat_at:
-                beat_at = self.time + core.beat_seconds
-                core.outbox += [(route, Beat()) for route in core.roster.by_route]
+                beat_at = self.time + core.membership.beat_seconds
+                core.membership.post_all(Beat())
             core.advance(self.time)
             self.at(self.time + 0.05, self._turn, core, beat_at)
             self._settle()
@@ -212,11 +214,10 @@ class World:
         if core.outcome:
             self.results[core.outcome.number] = core.outcome.result()
             core.release(self.time)
-        outbox, core.outbox = core.outbox, []
-        for route, message in outbox:
+        for route, message in core.membership.take_outbox():
             connection = self._routes[route]
             if connection.broken:
-                core.bounce(route)
+                core.membership.bounce(route)
             else:
                 host = connection.hosts[0]
                 connection.send(host.deliver, host.from_coordinator, encode(message))

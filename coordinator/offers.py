@@ -1,0 +1,66 @@
+"""The inputs that nodes offer for a paced average: each checked, then all put together."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import InputError
+from ..errors.wording import listed
+from ..formats.values import describe_shape
+from ..plan.plan import Plan
+from ..protocols.arrays import magnitude
+from ..protocols.inputs import MAX_UNQUANTIZED, Inputs
+from ..wire import messages as m
+from ..wire.codec import PeerError
+from ..wire.packed import unpack
+
+
+@dataclass(frozen=True)
+class Offer:
+    done: int
+    inputs: Inputs | None  # None if the node asks to be given a value
+
+
+def read_offer(plan: Plan, offer: m.Offer) -> Offer:
+    """Raises PeerError unless the offer is one that a node could have made."""
+    values, levels = unpack(offer.values), unpack(offer.levels)
+    if values is None:
+        return Offer(offer.done, None)
+    shape = (1, math.prod(offer.shape))
+    if values.shape != shape or values.dtype != np.float64 or min(offer.shape, default=1) < 1:
+        raise PeerError("values of the wrong shape or type")
+    if plan.q is None:
+        fine = levels is None and np.abs(values).max() <= MAX_UNQUANTIZED
+    else:
+        fine = levels is not None and (levels.shape, levels.dtype) == (shape, np.int64)
+        fine = fine and levels is not None and magnitude(levels) <= plan.protocol.max_level
+    if not fine or len(offer.shape) > 32:
+        raise PeerError("levels of the wrong shape, type or size")
+    return Offer(offer.done, Inputs(values, levels, offer.shape))
+
+
+def gather(plan: Plan, offers: Mapping[str, Offer]) -> Inputs:
+    """Each node's own input, or the plan's for a node that brought none."""
+    names = plan.network.names
+    without = [name for name in names if offers[name].inputs is None]
+    if len(without) == len(names):
+        return plan.inputs
+    if without and plan.options.values is None:
+        raise InputError(
+            f"Other nodes brought a value, but not {listed(without)}. Start each with --value, "
+            "or give the coordinator --values."
+        )
+    rows = [
+        offers[name].inputs or plan.inputs.rows(slice(i, i + 1)) for i, name in enumerate(names)
+    ]
+    for name, row in zip(names, rows):
+        if row.shape != rows[0].shape:
+            raise InputError(
+                f"Node {name} has {describe_shape(row.shape)}, but node {names[0]} "
+                f"has {describe_shape(rows[0].shape)}. All vectors must have the same length."
+            )
+    levels = [row.levels for row in rows if row.levels is not None]
+    values = np.concatenate([row.values for row in rows])
+    return Inputs(values, np.concatenate(levels) if levels else None, rows[0].shape)

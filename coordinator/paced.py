@@ -1,0 +1,337 @@
+"""The paced coordinator's decisions, as a plain object: events go in, messages come out.
+
+It touches no socket and no clock. Its caller feeds it `receive` and `advance`, sends what its
+membership's outbox holds, and when there is an `outcome`, saves that and then calls `release`.
+
+Every fault has one remedy: a new epoch from the nodes' inputs.
+"""
+
+import enum
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import InputError
+from ..monitor.monitor import INTERRUPTED, Monitor, Verdict
+from ..monitor.result import Dropped, Outcome
+from ..plan.plan import Plan
+from ..protocols.catalog import Protocol
+from ..topology.names import natural_order
+from ..wire import messages as m
+from ..wire.codec import PeerError
+from .epoch import Epoch
+from .jams import Jams, describe_jam
+from .journal import Journal
+from .membership import Farewell, Loss, Membership
+from .offers import Offer, read_offer
+from .roster import Member
+
+# A node between averages may be in a call that holds Python's lock and so silences its heartbeat.
+# While its connection stands, it gets this many timeouts.
+_IDLE_TIMEOUTS = 10
+
+
+class _Phase(enum.Enum):
+    GATHERING = enum.auto()  # nodes and their inputs
+    CLOSED = enum.auto()
+
+
+@dataclass(frozen=True)
+class _Stranded:
+    """The survivors cannot go on, unless further losses leave them in one part."""
+
+    since: float
+    verdict: Verdict
+
+
+# An Epoch is running, and an Outcome is waiting to be saved.
+_State = _Phase | Epoch | _Stranded | Outcome | Farewell
+
+
+class PacedCoordinator:
+    def __init__(
+        self,
+        plan: Plan,
+        now: float,
+        first_epoch: int,
+        *,
+        repeat: int | None = 1,
+        join_timeout: float | None = None,
+        launched_at: float | None = None,
+    ) -> None:
+        """`repeat` is None for ever. The time to start up is counted from `launched_at`."""
+        self.plan, self._repeat = plan, repeat
+        self.error: InputError | None = None
+        self.monitor: Monitor | None = None  # of the present average's latest epoch
+
+        self._journal = Journal(self._clock)
+        self.membership = Membership(
+            plan.network.names, self._journal, first_epoch, now, plan.options.timeout, join_timeout
+        )
+        self.roster = self.membership.roster
+        self._jams = Jams(plan.options.timeout, self.membership.beat_seconds)
+        self._state: _State = _Phase.GATHERING
+        self._offers: dict[str, Offer] = {}
+        self._done = 0  # averages finished
+        self._disturbed = True  # since the last epoch began
+        self._checked_at = now
+        self._started_at = now if launched_at is None else launched_at
+        self._began_at: float | None = None  # the present average's first round
+
+    @property
+    def serving(self) -> bool:
+        return not (self.closed or isinstance(self._state, Outcome | Farewell))
+
+    @property
+    def outcome(self) -> Outcome | None:
+        return self._state if isinstance(self._state, Outcome) else None
+
+    @property
+    def closed(self) -> bool:
+        return self._state is _Phase.CLOSED
+
+    @property
+    def wake_at(self) -> float:
+        due = self._state.due_at if isinstance(self._state, Epoch) else None
+        check = self.membership.now + self.membership.beat_seconds / 4
+        return check if due is None else min(check, due)
+
+    # Events.
+
+    def receive(self, route: bytes, message: m.Message, now: float) -> None:
+        member = self.membership.hear(route, message, now)
+        try:
+            if isinstance(message, m.Hello):
+                self._hello(route, message)
+            elif member:
+                self._from_member(member, message)
+        except PeerError as error:
+            self.membership.reject(route, error)
+
+    def died(self, name: str) -> None:
+        """The launcher saw this node's process end, and nobody will start it again."""
+        if self.serving and name not in self.roster.given_up:
+            self._lose(Loss([name], "ended unexpectedly"))
+
+    def interrupt(self) -> None:
+        if self.serving:
+            self._end(INTERRUPTED)
+
+    def advance(self, now: float) -> None:
+        """Call when everything that has arrived has been received, and at least every `wake_at`."""
+        self.membership.advance(now)
+        if isinstance(self._state, Epoch):
+            self._state.advance(now)
+        if isinstance(self._state, Farewell):
+            if self.membership.is_over(self._state):
+                self._state = _Phase.CLOSED
+        elif self.serving and now >= self._checked_at + self.membership.beat_seconds / 4:
+            self._checked_at = now
+            self._check_members()
+            self._check_jam()
+
+    def release(self, now: float) -> None:
+        """The outcome is saved: tell the nodes."""
+        assert self.outcome
+        self.membership.advance(now)
+        verdict = self.outcome.verdict
+        converged = verdict.reason == "converged"
+        self._done += 1
+        last = not converged or (self._repeat is not None and self._done >= self._repeat)
+        finish = m.Finish(
+            done=self._done,
+            converged=converged,
+            answered=verdict.reason in ("converged", "max-rounds", "stalled", "breach"),
+            text=verdict.detail[:1000],
+            last=last,
+        )
+        if last:
+            self._state = self.membership.bid_farewell(finish)
+        else:
+            self._state = _Phase.GATHERING
+            self.membership.post_all(finish)
+        self.monitor = self._began_at = None
+        self._offers.clear()
+        self._journal.turn_page()
+        self._jams.reset()
+
+    # Joining.
+
+    def _hello(self, route: bytes, hello: m.Hello) -> None:
+        membership, plan, state = self.membership, self.plan, self._state
+        if isinstance(state, Farewell) and not self.roster.knows(hello):
+            membership.refuse(route, "The run is already over.", bad_input=False)
+            return
+        if hello.protocol_digest != plan.protocol.digest:
+            membership.refuse(route, _other_protocol(plan.protocol))
+            return
+        arrival = membership.admit(route, hello, may_move=self._disturbed and not self.monitor)
+        if arrival is None:
+            return
+        name = arrival.member.name
+        if arrival.how and self.serving and (self.monitor or self._done):
+            self._journal.add(f"Node {name} {arrival.how}.")
+        self._offers.pop(name, None)
+        self._disturbed = True
+        if isinstance(state, Epoch):
+            self._state = _Phase.GATHERING
+        welcome = m.Welcome(
+            name=name,
+            q=plan.q,
+            max_level=plan.protocol.max_level,
+            timeout_seconds=membership.timeout,
+            beat_seconds=membership.beat_seconds,
+        )
+        membership.post(route, welcome)
+        if isinstance(state, Farewell):
+            membership.post(route, state.message)
+        elif hello.done > self._done:
+            # An earlier coordinator finished these averages, and may have died while saying so.
+            self._done = hello.done
+            for other in self.roster:
+                if offer := self._offers.pop(other.name, None):
+                    self._take(other, offer)
+
+    # Running.
+
+    def _from_member(self, member: Member, message: m.Message) -> None:
+        if not self.serving or isinstance(message, m.Status):
+            return
+        if isinstance(message, m.Bye):
+            if not self._done and not self.monitor:
+                self.roster.remove(member.name)
+        elif isinstance(message, m.Offer):
+            offer = read_offer(self.plan, message)
+            if member.name not in self._offers:
+                self._take(member, offer)
+                self._begin()
+        elif isinstance(message, m.Fault):
+            text = f"Node {member.name}: {message.text}"
+            if message.bad_input:
+                self._fail(InputError(text))
+            else:
+                self._end(Verdict("failed", text))
+        elif not isinstance(message, m.Ready | m.Report | m.State):
+            raise PeerError("a message that only the coordinator sends")
+        elif isinstance(epoch := self._state, Epoch) and message.epoch == epoch.number:
+            epoch.receive(member, message, self.membership.now)
+            if self._began_at is None:
+                self._began_at = epoch.began_at
+            if epoch.monitor.verdict:
+                self._end(epoch.monitor.verdict)
+
+    def _take(self, member: Member, offer: Offer) -> None:
+        if 0 <= offer.done < self._done:
+            finish = m.Finish(done=self._done, converged=True, answered=True, text="", last=False)
+            self.membership.post(member.route, finish)
+        else:
+            self._offers[member.name] = offer
+
+    def _begin(self) -> None:
+        """Start an epoch, if everyone is here and has an input."""
+        if self._state is not _Phase.GATHERING or not self.roster.full:
+            return
+        if not all(member.name in self._offers for member in self.roster):
+            return
+        if self._done and not self.monitor:
+            self._started_at = self.membership.now
+        try:
+            epoch = Epoch(self.plan, self.membership, self._offers)
+        except InputError as error:
+            self._fail(error)
+            return
+        epoch.start(self._done, reconnect=self._disturbed)
+        self._state, self.monitor, self._disturbed = epoch, epoch.monitor, False
+
+    # Faults.
+
+    def _check_members(self) -> None:
+        membership, members = self.membership, list(self.roster)
+        resting = [one for one in members if one.connected and one.name not in self._offers]
+        if loss := membership.latecomers() or membership.silent(resting, _IDLE_TIMEOUTS):
+            self._lose(loss)
+        elif isinstance(self._state, _Stranded):
+            # Nodes that went down together fall silent one by one, and may yet leave one part.
+            after = self._state.since + membership.beat_seconds
+            if self.roster.full and all(one.left or one.heard > after for one in members):
+                self._end(self._state.verdict)
+        elif left := [one.name for one in members if one.left]:
+            waiting = any(one.name in self._offers for one in members if not one.left)
+            if len(left) == len(members) and self._repeat is None:
+                self._state = _Phase.CLOSED
+            elif len(left) == len(members) or waiting:
+                self._lose(Loss(left, f"left before average {self._done + 1}"))
+
+    def _check_jam(self) -> None:
+        epoch, now, timeout = self._state, self.membership.now, self.membership.timeout
+        if not (isinstance(epoch, Epoch) and self._jams.found(epoch, now)):
+            return
+        jam = describe_jam(epoch)
+        if self._jams.hopeless(epoch, now):
+            way_out = "Open the port between those hosts, or give that node --advertise HOST."
+            self._end(Verdict("unreachable", f"For {timeout:g} s, {jam}. {way_out}"))
+        else:
+            self._journal.add(f"Starting over, since {jam}.")
+            self._state, self._disturbed = _Phase.GATHERING, True
+            self._begin()
+
+    def _lose(self, loss: Loss) -> None:
+        text = str(loss)
+        if not self.monitor and self._journal.dropped.connections:
+            text += " Some connections were turned away; do all nodes have the same secret?"
+        self._journal.add(text)
+        for name in loss.names:
+            self.roster.give_up(name)
+        lost, network = set(loss.names), self.plan.network
+        survivors = np.array([i for i, name in enumerate(network.names) if name not in lost])
+        if self.plan.options.on_loss == "abort" or not len(survivors):
+            way_out = "Start every node, raise --timeout, or use --on-loss continue."
+            self._end(Verdict("lost", f"{text} {way_out if len(survivors) else ''}".strip()))
+            return
+        self.plan, self._disturbed = self.plan.without(survivors), True
+        try:
+            if parts := self.plan.network.split():
+                raise InputError(f"That splits the graph into {parts}.")
+            self.plan.check(nodes_may_bring_values=True)
+        except InputError as error:
+            verdict = Verdict("lost", f"{text} The others cannot go on. {error}")
+            self._state = _Stranded(self.membership.now, verdict)
+        else:
+            self._state = _Phase.GATHERING
+            self._begin()
+
+    # Ending.
+
+    def _end(self, verdict: Verdict) -> None:
+        if self.monitor and not self.monitor.verdict:
+            self.monitor.give_up(verdict)
+        now = self.membership.now
+        began = now if self._began_at is None else self._began_at
+        at_nodes = self._state.dropped if isinstance(self._state, Epoch) else Dropped()
+        self._state = Outcome(
+            self.plan,
+            verdict,
+            self.monitor,
+            number=self._done + 1,
+            seconds=now - began,
+            startup_seconds=began - self._started_at,
+            lost=natural_order(self.roster.given_up),
+            dropped=self._journal.dropped + at_nodes,
+            events=list(self._journal.events),
+        )
+
+    def _fail(self, error: InputError) -> None:
+        self.error = error
+        self._state = self.membership.bid_farewell(m.Refuse(text=str(error)[:1000], bad_input=True))
+
+    def _clock(self) -> tuple[float, int]:
+        return self.membership.now - self._started_at, self.monitor.round if self.monitor else 0
+
+
+def _other_protocol(protocol: Protocol) -> str:
+    if not protocol.digest:
+        return f"This run uses {protocol.name}. Start the node without --protocol."
+    return (
+        f"This run uses the protocol {protocol.name}, and a node loads code only from its own "
+        f"command line. Start it with --protocol {protocol.name}, on a copy of the same file."
+    )

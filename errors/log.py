@@ -1,0 +1,31 @@
+"""The log of joins, epochs and faults. It is silent until the user's program or --verbose asks."""
+
+import logging
+
+from .wording import safe
+
+_ROOT = logging.getLogger("qconsensus")
+# Without a handler, the standard library would print warnings by itself.
+_ROOT.addHandler(logging.NullHandler())
+
+
+class _OneLine(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return safe(super().format(record))
+
+
+def logger(process: str) -> logging.Logger:
+    return _ROOT.getChild(process)
+
+
+def show_log() -> None:
+    """Send the log to standard error."""
+    handler = logging.StreamHandler()
+    handler.setFormatter(_OneLine("%(asctime)s %(message)s"))
+    _ROOT.addHandler(handler)
+    _ROOT.setLevel(logging.INFO)
+
+
+def is_log_shown() -> bool:
+    """Whether processes that we start should show theirs."""
+    return any(isinstance(handler.formatter, _OneLine) for handler in _ROOT.handlers)
