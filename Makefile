@@ -1,9 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
+SHORT_TESTS := average codec commands topology network_files value_files records
 # Tests start hundreds of interpreters, which should not each compile the package again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-docker lint benchmark
+.PHONY: demo test test-docker test-torch test-lowest lint benchmark
 
 demo: .venv/with-core
 	$(BIN)/consensus run --topology examples/greenhouse-links.txt \
@@ -14,6 +15,16 @@ test: .venv/with-test
 
 test-docker: .venv/with-test
 	$(BIN)/pytest -m docker -q
+
+test-torch: .venv/with-test-torch
+	$(BIN)/pytest -m torch -q
+
+# The oldest release of each dependency that pyproject.toml allows, in an environment of its own.
+test-lowest: $(BIN)/pip
+	$(PYTHON) -m venv .venv/lowest
+	$(BIN)/python tests/support/lowest.py > .venv/lowest/pins.txt
+	.venv/lowest/bin/pip install --quiet --constraint .venv/lowest/pins.txt --editable '.[test]'
+	.venv/lowest/bin/pytest -n 4 -q $(addprefix tests/test_,$(addsuffix .py,$(SHORT_TESTS)))
 
 lint: .venv/with-dev
 	$(BIN)/ruff check .

@@ -10,21 +10,17 @@ import os
 import queue
 import select
 import struct
-import subprocess
 import tempfile
 import threading
 import time
 
+from support.hosts import ip
 from support.processes import Fleet
 
 from .measuring import ENDLESS, spread, table
 
 NODES, DELAY_SECONDS = 8, 0.020
 _TUNSETIFF, _TUN_WITHOUT_HEADER = 0x400454CA, 0x1001
-
-
-def ip(*words: object) -> None:
-    subprocess.run(["ip", *map(str, words)], check=True)
 
 
 def make_host(stack: contextlib.ExitStack, number: int) -> tuple[str, int]:

@@ -1,19 +1,23 @@
 """`consensus-coordinator`: the coordinator alone."""
 
-import math
 from typing import Annotated
 
+import typer
+
+from ..coordinator.blind_server import BlindServer
 from ..coordinator.paced_server import PacedServer
 from ..errors import InputError
 from ..errors.wording import counted, quoted
 from ..monitor.observer import Observer
 from ..monitor.recorder import Recorder
 from ..monitor.result import Result
+from ..plan.blind import blind_plan
 from ..plan.options import Options
 from ..plan.plan import Plan
 from ..wire.address import Address
+from .blind import serve_job, show_blind
 from .display import show_run
-from .run_options import with_run_options
+from .run_options import JoinTimeout, MaxNodes, with_run_options
 from .shell import Insecure, Json, Verbose, Version, examples, guarded, new_app, option
 
 app = new_app()
@@ -22,6 +26,7 @@ app = new_app()
 @app.command(
     epilog=examples(
         "consensus-coordinator --nodes 3",
+        "consensus-coordinator --blind --nodes 8 --on-loss continue",
         "consensus-coordinator --bind 0.0.0.0:5555 --secret-file cluster.secret \\",
         "    --topology links.txt --protocol flow --repeat forever",
     )
@@ -33,15 +38,16 @@ def coordinator(
     bind: Annotated[
         str, option("--bind", "HOST:PORT", "Where to listen; port 0 picks a free one.")
     ] = "127.0.0.1:5555",
-    repeat: Annotated[str, option("--repeat", "N", "Serve N averages, or `forever`.")] = "1",
-    join_timeout: Annotated[
-        float | None,
-        option(
-            "--join-timeout",
-            "SECONDS",
-            "How long to wait for the next node to join. Default: --timeout, and at least 10.",
-        ),
+    blind: Annotated[
+        bool, option("--blind", None, "See no value: only say who is in and who talks to whom.")
+    ] = False,
+    max_nodes: MaxNodes = None,
+    repeat: Annotated[
+        str | None, option("--repeat", "N", "Serve N averages, or `forever`. Default: 1.")
     ] = None,
+    join_timeout: JoinTimeout = None,
+    # For the rank 0 that starts this command: it holds our standard input open while it lives.
+    job: Annotated[str, typer.Option(hidden=True)] = "",
     insecure: Insecure = False,
     as_json: Json = False,
     verbose: Verbose = False,
@@ -51,11 +57,20 @@ def coordinator(
 
     Every option can come from the environment: --max-rounds as CONSENSUS_MAX_ROUNDS.
     """
-    address = Address.parse(bind, "--bind")
+    address = Address.of_this_host(bind, "--bind")
+    if blind and repeat not in (None, "forever"):
+        raise InputError("--blind serves calls until all nodes have left. Leave out --repeat.")
+    if max_nodes is not None and not blind:
+        raise InputError("--max-nodes needs --blind. A paced run has a fixed set of nodes.")
+    repeat = "1" if repeat is None else repeat
     if repeat != "forever" and not (repeat.isdecimal() and len(repeat) < 19 and int(repeat)):
         raise InputError(f"--repeat takes a positive number or forever, not {quoted(repeat)}.")
-    if join_timeout is not None and not 0 < join_timeout < math.inf:
-        raise InputError(f"--join-timeout takes a positive number of seconds, not {join_timeout}.")
+    if blind:
+        plan = blind_plan(options, max_nodes)
+        with BlindServer(
+            plan, address, insecure=insecure, join_timeout=join_timeout, hosted=bool(job), job=job
+        ) as server:
+            return serve_job(server) if job else show_blind(server, as_json=as_json)
     count = None if repeat == "forever" else int(repeat)
 
     def serve(plan: Plan, recorder: Recorder, observer: Observer, launched: float) -> Result | None:
@@ -70,3 +85,7 @@ def coordinator(
 
 def main() -> None:
     app(prog_name="consensus-coordinator")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,14 +1,12 @@
 """A run as a person sees it: live progress, then a short summary."""
 
 import math
-import shutil
 import signal
-import sys
-import time
 from collections.abc import Callable
 
 import numpy as np
 
+from ..errors import RunError
 from ..errors.wording import counted, listed
 from ..monitor.observer import Observer, Progress
 from ..monitor.recorder import Recorder
@@ -17,9 +15,8 @@ from ..plan.options import Options
 from ..plan.plan import Plan, draft_plan
 from ..protocols.arrays import Array
 from . import LAUNCHED_AT
-from .shell import INTERRUPTED, NOT_CONVERGED, say, warn
-
-_TERMINAL_SECONDS, _PIPE_SECONDS = 0.1, 2.0
+from .shell import INTERRUPTED, NOT_CONVERGED, say, warn, write
+from .status_line import TERMINAL_SECONDS, Rate, StatusLine
 
 
 def show_run(
@@ -46,64 +43,46 @@ def show_run(
             result = engine(plan, recorder, display, LAUNCHED_AT)
         finally:
             display.clear()
-    if recorder.failure:
-        raise recorder.failure
+    if failure := recorder.failure or display.failure:
+        raise failure
     if result and result.reason == "interrupted":
         return INTERRUPTED
     return 0 if result is None or result.converged else NOT_CONVERGED
 
 
 class _Display(Observer):
-    """Progress goes to standard error: one line that changes on a terminal, else plain lines."""
-
     def __init__(self, as_json: bool) -> None:
-        self._json, self._live = as_json, sys.stderr.isatty()
-        self._shown_at, self._line, self._begun = time.monotonic(), "", False
-        self._last_step, self._rate = (self._shown_at, 0), 0.0
+        self._json, self._begun = as_json, False
+        self.failure: RunError | None = None
+        self._line, self._rate = StatusLine(), Rate(TERMINAL_SECONDS)
 
     def notice(self, text: str) -> None:
-        self.clear()
-        warn(text)
+        self._line.notice(text)
 
     def progress(self, progress: Progress) -> None:
-        now, (then, before) = time.monotonic(), self._last_step
-        if not progress.round or progress.round < before:
-            self._last_step, self._rate = (now, progress.round or 0), 0.0
-        elif progress.round > before and now - then >= _TERMINAL_SECONDS:
-            self._last_step = now, progress.round
-            self._rate = (progress.round - before) / (now - then)
+        # The rounds of a window are reported together, so the rate counts from the first report.
+        self._rate.update(progress.round or None)
         begun = bool(progress.round)
-        interval = _TERMINAL_SECONDS if self._live else _PIPE_SECONDS
-        if now - self._shown_at < (_TERMINAL_SECONDS if begun and not self._begun else interval):
+        if not self._line.is_due(urgent=begun and not self._begun):
             return
-        self._shown_at, self._begun = now, begun
+        self._begun = begun
         line = f"{progress.joined:,}/{progress.nodes:,} nodes joined"
         if progress.round is not None:
             line += f", round {progress.round:,}, spread {progress.spread:.3g}"
-        if rate := self._rate:
-            line += f", {rate:,.0f} rounds/s" if rate >= 10 else f", {rate:.2g} rounds/s"
-        if self._live:
-            sys.stderr.write(f"\r{line[: shutil.get_terminal_size().columns - 1]}\x1b[K")
-            sys.stderr.flush()
-        elif line != self._line:
-            warn(line)
-        self._line = line
+        self._line.show(line + self._rate.text("rounds"), progress.awaited)
 
     def clear(self) -> None:
-        if self._live and self._line:
-            sys.stderr.write("\r\x1b[K")
-            sys.stderr.flush()
-            self._line = ""
+        self._line.clear()
 
     def finished(self, outcome: Outcome, result: Result) -> None:
         self.clear()
-        if not self._json:
-            say(*_summary(outcome, result))
-            return
-        sys.stdout.writelines(outcome.json_pieces(result))
-        sys.stdout.flush()
+        try:
+            write(outcome.json_pieces(result)) if self._json else say(*_summary(outcome, result))
+        except RunError as error:  # the nodes still get this answer, and are then let go
+            self.failure = error
+            self.interrupt()
         for text in (result.detail, *result.notices[len(outcome.plan.notices) :]):
-            if text:
+            if text and self._json:
                 warn(text)
 
 

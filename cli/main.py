@@ -12,10 +12,12 @@ from ..errors.wording import counted
 from ..lab.cluster import run_cluster
 from ..lab.simulator import run_simulator
 from ..lab.survey import Check, survey
+from ..plan.blind import PACED_ONLY
 from ..plan.options import Options
 from ..plan.plan import draft_plan
 from ..wire.keys import write_secret
 from .display import guarantee_rows, show_run, table
+from .launch import launch
 from .run_options import with_run_options
 from .shell import (
     BAD_INPUT,
@@ -39,6 +41,7 @@ app = new_app()
         "consensus run --nodes 8 --protocol flow",
         "consensus simulate --topology grid --nodes 400 --out record",
         "consensus report record",
+        "consensus launch --nodes 8 train.py",
     ),
 )
 def consensus(version: Version = False) -> None:
@@ -70,6 +73,16 @@ def run(options: Options, as_json: Json = False, verbose: Verbose = False) -> in
 def simulate(options: Options, as_json: Json = False, verbose: Verbose = False) -> int:
     """The same run and the same result, in one process."""
     return show_run(run_simulator, options, as_json=as_json)
+
+
+app.command(
+    # What follows the script's name belongs to the script.
+    context_settings={"allow_interspersed_args": False},
+    epilog=examples(
+        "consensus launch --nodes 8 train.py --epochs 10",
+        "consensus launch --nodes 8 --topology one-peer --on-loss continue --restarts 1 train.py",
+    ),
+)(guarded(with_run_options(launch, hidden=PACED_ONLY)))
 
 
 @app.command(epilog=examples("consensus check --topology network.graphml --weights 1/5"))

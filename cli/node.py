@@ -3,6 +3,7 @@
 import itertools
 import json
 import sys
+import warnings
 from collections.abc import Iterator
 from typing import Annotated
 
@@ -11,6 +12,8 @@ import numpy as np
 from ..errors import InputError, RunError
 from ..formats.values import node_value
 from ..node.connection import Settings, connect
+from ..node.member import Member
+from ..node.paced.member import Answer, PacedMember
 from ..protocols.inputs import Numbers
 from .shell import Insecure, Json, Verbose, Version, examples, guarded, new_app, option, say, warn
 
@@ -79,9 +82,13 @@ def node(
     settings = Settings(
         coordinator, name, bind, advertise, secret_file, insecure, timeout, protocol
     )
+    warnings.showwarning = _show_note
     with connect(settings) as member:
-        for numbers in _lines() if value == "-" else itertools.repeat(fixed):
-            answer = member.average(numbers)
+        paced = member if isinstance(member, PacedMember) else None
+        # A paced coordinator says how many averages there are. Under a blind one the input does.
+        given = itertools.repeat(fixed) if paced else [fixed]
+        for numbers in _lines() if value == "-" else given:
+            answer = member.perform(_average, (member, numbers))
             who, result = member.session.name, answer.value.tolist()
             if as_json:
                 fields = {"name": who, "value": result, "rounds": answer.rounds}
@@ -91,11 +98,24 @@ def node(
                 say(text if value == "-" else f"node {who}: {text} after {answer.rounds} rounds")
             if not answer.converged:
                 raise RunError(f"The run did not converge. {answer.detail}")
-            if member.is_over:
+            if paced and paced.is_over:
                 if value == "-":
                     warn("That was the coordinator's last average (--repeat). No more is read.")
                 break
     return 0
+
+
+def _average(member: Member, numbers: Numbers | None) -> Answer:
+    if isinstance(member, PacedMember):
+        return member.agree(numbers)
+    if numbers is None:
+        raise InputError("A blind coordinator has no values to give. Start this node with --value.")
+    mean = member.average(numbers.values.reshape(numbers.shape), 1.0)
+    return Answer(mean, member.rounds, True, "")
+
+
+def _show_note(message: Warning | str, *_: object, **__: object) -> None:
+    warn(f"note: {message}")
 
 
 def _lines() -> Iterator[Numbers]:

@@ -2,17 +2,18 @@
 
 import io
 import os
+import re
 import signal
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import wraps
-from typing import Annotated, Any, NoReturn, ParamSpec
+from typing import Annotated, Any, NoReturn, ParamSpec, TextIO
 
 import typer
 
-from ..errors import ConsensusError, InputError
+from ..errors import ConsensusError, InputError, RunError
 from ..errors.log import show_log
-from ..errors.wording import safe
+from ..errors.wording import quoted, safe
 
 NOT_CONVERGED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
@@ -21,13 +22,58 @@ _P = ParamSpec("_P")
 
 def say(*lines: str) -> None:
     """To standard output, in one piece, since processes under a launcher share it."""
-    sys.stdout.write("".join(safe(line) + "\n" for line in lines))
-    sys.stdout.flush()
+    write(["".join(safe(line) + "\n" for line in lines)])
+
+
+def write(pieces: Iterable[str]) -> None:
+    try:
+        sys.stdout.writelines(pieces)
+        sys.stdout.flush()
+    except OSError as error:
+        _mute(sys.stdout)
+        raise RunError(
+            f"Cannot write to standard output: {error.strerror}. Keep its reader running, or send "
+            "it to a file."
+        ) from None
 
 
 def warn(text: str) -> None:
-    sys.stderr.write(safe(text) + "\n")
-    sys.stderr.flush()
+    """Nobody need listen, so a closed standard error ends nothing."""
+    try:
+        sys.stderr.write(safe(text) + "\n")
+        sys.stderr.flush()
+    except OSError:
+        _mute(sys.stderr)
+
+
+def _mute(stream: TextIO) -> None:
+    """Python would try again at exit, and change the status."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
+def _prepare_streams() -> None:
+    # Python gives None for a stream that was closed before it started. Opening one for the wrong
+    # direction keeps its number from going to a socket, and has each write fail as it should.
+    for number, name in enumerate(("stdin", "stdout", "stderr")):
+        if getattr(sys, name) is None:
+            os.dup2(os.open(os.devnull, os.O_RDONLY), number)
+            setattr(sys, name, os.fdopen(number, "w" if number else "r"))
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+
+
+def _origins(message: str) -> str:
+    """Which of the options that an error speaks of came from the environment."""
+    typed, found = {word.partition("=")[0] for word in sys.argv}, ""
+    for name, value in os.environ.items():
+        flag = "-Q" if name == "CONSENSUS_Q" else "--" + name[10:].lower().replace("_", "-")
+        is_named = flag in re.findall(r"--?[\w-]+", message) or (
+            len(value) > 3 and value in message
+        )
+        if name.startswith("CONSENSUS_") and value and is_named and flag not in typed:
+            found += f" {flag} came from the variable {name}={quoted(value)}."
+    return found
 
 
 def option(flag: str, metavar: str | None, help: str, *more_flags: str, **settings: Any) -> Any:
@@ -84,25 +130,23 @@ def guarded(command: Callable[_P, int]) -> Callable[_P, None]:
 
     @wraps(command)
     def run(*args: _P.args, **kwargs: _P.kwargs) -> NoReturn:
-        for stream in (sys.stdout, sys.stderr):
-            if isinstance(stream, io.TextIOWrapper):
-                stream.reconfigure(errors="backslashreplace")
+        _prepare_streams()
         # In a container we are process 1, which ignores a signal that has no handler.
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, signal.default_int_handler)
         try:
             status = command(*args, **kwargs)
+        except InputError as error:
+            warn(f"error: {error}{_origins(str(error))}")
+            status = BAD_INPUT
         except ConsensusError as error:
             warn(f"error: {error}")
-            status = BAD_INPUT if isinstance(error, InputError) else NOT_CONVERGED
+            status = NOT_CONVERGED
         except MemoryError:
             warn("error: Out of memory. Use fewer --nodes, a smaller --dim or a sparser graph.")
             status = NOT_CONVERGED
         except KeyboardInterrupt:
             status = INTERRUPTED
-        except BrokenPipeError:  # the reader of our output has left, as `head` does
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            status = NOT_CONVERGED
         raise typer.Exit(status)
 
     return run

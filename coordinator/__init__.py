@@ -1,4 +1,5 @@
-"""The process that sends each round's topology and ticks, and reports convergence.
+"""The process that says who is in. Paced, it also sends each round's links and ticks."""
 
-Internal: users reach it through `consensus-coordinator` and `qconsensus.lab`.
-"""
+from .embedded import Coordinator
+
+__all__ = ["Coordinator"]

@@ -17,7 +17,7 @@ from ..wire.codec import PeerError
 from ..wire.messages import Fetch, Message, Ready, Report, Start, State
 from ..wire.packed import from_words, pack
 from .membership import Membership
-from .offers import Offer, gather
+from .offers import Offer, gather, is_weighted
 from .roster import Member
 from .ticks import Ticker
 
@@ -33,7 +33,8 @@ class Epoch:
         self.due_at: float | None = None  # when a paced run takes its next step
         self.dropped = Dropped()
         self._plan, self._post = plan, membership.post
-        self._brought = [offers[member.name].inputs is not None for member in members]
+        plain = not is_weighted(offers)
+        self._brought = [plain and offers[member.name].inputs is not None for member in members]
         self._index = {member.name: index for index, member in enumerate(members)}
         self._ticker = Ticker(number, [m.hello.address for m in members], plan.network.fixed)
         self._expected: tuple[type[Message], int] | None = None
@@ -43,6 +44,7 @@ class Epoch:
 
     def start(self, done: int, *, reconnect: bool) -> None:
         inputs, starts = self.monitor.inputs, []
+        names = tuple(self._index) if reconnect else ()
         for index, brought in enumerate(self._brought):
             own = inputs.rows(slice(index, index + 1))
             starts.append(
@@ -55,6 +57,7 @@ class Epoch:
                     shape=inputs.shape,
                     values=None if brought else pack(own.values),
                     levels=None if brought else pack(own.levels),
+                    members=names,
                 )
             )
         self._ask(starts, Ready, 0)

@@ -17,6 +17,7 @@ class Journal:
         """`clock` gives the seconds and the round at which an event happens."""
         self._clock = clock
         self.dropped = Dropped()
+        self.turned_away = False  # some connection did not get through the handshake
         self.events: deque[dict[str, Any]] = deque(maxlen=_MAX_EVENTS)  # of the present average
         self._unread: deque[str] = deque(maxlen=_MAX_EVENTS)
 
@@ -28,6 +29,10 @@ class Journal:
 
     def drop(self, more: Dropped) -> None:
         self.dropped += more
+
+    def count_connections(self, ended: int, unproven: int) -> None:
+        self.dropped = Dropped(self.dropped.messages, ended)
+        self.turned_away = ended > 0 and unproven > 0
 
     def turn_page(self) -> None:
         self.events.clear()

@@ -3,11 +3,13 @@
 A coordinator passes its events through here first, and decides what a change means for its work.
 """
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from ..errors import InputError
 from ..errors.log import logger
-from ..errors.wording import listed
+from ..errors.wording import listed, nodes
 from ..monitor.result import Dropped
 from ..wire import messages as m
 from ..wire.codec import PeerError, VersionError
@@ -17,6 +19,10 @@ from .roster import Member, Refusal, Roster
 _BEATS_PER_SECOND = 100
 _MIN_JOIN_SECONDS = 10.0
 _FAREWELL_SECONDS = 5.0
+# Within this time, the nodes of an earlier coordinator have found a new one.
+_TAKEOVER_SECONDS = 1.0
+# A program may leave one `with` block and enter the next.
+_RETURN_SECONDS = 2.0
 
 _log = logger("coordinator")
 
@@ -25,9 +31,19 @@ _log = logger("coordinator")
 class Loss:
     names: list[str]
     how: str
+    way_out: str = "Start every node, raise --timeout, or use --on-loss continue."
 
     def __str__(self) -> str:
-        return f"{'Node' if len(self.names) == 1 else 'Nodes'} {listed(self.names)} {self.how}."
+        stop = "" if self.how.endswith("?") else "."
+        return f"N{nodes(self.names)[1:]} {self.how}{stop}"
+
+
+@dataclass(frozen=True)
+class Departure:
+    how: str
+    since: float
+    is_clean: bool  # its program simply came to the end
+    is_final: bool = False  # its process has ended, and nobody will start it again
 
 
 @dataclass(frozen=True)
@@ -54,15 +70,25 @@ class Membership:
         now: float,
         timeout: float,
         join_timeout: float | None,
+        *,
+        any_name: bool = False,
     ) -> None:
         """`first_epoch` must differ from an earlier coordinator's."""
+        if join_timeout is not None and not 0 < join_timeout < math.inf:
+            raise InputError(
+                f"--join-timeout takes a positive number of seconds, not {join_timeout}."
+            )
         # Shorter finds faults sooner. A large fleet beats less often, or beats are all it does.
         self.beat_seconds = min(timeout / 8, max(1.0, len(names) / _BEATS_PER_SECOND))
-        self.roster, self.journal = Roster(names, self.beat_seconds), journal
+        self.roster, self.journal = Roster(names, self.beat_seconds, any_name=any_name), journal
         self.epoch, self.now, self.timeout = first_epoch, now, timeout
         self._outbox: list[tuple[bytes, m.Message]] = []
         self._join_timeout = join_timeout or max(timeout, _MIN_JOIN_SECONDS)
-        self._joined_at = self._advanced_at = now
+        self._joined_at = self._advanced_at = self._started_at = now
+        self._uncounted: list[Member] = []
+        self._awaited: tuple[int, str] | None = None
+        self.departures: dict[str, Departure] = {}  # of those that may yet return
+        self.losses = 0
 
     # Events.
 
@@ -70,10 +96,10 @@ class Membership:
         """The member that sent it. A stranger that does not say Hello is told to."""
         self.now = now
         if member := self.roster.by_route.get(route):
-            member.hear(message, now)
+            member.hear(message, now, self.beat_seconds)
         elif not isinstance(message, m.Hello):
             self.post(route, m.Rejoin())
-            if not isinstance(message, m.Status | m.Bye):
+            if not isinstance(message, m.Status | m.Bye | m.Leave):
                 self.journal.drop(Dropped(messages=1))
         return member
 
@@ -116,17 +142,105 @@ class Membership:
         else:
             self._joined_at = self.now
         _log.info("coordinator: node %s joined from %s", name, hello.address)
-        return Arrival(self.roster.admit(name, route, hello, self.now), how)
+        member = self.roster.admit(name, route, hello, self.now)
+        if hello.done < 0:
+            self._uncounted.append(member)
+        if departure := self.departures.pop(name, None):
+            how = None if departure.is_clean else "is back"
+        return Arrival(member, how)
+
+    def tell_count(self, calls: int) -> None:
+        """To newcomers, once no node of an earlier coordinator is likely to bring a higher one."""
+        if self.roster.full or self.now >= self._started_at + _TAKEOVER_SECONDS:
+            count = m.Count(round=calls)
+            while self._uncounted:
+                self.post(self._uncounted.pop().route, count)
+
+    def tell_awaited(self, call: int, names: list[str]) -> None:
+        """So that a node whose call times out can say who is late."""
+        text = nodes(names)
+        if names and (call, text) != self._awaited:
+            self._awaited = call, text
+            self.post_all(m.Awaited(round=call, names=text))
+
+    def depart(self, name: str, how: str, *, is_clean: bool = False) -> None:
+        self.departures[name] = Departure(how, self.now, is_clean)
+        if is_clean:
+            _log.info("coordinator: node %s %s", name, how)
+        else:
+            self.losses += 1
+            self.journal.add(str(Loss([name], how)))
+
+    def give_up_hope(self, name: str, how: str) -> None:
+        """Its process has ended. If it has said why it left, that stands."""
+        if name not in self.departures:
+            self.depart(name, how or "ended without joining", is_clean=not how)
+        self.departures[name] = replace(self.departures[name], is_final=True)
+
+    def forget(self, name: str) -> None:
+        self.departures.pop(name, None)
+
+    def await_joiners(self) -> None:
+        """The join timeout counts from now."""
+        self._joined_at = self.now
+
+    def counted(self) -> None:
+        """The newcomers have learned the count in another way."""
+        self._uncounted.clear()
+
+    def leave(self, name: str, reason: str, when: str) -> None:
+        how = f"left {when}" + (f", with {reason.rstrip('.')}" if reason else "")
+        self.depart(name, how, is_clean=not reason)
+
+    def overdue(self, *, needed: bool) -> Loss | None:
+        """Those that have stayed away for the timeout. A clean exit counts only if `needed`."""
+        late = {
+            name: gone.how
+            for name, gone in self.departures.items()
+            if (gone.is_final or self.now - gone.since > self.timeout)
+            and (needed or not gone.is_clean)
+        }
+        return self._first_cause(late)
+
+    def absence(self) -> Loss | None:
+        """Those that are away, whether or not they may yet return."""
+        return self._first_cause({name: gone.how for name, gone in self.departures.items()})
+
+    def _first_cause(self, hows: dict[str, str]) -> Loss | None:
+        names = sorted(hows, key=lambda name: self.departures[name].is_clean)
+        if not names:
+            return None
+        way_out = "Have every node make every call, or use --on-loss continue."
+        if not self.departures[names[0]].is_clean:
+            way_out = "Mend that and start it again within --timeout, or use --on-loss continue."
+        return Loss(
+            [name for name in names if hows[name] == hows[names[0]]], hows[names[0]], way_out
+        )
+
+    def is_deserted(self) -> bool:
+        """Whether all have gone, and none has come straight back."""
+        if not self.departures or any(not member.left for member in self.roster):
+            return False
+        latest = max(gone.since for gone in self.departures.values())
+        return self.now - latest > min(_RETURN_SECONDS, self.timeout)
 
     def refuse(self, route: bytes, text: str, *, bad_input: bool = True) -> None:
         self.post(route, m.Refuse(text=text[:1000], bad_input=bad_input))
         if not self.journal.mentions(text):
             self.journal.add(f"Turned a node away: {text}")
 
-    def latecomers(self) -> Loss | None:
-        if self.roster.full or self.now - self._joined_at <= self._join_timeout:
+    def give_up(self, name: str) -> None:
+        """For good: the node cannot return."""
+        self.roster.give_up(name)
+        self.forget(name)
+
+    def latecomers(self, missing: list[str], seconds: float | None = None) -> Loss | None:
+        """If nobody has joined for the join timeout, or for so many `seconds`."""
+        seconds = seconds or self._join_timeout
+        if not missing or self.now - self._joined_at <= seconds:
             return None
-        return Loss(self.roster.missing(), f"did not join within {self._join_timeout:g} s")
+        hint = ". Some connections were turned away; do all nodes have the same secret?"
+        return Loss(missing, f"did not join within {seconds:g} s{hint * self.journal.turned_away}")
 
     def silent(self, excused: Sequence[Member] = (), timeouts: int = 1) -> Loss | None:
         """Those not heard for the timeout. The `excused` get so many `timeouts`."""
@@ -139,8 +253,8 @@ class Membership:
         ]
         return Loss(names, f"stayed silent for {self.timeout:g} s") if names else None
 
-    def new_epoch(self) -> int:
-        self.epoch += 1
+    def new_epoch(self, after: int = 0) -> int:
+        self.epoch = max(self.epoch, after) + 1
         _log.info("coordinator: epoch %d, of %s", self.epoch, listed(list(self.roster.members)))
         return self.epoch
 

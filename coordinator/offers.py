@@ -11,9 +11,11 @@ from ..errors.wording import listed
 from ..formats.values import describe_shape
 from ..plan.plan import Plan
 from ..protocols.arrays import magnitude
-from ..protocols.inputs import MAX_UNQUANTIZED, Inputs
+from ..protocols.inputs import MAX_UNQUANTIZED, Inputs, Numbers, quantize
+from ..protocols.sums import NO_WEIGHT
 from ..wire import messages as m
 from ..wire.codec import PeerError
+from ..wire.layout import difference, spell
 from ..wire.packed import unpack
 
 
@@ -21,6 +23,8 @@ from ..wire.packed import unpack
 class Offer:
     done: int
     inputs: Inputs | None  # None if the node asks to be given a value
+    weight: float = 1.0
+    layout: bytes = b""
 
 
 def read_offer(plan: Plan, offer: m.Offer) -> Offer:
@@ -38,7 +42,7 @@ def read_offer(plan: Plan, offer: m.Offer) -> Offer:
         fine = fine and levels is not None and magnitude(levels) <= plan.protocol.max_level
     if not fine or len(offer.shape) > 32:
         raise PeerError("levels of the wrong shape, type or size")
-    return Offer(offer.done, Inputs(values, levels, offer.shape))
+    return Offer(offer.done, Inputs(values, levels, offer.shape), offer.weight, offer.layout)
 
 
 def gather(plan: Plan, offers: Mapping[str, Offer]) -> Inputs:
@@ -56,6 +60,9 @@ def gather(plan: Plan, offers: Mapping[str, Offer]) -> Inputs:
         offers[name].inputs or plan.inputs.rows(slice(i, i + 1)) for i, name in enumerate(names)
     ]
     for name, row in zip(names, rows):
+        if offers[name].layout != offers[names[0]].layout:
+            pair = (name, row), (names[0], rows[0])
+            raise InputError(difference({who: _layout(offers[who], one) for who, one in pair}))
         if row.shape != rows[0].shape:
             raise InputError(
                 f"Node {name} has {describe_shape(row.shape)}, but node {names[0]} "
@@ -63,4 +70,20 @@ def gather(plan: Plan, offers: Mapping[str, Offer]) -> Inputs:
             )
     levels = [row.levels for row in rows if row.levels is not None]
     values = np.concatenate([row.values for row in rows])
-    return Inputs(values, np.concatenate(levels) if levels else None, rows[0].shape)
+    weights = np.array([offers[name].weight for name in names])
+    if not weights.any():
+        raise InputError(NO_WEIGHT)
+    if not is_weighted(offers):
+        return Inputs(values, np.concatenate(levels) if levels else None, rows[0].shape)
+    # The plain mean of these is the weighted mean, and the run is as accurate as ever.
+    values *= (weights / weights.mean())[:, None]
+    numbers = Numbers(values, rows[0].shape)
+    return quantize(numbers, plan.q, plan.protocol.max_level, lambda i: f"{names[i]}, weighted,")
+
+
+def is_weighted(offers: Mapping[str, Offer]) -> bool:
+    return len({offer.weight for offer in offers.values()}) > 1
+
+
+def _layout(offer: Offer, row: Inputs) -> bytes:
+    return offer.layout or spell("average", [("", "numbers", row.shape)])

@@ -25,6 +25,7 @@ from .journal import Journal
 from .membership import Farewell, Loss, Membership
 from .offers import Offer, read_offer
 from .roster import Member
+from .tally import Tally
 
 # A node between averages may be in a call that holds Python's lock and so silences its heartbeat.
 # While its connection stands, it gets this many timeouts.
@@ -72,7 +73,8 @@ class PacedCoordinator:
         self._jams = Jams(plan.options.timeout, self.membership.beat_seconds)
         self._state: _State = _Phase.GATHERING
         self._offers: dict[str, Offer] = {}
-        self._done = 0  # averages finished
+        self._tally = Tally()
+        self._offered_at = now  # of the present call's first offer
         self._disturbed = True  # since the last epoch began
         self._checked_at = now
         self._started_at = now if launched_at is None else launched_at
@@ -89,6 +91,14 @@ class PacedCoordinator:
     @property
     def closed(self) -> bool:
         return self._state is _Phase.CLOSED
+
+    @property
+    def awaited(self) -> list[str]:
+        """The members that have kept the others waiting."""
+        waited = self.membership.now - self._offered_at
+        if not (self._offers and self.roster.full and waited > self.membership.beat_seconds / 4):
+            return []
+        return [name for name in self.plan.network.names if name not in self._offers]
 
     @property
     def wake_at(self) -> float:
@@ -108,12 +118,14 @@ class PacedCoordinator:
         except PeerError as error:
             self.membership.reject(route, error)
 
-    def died(self, name: str) -> None:
+    def died(self, name: str, how: str) -> None:
         """The launcher saw this node's process end, and nobody will start it again."""
         if self.serving and name not in self.roster.given_up:
-            self._lose(Loss([name], "ended unexpectedly"))
+            self._lose(Loss([name], how, "Mend that, or use --on-loss continue."))
 
     def interrupt(self) -> None:
+        if self._repeat is None and self.roster.full and all(one.left for one in self.roster):
+            self._close_if_clean()
         if self.serving:
             self._end(INTERRUPTED)
 
@@ -127,6 +139,8 @@ class PacedCoordinator:
                 self._state = _Phase.CLOSED
         elif self.serving and now >= self._checked_at + self.membership.beat_seconds / 4:
             self._checked_at = now
+            self.membership.tell_count(self._tally.calls)
+            self.membership.tell_awaited(self._tally.calls, self.awaited)
             self._check_members()
             self._check_jam()
 
@@ -136,14 +150,15 @@ class PacedCoordinator:
         self.membership.advance(now)
         verdict = self.outcome.verdict
         converged = verdict.reason == "converged"
-        self._done += 1
-        last = not converged or (self._repeat is not None and self._done >= self._repeat)
+        self._tally.succeed()
+        last = not converged or (self._repeat is not None and self._tally.averages >= self._repeat)
         finish = m.Finish(
-            done=self._done,
+            done=self._tally.calls,
             converged=converged,
             answered=verdict.reason in ("converged", "max-rounds", "stalled", "breach"),
             text=verdict.detail[:1000],
             last=last,
+            averages=self._tally.averages,
         )
         if last:
             self._state = self.membership.bid_farewell(finish)
@@ -169,28 +184,26 @@ class PacedCoordinator:
         if arrival is None:
             return
         name = arrival.member.name
-        if arrival.how and self.serving and (self.monitor or self._done):
+        if arrival.how and self.serving and (self.monitor or self._tally.calls):
             self._journal.add(f"Node {name} {arrival.how}.")
         self._offers.pop(name, None)
         self._disturbed = True
-        if isinstance(state, Epoch):
-            self._state = _Phase.GATHERING
+        self._stop_epoch()
         welcome = m.Welcome(
             name=name,
             q=plan.q,
             max_level=plan.protocol.max_level,
             timeout_seconds=membership.timeout,
             beat_seconds=membership.beat_seconds,
+            nodes=self.roster.places,
         )
         membership.post(route, welcome)
         if isinstance(state, Farewell):
             membership.post(route, state.message)
-        elif hello.done > self._done:
-            # An earlier coordinator finished these averages, and may have died while saying so.
-            self._done = hello.done
-            for other in self.roster:
-                if offer := self._offers.pop(other.name, None):
-                    self._take(other, offer)
+            return
+        if self._tally.learn(hello):
+            self._answer_late()
+        membership.tell_count(self._tally.calls)
 
     # Running.
 
@@ -198,8 +211,9 @@ class PacedCoordinator:
         if not self.serving or isinstance(message, m.Status):
             return
         if isinstance(message, m.Bye):
-            if not self._done and not self.monitor:
-                self.roster.remove(member.name)
+            self._bye(member, message.reason)
+        elif isinstance(message, m.Forfeit):
+            self._forfeit(message)
         elif isinstance(message, m.Offer):
             offer = read_offer(self.plan, message)
             if member.name not in self._offers:
@@ -221,11 +235,39 @@ class PacedCoordinator:
                 self._end(epoch.monitor.verdict)
 
     def _take(self, member: Member, offer: Offer) -> None:
-        if 0 <= offer.done < self._done:
-            finish = m.Finish(done=self._done, converged=True, answered=True, text="", last=False)
-            self.membership.post(member.route, finish)
-        else:
-            self._offers[member.name] = offer
+        if offer.done < self._tally.calls:
+            self.membership.post(member.route, self._tally.finish(offer.done))
+            return
+        if not self._offers:
+            self._offered_at = self.membership.now
+        self._offers[member.name] = offer
+
+    def _answer_late(self) -> None:
+        """The count has risen, so the offers at hand are for a call that is over."""
+        for member in self.roster:
+            if offer := self._offers.pop(member.name, None):
+                self._take(member, offer)
+        self.monitor = self._began_at = None
+        self._jams.reset()
+
+    def _forfeit(self, forfeit: m.Forfeit) -> None:
+        if self._tally.fail(forfeit):
+            self._journal.add(f"Call {forfeit.round + 1:,} has no answer. {forfeit.text}")
+            self._stop_epoch()
+            self._answer_late()
+
+    def _bye(self, member: Member, reason: str) -> None:
+        failure = self._tally.last_failure
+        if reason and failure and failure.bad_input and self._repeat is not None:
+            self._fail(InputError(failure.text))
+            return
+        self._offers.pop(member.name, None)
+        self._stop_epoch()
+        self.membership.leave(member.name, reason, f"before average {self._tally.averages + 1}")
+
+    def _stop_epoch(self) -> None:
+        if isinstance(self._state, Epoch):
+            self._state, self._disturbed = _Phase.GATHERING, True
 
     def _begin(self) -> None:
         """Start an epoch, if everyone is here and has an input."""
@@ -233,14 +275,16 @@ class PacedCoordinator:
             return
         if not all(member.name in self._offers for member in self.roster):
             return
-        if self._done and not self.monitor:
+        if self._tally.calls and not self.monitor:
             self._started_at = self.membership.now
         try:
             epoch = Epoch(self.plan, self.membership, self._offers)
         except InputError as error:
-            self._fail(error)
+            self._forfeit(
+                m.Forfeit(round=self._tally.calls, text=str(error)[:1000], bad_input=True)
+            )
             return
-        epoch.start(self._done, reconnect=self._disturbed)
+        epoch.start(self._tally.calls, reconnect=self._disturbed)
         self._state, self.monitor, self._disturbed = epoch, epoch.monitor, False
 
     # Faults.
@@ -248,19 +292,27 @@ class PacedCoordinator:
     def _check_members(self) -> None:
         membership, members = self.membership, list(self.roster)
         resting = [one for one in members if one.connected and one.name not in self._offers]
-        if loss := membership.latecomers() or membership.silent(resting, _IDLE_TIMEOUTS):
+        if loss := (
+            membership.latecomers(self.roster.missing())
+            or membership.silent(resting, _IDLE_TIMEOUTS)
+            or membership.overdue(needed=bool(self._offers))
+        ):
             self._lose(loss)
         elif isinstance(self._state, _Stranded):
             # Nodes that went down together fall silent one by one, and may yet leave one part.
             after = self._state.since + membership.beat_seconds
             if self.roster.full and all(one.left or one.heard > after for one in members):
                 self._end(self._state.verdict)
-        elif left := [one.name for one in members if one.left]:
-            waiting = any(one.name in self._offers for one in members if not one.left)
-            if len(left) == len(members) and self._repeat is None:
+        elif self.roster.full and membership.is_deserted():
+            self._close_if_clean()
+
+    def _close_if_clean(self) -> None:
+        """All have left. One that failed may yet be started again."""
+        if all(gone.is_clean for gone in self.membership.departures.values()):
+            if self._repeat is None:
                 self._state = _Phase.CLOSED
-            elif len(left) == len(members) or waiting:
-                self._lose(Loss(left, f"left before average {self._done + 1}"))
+            elif loss := self.membership.absence():
+                self._lose(loss)
 
     def _check_jam(self) -> None:
         epoch, now, timeout = self._state, self.membership.now, self.membership.timeout
@@ -272,21 +324,19 @@ class PacedCoordinator:
             self._end(Verdict("unreachable", f"For {timeout:g} s, {jam}. {way_out}"))
         else:
             self._journal.add(f"Starting over, since {jam}.")
-            self._state, self._disturbed = _Phase.GATHERING, True
+            self._stop_epoch()
             self._begin()
 
     def _lose(self, loss: Loss) -> None:
         text = str(loss)
-        if not self.monitor and self._journal.dropped.connections:
-            text += " Some connections were turned away; do all nodes have the same secret?"
         self._journal.add(text)
         for name in loss.names:
-            self.roster.give_up(name)
+            self.membership.give_up(name)
+            self._offers.pop(name, None)
         lost, network = set(loss.names), self.plan.network
         survivors = np.array([i for i, name in enumerate(network.names) if name not in lost])
         if self.plan.options.on_loss == "abort" or not len(survivors):
-            way_out = "Start every node, raise --timeout, or use --on-loss continue."
-            self._end(Verdict("lost", f"{text} {way_out if len(survivors) else ''}".strip()))
+            self._end(Verdict("lost", f"{text} {loss.way_out if len(survivors) else ''}".strip()))
             return
         self.plan, self._disturbed = self.plan.without(survivors), True
         try:
@@ -312,7 +362,7 @@ class PacedCoordinator:
             self.plan,
             verdict,
             self.monitor,
-            number=self._done + 1,
+            number=self._tally.averages + 1,
             seconds=now - began,
             startup_seconds=began - self._started_at,
             lost=natural_order(self.roster.given_up),

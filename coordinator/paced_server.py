@@ -13,6 +13,9 @@ from ..wire.limits import MAX_NEIGHBOURS
 from .paced import PacedCoordinator
 from .server import Server, first_epoch
 
+# The names of nodes whose processes have ended, and how.
+Deaths = Iterable[tuple[str, str]]
+
 
 class PacedServer(Server):
     def __init__(
@@ -42,7 +45,7 @@ class PacedServer(Server):
         super().__init__(self._paced, bind, plan.options.secret_file, insecure=insecure)
 
     def serve(
-        self, recorder: Recorder, observer: Observer, deaths: Callable[[], Iterable[str]] = tuple
+        self, recorder: Recorder, observer: Observer, deaths: Callable[[], Deaths] = tuple
     ) -> Result | None:
         """Run until the nodes are released. Returns the last average's result."""
         core, result = self._paced, None
@@ -57,10 +60,10 @@ class PacedServer(Server):
             raise core.error
         return result
 
-    def _look_around(self, observer: Observer, deaths: Iterable[str]) -> None:
+    def _look_around(self, observer: Observer, deaths: Deaths) -> None:
         core = self._paced
-        for name in deaths:
-            core.died(name)
+        for name, how in deaths:
+            core.died(name, how)
         if observer.interrupted:
             core.interrupt()
         for text in core.membership.journal.take_unread():
@@ -69,4 +72,4 @@ class PacedServer(Server):
             monitor = core.monitor
             round_, spread = (monitor.round, monitor.spread) if monitor else (None, 0.0)
             joined, nodes = len(core.roster.members), core.plan.network.n
-            observer.progress(Progress(joined, nodes, round_, spread))
+            observer.progress(Progress(joined, nodes, round_, spread, core.awaited))

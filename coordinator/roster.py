@@ -24,6 +24,7 @@ class Member:
     route: bytes
     hello: Hello
     heard: float
+    steady_since: float  # from when it has missed no beats
     presence: Presence = Presence.HERE
     status: Status = field(default_factory=Status)
 
@@ -35,12 +36,18 @@ class Member:
     def left(self) -> bool:
         return self.presence is Presence.LEFT
 
-    def hear(self, message: Message, now: float) -> None:
+    def hear(self, message: Message, now: float, beat_seconds: float) -> None:
+        if now - self.heard > _SILENT_BEATS * beat_seconds:
+            self.steady_since = now
         self.heard = now
         if isinstance(message, Status):
             self.status = message
         if not self.left:
             self.presence = Presence.LEFT if isinstance(message, Bye) else Presence.HERE
+
+    def resume(self, epoch: int, done: int) -> None:
+        """What its heartbeat said is of an earlier epoch."""
+        self.status = Status(epoch=epoch, round=done)
 
     def disconnect(self) -> None:
         if not self.left:
@@ -55,8 +62,9 @@ class Refusal(Exception):
 
 
 class Roster:
-    def __init__(self, names: Sequence[str], beat_seconds: float) -> None:
-        self._names = dict.fromkeys(names)
+    def __init__(self, names: Sequence[str], beat_seconds: float, *, any_name: bool) -> None:
+        """With `any_name`, the names only count the places, and serve nodes that bring none."""
+        self._names, self._any_name = dict.fromkeys(names), any_name
         self.places, self._beat = len(names), beat_seconds
         self.members: dict[str, Member] = {}
         self.by_route: dict[bytes, Member] = {}
@@ -91,14 +99,16 @@ class Roster:
         name = hello.name
         if name in self.given_up:
             raise Refusal(f"Node {name} was given up as lost, and the run went on without it.")
-        if name is not None and not hello.flexible and name not in self._names:
+        allowed = self._any_name or name in self._names
+        if name is not None and not hello.flexible and not allowed:
             raise Refusal(
                 f"The graph has no node {quoted(name)}. Its nodes are {listed(list(self._names))}; "
                 "give --name one of them, or leave it out."
             )
-        if name in self._names and name not in self.members:
+        if name is not None and allowed and name not in self.members and not self.full:
             return name
-        if name is None or hello.flexible:
+        wants_any = name not in self.members or hello.flexible
+        if name is None or wants_any:
             if not self.full:
                 return next(name for name in self._names if name not in self.members)
             holders = list(self)
@@ -108,17 +118,18 @@ class Roster:
                 return name
         for holder in holders:
             if not holder.connected or now - holder.heard > _SILENT_BEATS * self._beat:
-                return holder.name
+                # A node that insists on a new name has to wait until the place is free.
+                return holder.name if hello.flexible or not wants_any else None
         if len(self._claims) >= _MAX_CLAIMS:
             self._claims.clear()
         # A beat's margin, since the last words of a process just killed may still be arriving.
         since = self._claims.setdefault(hello.token, now) + self._beat
         if any(holder.heard <= since for holder in holders):
             return None
-        if name is None or hello.flexible:
+        if name is None or wants_any:
             raise Refusal(
                 f"One node too many: all {len(holders)} places are taken. Start the coordinator "
-                "with a larger --nodes or graph."
+                f"with a larger {'--max-nodes' if self._any_name else '--nodes or graph'}."
             )
         raise Refusal(
             f"The name {quoted(name)} is already taken by a running node at "
@@ -129,7 +140,7 @@ class Roster:
         for old in (self.members.get(name), self.by_route.get(route)):
             if old and old.name in self.members:
                 self.remove(old.name)
-        member = self.members[name] = self.by_route[route] = Member(name, route, hello, now)
+        member = self.members[name] = self.by_route[route] = Member(name, route, hello, now, now)
         self._by_token[hello.token] = name
         return member
 

@@ -13,7 +13,6 @@ from typing import Protocol, Self
 import zmq
 
 from ..errors import InputError
-from ..monitor.result import Dropped
 from ..wire import sockets
 from ..wire.address import Address
 from ..wire.codec import PeerError, encode
@@ -62,7 +61,8 @@ class Server:
         self._core, self._membership = core, core.membership
         self._places = core.membership.roster.places
         reserve_descriptors(self._places, f"A coordinator of {self._places:,} nodes")
-        self._sockets = sockets.Sockets(read_keys(secret_file), insecure=insecure)
+        self.keys = read_keys(secret_file)
+        self._sockets = sockets.Sockets(self.keys, insecure=insecure)
         try:
             self._router, self._watch, self.address = self._sockets.listen(zmq.ROUTER, bind)
         except InputError:
@@ -70,6 +70,7 @@ class Server:
             raise
         self._bounced: deque[bytes] = deque()
         self._beat_at = self._looked_at = 0.0
+        self._has_ended = False
         half_beat = core.membership.beat_seconds / 2
         self._keeper = Keeper(threading.RLock(), self._beat, lambda: half_beat)
 
@@ -122,8 +123,13 @@ class Server:
     def _count_connections(self) -> None:
         journal = self._membership.journal
         with self._keeper.lock:
-            ended = self._watch.update().ended
-        journal.drop(Dropped(connections=ended - journal.dropped.connections))
+            watch = self._watch.update()
+        # ZeroMQ does not say whose connection has ended, but a beat to that node will bounce. The
+        # event can come before the route is gone, so one more round of beats follows.
+        had_ended, self._has_ended = self._has_ended, watch.ended > journal.dropped.connections
+        if had_ended or self._has_ended:
+            self._beat_at = 0.0
+        journal.count_connections(watch.ended, watch.accepted - watch.handshakes)
 
     def _flush(self) -> None:
         outbox = self._membership.take_outbox()[::-1]

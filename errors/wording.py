@@ -1,11 +1,13 @@
 """Helpers that keep messages short and harmless, however much of the user's text they quote."""
 
+import contextlib
 import importlib
 import re
+import signal
 from collections.abc import Sequence
 from typing import Any
 
-from . import InputError
+from . import ConsensusError, InputError
 
 # Control characters, and the marks that reorder text on the screen.
 _UNSAFE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
@@ -27,8 +29,29 @@ def listed(names: Sequence[str], most: int = 10) -> str:
     return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
 
 
+def nodes(names: Sequence[str]) -> str:
+    return f"{'node' if len(names) == 1 else 'nodes'} {listed(names)}"
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" + ("" if count == 1 else "s")
+
+
+def cause(error: BaseException) -> str:
+    """What went wrong in one node, short enough to send to the others."""
+    text = str(error)[:700].encode(errors="replace").decode()
+    if isinstance(error, ConsensusError):
+        return text
+    return f"{type(error).__name__}: {text}" if text else type(error).__name__
+
+
+def describe_status(status: int) -> str:
+    """How a process ended. A negative status is a signal's number."""
+    if status >= 0:
+        return f"exited with status {status}"
+    with contextlib.suppress(ValueError):
+        return f"was killed by {signal.Signals(-status).name}"
+    return f"was killed by signal {-status}"
 
 
 def import_extra(module: str, extra: str, purpose: str) -> Any:

@@ -1,16 +1,19 @@
-"""Eight processes on a ring fit one linear model, each on data that the others never see.
+"""Workers fit one linear model, each on data that the others never see. Any of them may be killed.
 
-They average their gradients with `flow --bits 8`, and reach the loss of training in one place.
+    consensus launch --nodes 4 --restarts 1 train_linear_model.py --kill 2
+
+It runs unchanged under torchrun, mpirun and srun.
 """
 
-import multiprocessing
-import subprocess
+import argparse
+import os
+import signal
 
 import numpy as np
 
 from qconsensus.node import Node
 
-WORKERS, FEATURES, STEPS, RATE = 8, 50, 30, 0.7
+FEATURES, STEPS, RATE = 50, 200, 0.3
 
 
 def shard(index: int) -> tuple[np.ndarray, np.ndarray]:
@@ -20,23 +23,23 @@ def shard(index: int) -> tuple[np.ndarray, np.ndarray]:
     return rows, rows @ truth + chance.normal(0, 0.5, len(rows))
 
 
-def train(address: str, index: int) -> np.ndarray:
-    (rows, targets), model = shard(index), np.zeros(FEATURES)
-    with Node(address, name=index) as node:
-        for _ in range(STEPS):
-            model -= RATE * node.average(rows.T @ (rows @ model - targets) / len(rows))
-    return model
+parser = argparse.ArgumentParser()
+parser.add_argument("--kill", metavar="NODE", help="this node kills itself at step 20")
+doomed = parser.parse_args().kill
 
+with Node() as node:
+    (rows, targets), model = shard(int(node.name)), np.zeros(FEATURES)
+    if node.calls:
+        print(f"catching up at step {node.calls}")
+        model = node.average(model, weight=0)  # listen, and get the others' model
+    while node.calls < STEPS:
+        if (node.name, node.calls) == (doomed, 20):
+            os.kill(os.getpid(), signal.SIGKILL)
+        gradient = rows.T @ (rows @ model - targets) / len(rows)
+        model = node.average(model - RATE * gradient)
 
-if __name__ == "__main__":
-    options = f"--bind 127.0.0.1:0 --nodes {WORKERS} --protocol flow --bits 8 --repeat {STEPS}"
-    command = ["consensus-coordinator", *options.split()]
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE) as hub:
-        address = hub.stderr.readline().split()[2].decode()  # Listening on HOST:PORT …
-        with multiprocessing.Pool(WORKERS) as pool:
-            models = pool.starmap(train, [(address, i) for i in range(WORKERS)], chunksize=1)
-        hub.communicate()
-    rows, targets = map(np.concatenate, zip(*map(shard, range(WORKERS))))
-    central = np.linalg.lstsq(rows, targets)[0]
-    print(f"central loss {np.mean((rows @ central - targets) ** 2):.6f}")
-    print(f"worst worker's loss {max(np.mean((rows @ m - targets) ** 2) for m in models):.6f}")
+rows, targets = map(np.concatenate, zip(*map(shard, range(node.size))))
+ours, best = (
+    np.mean((rows @ m - targets) ** 2) for m in (model, np.linalg.lstsq(rows, targets)[0])
+)
+print(f"loss {ours:.4f}, and {best:.4f} with all the data in one place")

@@ -8,9 +8,8 @@ import numpy as np
 from ..errors import InputError
 from ..errors.wording import counted, quoted
 from ..topology.graph import check_size
-from ..topology.names import natural_order
+from ..topology.names import MAX_NAME_CHARS, natural_order
 from ..topology.sequences import Cycle
-from ..wire.messages import MAX_NAME_CHARS
 from .text import Reading
 
 

@@ -1,7 +1,9 @@
-"""Work on one machine: a local cluster, the simulator, and a look at a network before a run."""
+"""Work on one machine: local clusters, the simulator, and a look at a network before a run."""
 
+from ..coordinator import Coordinator
 from ..monitor.result import Result
 from .api import check, run, simulate
+from .spawning import spawn
 from .survey import Check
 
-__all__ = ["Check", "Result", "check", "run", "simulate"]
+__all__ = ["Check", "Coordinator", "Result", "check", "run", "simulate", "spawn"]

@@ -14,14 +14,14 @@ class Goal:
         self._quantized, self._epsilon = plan.q is not None, plan.epsilon
         self._kind = plan.protocol.goal
         self.start = measure_state(start, exponent)
-        if self._kind == "average":
+        if self._kind in ("average", "exact"):
             self._mean = floor_mean(start)
             # Rounding to a level adds up to half of one; 1/64 covers the way onto the grid.
-            self._near = (31 << guard_bits) // 64
+            self._near = (31 << guard_bits) // 64 if self._kind == "average" else 0
 
     @property
     def is_equality(self) -> bool:
-        return self._kind == "equal" and self._quantized and self._epsilon is None
+        return self._kind in ("equal", "exact") and self._quantized and self._epsilon is None
 
     def lyapunov(self, measures: Measures) -> Array:
         """V̲ for a quantized run, V for another."""
@@ -30,7 +30,7 @@ class Goal:
     def met(self, measures: Measures) -> Array:
         """For each round."""
         low, high = measures.low, measures.high
-        if self._kind == "average":
+        if self._kind in ("average", "exact"):
             met = np.maximum(high - self._mean, self._mean - low).max(axis=1) <= self._near
         else:
             met = (high - low).max(axis=1) <= (self._kind == "adjacent")

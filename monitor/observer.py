@@ -3,7 +3,7 @@
 import contextlib
 import signal
 import threading
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from dataclasses import dataclass
 
 from .result import Outcome, Result
@@ -15,12 +15,16 @@ class Progress:
     nodes: int
     round: int | None  # None before the first
     spread: float
+    awaited: Sequence[str] = ()  # nodes that keep the others waiting
 
 
 class Observer:
     """Hears nothing and says nothing. The command line overrides it."""
 
     interrupted = False
+
+    def interrupt(self) -> None:
+        self.interrupted = True
 
     def notice(self, text: str) -> None:
         pass
@@ -38,7 +42,7 @@ class Observer:
         def handle(*_: object) -> None:
             if self.interrupted:
                 raise KeyboardInterrupt
-            self.interrupted = True
+            self.interrupt()
 
         in_main = threading.current_thread() is threading.main_thread()
         before = {number: signal.signal(number, handle) for number in signals if in_main}

@@ -8,20 +8,21 @@ from collections.abc import Generator
 from dataclasses import dataclass
 
 from ..errors import InputError
+from ..protocols.catalog import Protocol
 from ..protocols.custom import find_protocol
-from ..topology.names import clean_name
-from ..wire.address import Address
+from ..topology.names import node_name
+from ..wire.address import Address, own_addresses
 from ..wire.keeper import Keeper
-from ..wire.keys import read_keys
-from ..wire.messages import MAX_NAME_CHARS, Bye
+from ..wire.keys import Keys, read_keys
 from .member import Member
+from .paced.member import PacedMember
 from .session import Session
 from .transport import ZmqTransport
 
 
 @dataclass(frozen=True)
 class Settings:
-    coordinator: str
+    coordinator: str | None
     name: object = None
     bind: str | None = None
     advertise: str | None = None
@@ -29,47 +30,46 @@ class Settings:
     insecure: bool = False
     timeout: float | None = None
     protocol: str | None = None
+    job: str = ""  # of a launcher whose rank 0 has started the coordinator
 
 
 @contextlib.contextmanager
-def connect(settings: Settings) -> Generator[Member]:
-    """A member that has joined.
-
-    It says goodbye on a clean exit only: a node that is stopped or crashes may yet be restarted.
-    """
-    name = None if settings.name is None else clean_name(settings.name)
-    if name is not None and not (0 < len(name) <= MAX_NAME_CHARS and _is_text(name)):
-        raise InputError(f"A node's name is text of 1 to {MAX_NAME_CHARS} characters.")
+def connect(settings: Settings, keys: Keys | None = None) -> Generator[Member]:
+    """A member that has joined. On the way out it tells the coordinator why it is leaving."""
+    name = None if settings.name is None else node_name(settings.name)
     if settings.timeout is not None and not 0 < settings.timeout < math.inf:
         raise InputError(f"--timeout takes a positive number of seconds, not {settings.timeout}.")
-    coordinator = Address.parse(settings.coordinator, "--coordinator")
+    coordinator = Address.of_this_host(settings.coordinator or "", "--coordinator")
     if not coordinator.port:
         raise InputError("--coordinator needs the port that the coordinator printed, not 0.")
-    bind, advertise = (
-        Address.parse(text, flag, needs_port=False) if text else None
-        for text, flag in ((settings.bind, "--bind"), (settings.advertise, "--advertise"))
-    )
+    bind, advertise = own_addresses(settings.bind, settings.advertise)
     protocol = find_protocol(settings.protocol) if settings.protocol else None
-    keys = read_keys(settings.secret_file)
+    keys = keys or read_keys(settings.secret_file)
 
     transport = ZmqTransport(coordinator, bind, advertise, keys, insecure=settings.insecure)
     with contextlib.closing(transport):
         digest, token = protocol.digest if protocol else "", secrets.randbits(62)
         session = Session(transport, str(coordinator), name, token, digest, settings.timeout)
-        member = Member(session, protocol)
-        keeper = Keeper(session.lock, session.pump, lambda: session.beat_seconds / 2)
-        keeper.start()
-        clean = False
+        session.remember(job=settings.job)
+        member = become_member(session, protocol)
+        keeper = Keeper(session.lock, member.keep, lambda: member.keeper_seconds)
+        reason = None
         try:
             member.join()
+            keeper.start()
             yield member
-            clean = True
+        except BaseException as error:
+            reason = None if isinstance(error, SystemExit) and not error.code else error
+            raise
         finally:
             keeper.stop()
-            if clean or member.is_over:
-                session.tell(Bye())
+            member.leave(reason)
 
 
-def _is_text(name: str) -> bool:
-    """False for a command-line argument whose bytes are not valid in the locale."""
-    return not any("\ud800" <= char <= "\udfff" for char in name)
+def become_member(session: Session, protocol: Protocol | None) -> Member:
+    """Of the kind that the coordinator's welcome calls for."""
+    if not session.join().blind:
+        return PacedMember(session, protocol)
+    from .blind.member import BlindMember
+
+    return BlindMember(session)

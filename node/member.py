@@ -1,188 +1,174 @@
-"""A node's part in one average after another: it follows the coordinator's commands."""
+"""What a node does under any coordinator: one call after another, each of them collective.
 
+However a call ends on one node, it counts as that call on all. So no two nodes ever put values from
+different steps into one average.
+"""
+
+import contextlib
 import math
-import struct
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
 
 from ..errors import ConsensusError, InputError, RunError
 from ..errors.log import logger
+from ..errors.wording import cause
 from ..protocols.arrays import Array
-from ..protocols.catalog import BUILT_IN, Protocol
-from ..protocols.custom import Interruption
-from ..protocols.inputs import Inputs, Numbers, levels_of, quantize, values_of
-from ..protocols.runner import Runner
-from ..wire import messages as m
-from ..wire.codec import PeerError
-from ..wire.packed import Packed, pack, to_words, unpack
-from .neighbours import Neighbours
-from .peer_links import PeerLinks
+from ..wire.limits import MAX_WEIGHT
 from .session import Session
 
-_log = logger("node")
+# An interrupted program is most often on its way out. The others can then finish the call without
+# it, or with its successor. One that is still there after this long has given the call up.
+_UNWINDING_SECONDS = 0.5
+
+_Result = TypeVar("_Result")
+
+log = logger("node")
 
 
-@dataclass(frozen=True)
-class Answer:
-    value: Array  # in the shape of the input
-    rounds: int
-    converged: bool
-    detail: str
+class Failure(NamedTuple):
+    """Why a call has no answer."""
+
+    text: str  # for this node's program
+    told: str  # to the other nodes
+    bad_input: bool
+    mixed: bool = False  # it was made as `mix`, and so uses up a round of the schedule
+
+    def error(self) -> ConsensusError:
+        return (InputError if self.bad_input else RunError)(self.text)
 
 
-@dataclass(frozen=True)
-class _Epoch:
-    number: int
-    shape: tuple[int, ...]
-    links: PeerLinks
-    neighbours: Neighbours
-    runner: Runner
+@dataclass(slots=True)
+class Traffic:
+    bytes_sent: int = 0  # to neighbours
 
 
-class Member:
-    def __init__(self, session: Session, protocol: Protocol | None) -> None:
-        self.session, self._own_protocol = session, protocol
-        self.is_over = False
-        self._epoch: _Epoch | None = None
-        self._inputs: Inputs | None = None
-        # The state last fetched. It outlives a reconnection, as it may be the result.
-        self._fetched: tuple[_Epoch, int, Array] | None = None
+class Member(ABC):
+    def __init__(self, session: Session) -> None:
+        self.session, self.welcome = session, session.join()
+        self.done = -1  # the cluster's finished calls; `join` finds it out
+        self.members: Sequence[str] = ()  # of the last call
+        self.rounds, self.traffic = 0, Traffic()
+        self._ended = 0  # this node's own calls
+        self._interrupted: tuple[Failure, float] | None = None
+        self._warned = False
 
-    def join(self) -> None:
-        session = self.session
-        while not session.welcome:
-            session.next_command()
-        session.rest()
+    @property
+    def calls(self) -> int:
+        return self.done + (self._interrupted is not None)
 
-    def average(self, numbers: Numbers | None) -> Answer:
-        """With None, the coordinator gives the input. Raises RunError if there is no answer."""
-        session = self.session
-        if self.is_over:
-            raise RunError("The coordinator has served its last average. Start it with --repeat.")
-        session.work()
+    @property
+    @abstractmethod
+    def keeper_seconds(self) -> float:
+        """How often to call `keep`."""
+
+    @abstractmethod
+    def join(self) -> None: ...
+
+    @abstractmethod
+    def average(self, value: Any, weight: float) -> Any:
+        """To be called through `perform`, like `mix`."""
+
+    @abstractmethod
+    def mix(self, value: Any, stream: str) -> Any: ...
+
+    def perform(
+        self,
+        call: Callable[..., _Result],
+        arguments: tuple[Any, ...] = (),
+        timeout: float | None = None,
+    ) -> _Result:
+        if self._interrupted:
+            self.settle()
+        ticket = self._ended
         try:
-            if session.joined:
-                self._offer(numbers)
-            while True:
-                command = session.next_command()
-                if isinstance(command, m.Finish) and command.done > session.done:
-                    return self._finish(command)
-                try:
-                    self._obey(command, numbers)
-                except PeerError as error:  # the coordinator would wait for an answer for ever
-                    raise RunError(
-                        f"The coordinator sent {error}. Is it the same release?"
-                    ) from None
-                except Interruption:
-                    self._epoch = None
-                    session.work()
-        except ConsensusError as error:
-            if error is not session.failure and not self.is_over:
-                session.tell(
-                    m.Fault(text=str(error)[:900], bad_input=isinstance(error, InputError))
-                )
-            self.is_over = True
+            if timeout is not None:
+                self.session.allow(timeout)
+            return call(*arguments)
+        except BaseException as error:
+            with self.session.lock:
+                if self._ended == ticket:
+                    self._interrupted = (
+                        self._failure(error, call == self.mix),
+                        self.session.transport.now(),
+                    )
+                if isinstance(error, ConsensusError):
+                    self.settle()
+                else:
+                    self._recover()
             raise
         finally:
-            session.rest()
-            self._epoch = self._inputs = self._fetched = None
+            if timeout is not None:
+                self.session.allow(math.inf)
 
-    def _obey(self, command: m.Message, numbers: Numbers | None) -> None:
-        epoch = self._epoch
-        if isinstance(command, m.Welcome):
-            self._epoch = None
-            self._offer(numbers)
-        elif isinstance(command, m.Start):
-            self._start(command)
-        elif epoch is None or command.epoch != epoch.number:
+    def settle(self) -> None:
+        """Count the call that was interrupted, if there is one, and tell the others."""
+        with self.session.lock:
+            if self._interrupted:
+                (failure, _), self._interrupted = self._interrupted, None
+                name = self.session.name
+                log.warning("node %s: call %d failed: %s", name, self.done + 1, failure.text)
+                self._forfeit(failure)
+
+    def keep(self) -> None:
+        """The keeper thread's work, while the program does its own."""
+        self._tend()
+        now = self.session.transport.now()
+        if self._interrupted and now > self._interrupted[1] + _UNWINDING_SECONDS:
+            self.settle()
+
+    def leave(self, error: BaseException | None) -> None:
+        """`error` is what ended the program's `with` block."""
+        if error is None:
+            self.settle()
+        self._interrupted = None
+        self._leave(error)
+
+    def _failure(self, error: BaseException, mixed: bool) -> Failure:
+        told = f"The call failed at node {self.session.name}: {cause(error)}"
+        return Failure(cause(error), told, isinstance(error, InputError), mixed)
+
+    def _check_grid(self, arrays: Iterable[Array], q: int) -> None:
+        """Warn once if most numbers of a value are too small for a level of their own."""
+        if self._warned:
             return
-        elif isinstance(command, m.Tick):
-            self._tick(epoch, command)
-        elif isinstance(command, m.Fetch):
-            self._fetch(epoch, command.round)
-
-    def _offer(self, numbers: Numbers | None) -> None:
-        session, welcome = self.session, self.session.welcome
-        assert welcome
-        if numbers is None:
-            session.tell(m.Offer(done=session.done))
-            return
-        own = self._inputs = quantize(numbers, welcome.q, welcome.max_level, lambda _: welcome.name)
-        offer = m.Offer(
-            done=session.done, shape=own.shape, values=pack(own.values), levels=pack(own.levels)
-        )
-        session.tell(offer)
-
-    def _start(self, start: m.Start) -> None:
-        session, rules = self.session, start.rules
-        assert session.welcome
-        self._epoch = None
-        inputs = (
-            self._inputs
-            if start.values is None
-            else Inputs(start.values.array(), unpack(start.levels), start.shape)
-        )
-        own = self._own_protocol
-        protocol = own if own and own.digest == rules.protocol else BUILT_IN.get(rules.protocol)
-        width = rules.dimension
-        if inputs is None or protocol is None or not 0 <= rules.guard_bits < 62:
-            raise PeerError("a start without an input or a protocol")
-        state = inputs.state(session.welcome.q or 1, rules.guard_bits)
-        if (
-            state.shape != (1, width)
-            or math.prod(start.shape) != width
-            or not all(0 <= at < width for at in rules.tracked)
-        ):
-            raise PeerError("a start of the wrong shape")
-        if start.reconnect:
-            session.transport.forget_neighbours()
-        receive = session.transport.receiver(width < 4096)
-        links = PeerLinks(rules, receive, session, start.epoch, start.index)
-        neighbours = Neighbours(session.transport, start.index)
-        runner = Runner(protocol, links, state)
-        self._epoch = _Epoch(start.epoch, start.shape, links, neighbours, runner)
-        session.count(start.done)
-        _log.info("node %s: epoch %d begins", session.name, start.epoch)
-        session.tell(m.Ready(epoch=start.epoch))
-
-    def _tick(self, epoch: _Epoch, tick: m.Tick) -> None:
-        if tick.round != epoch.runner.round:
-            raise PeerError("a tick out of turn")
-        rounds = epoch.neighbours.of_tick(tick)
-        trace = epoch.runner.advance(epoch.links.wirings(tick.round, rounds))
-        report = m.Report(
-            epoch=epoch.number,
-            round=tick.round,
-            values=to_words(trace.values),
-            digests=b"" if trace.digests is None else to_words(trace.digests),
-            bytes_sent=struct.pack(f"<{tick.count}q", *epoch.links.bytes_sent),
-        )
-        self.session.tell(report)
-
-    def _fetch(self, epoch: _Epoch, round_: int) -> None:
-        session, state = self.session, epoch.runner.state(round_)
-        if state is None:
-            raise PeerError("a round that is not in the last tick")
-        self._fetched = epoch, round_, state
-        messages, connections = session.dropped()
-        session.tell(
-            m.State(
-                epoch=epoch.number,
-                round=round_,
-                values=Packed.of(state),
-                dropped_messages=messages,
-                dropped_connections=connections,
+        sizes = [np.abs(array[:: 1 + len(array) // 4096]) for array in arrays]
+        lost = sum(np.count_nonzero((size > 0) & (size < 1 / q)) for size in sizes)
+        if 2 * lost > sum(map(np.count_nonzero, sizes)):
+            self._warned = True
+            warnings.warn(
+                f"Most numbers of this value are smaller than 1/Q = {1 / q:g}, so they are lost. "
+                "Give the coordinator a larger -Q, or --blind without -Q, which keeps floats of "
+                "any size.",
+                stacklevel=2,
             )
-        )
 
-    def _finish(self, finish: m.Finish) -> Answer:
-        session = self.session
-        in_step = finish.done == session.done + 1
-        session.count(finish.done)
-        self.is_over = finish.last
-        if not (finish.answered and self._fetched and in_step and session.welcome):
-            self.is_over = True
-            raise RunError(finish.text or "The average was finished without this node.")
-        epoch, rounds, state = self._fetched
-        if q := session.welcome.q:
-            state = values_of(levels_of(state, epoch.links.rules.guard_bits), q)
-        return Answer(state.reshape(epoch.shape).copy(), rounds, finish.converged, finish.text)
+    @abstractmethod
+    def _tend(self) -> None: ...
+
+    @abstractmethod
+    def _forfeit(self, failure: Failure) -> None:
+        """End the present call without an answer."""
+
+    @abstractmethod
+    def _recover(self) -> None:
+        """An exception from outside has struck, perhaps with a message in our hands."""
+
+    @abstractmethod
+    def _leave(self, error: BaseException | None) -> None: ...
+
+
+def checked_weight(weight: Any) -> float:
+    if type(weight) is float and 0 <= weight <= MAX_WEIGHT:
+        return weight
+    number = math.nan
+    if not isinstance(weight, str | bytes):
+        with contextlib.suppress(TypeError, ValueError, OverflowError, RuntimeError):
+            number = float(weight)
+    if not 0 <= number <= MAX_WEIGHT:
+        raise InputError(f"weight takes a number from 0 to {MAX_WEIGHT:g}, not {weight!r:.60}.")
+    return number

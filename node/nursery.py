@@ -1,8 +1,8 @@
 """Forks a local cluster's nodes from one interpreter that has already imported everything.
 
 They start in milliseconds and share its memory. It reads its orders as one line of JSON, writes
-the number of any node that fails to the descriptor named on its command line, and kills all nodes
-when its standard input closes.
+the number and the cause of any node that fails to the descriptor named on its command line, and
+kills all nodes when its standard input closes.
 """
 
 import contextlib
@@ -14,11 +14,17 @@ import signal
 import sys
 import threading
 import traceback
-from typing import Any, NoReturn
+from collections.abc import Callable
+from functools import partial
+from typing import NoReturn
 
 from ..errors import ConsensusError
 from ..errors.log import show_log
+from ..errors.wording import describe_status
+from ..wire.keys import Keys
+from ..wire.limits import take_long_turns
 from .connection import Settings, connect
+from .paced.member import PacedMember
 
 
 def main() -> None:
@@ -26,16 +32,13 @@ def main() -> None:
     if not line.endswith(b"\n"):
         return
     orders = json.loads(line)
-    names = orders.pop("names")
+    names, spelled = orders.pop("names"), orders.pop("keys")
+    keys = Keys(*map(str.encode, spelled)) if spelled else None
     if orders.pop("verbose"):
         show_log()
     # The collector would write to every inherited object, and so copy the pages they are on.
     gc.freeze()
-    # With more processes than cores, a node that finishes its sends before another takes its core
-    # saves context switches.
-    if sys.platform == "linux":
-        with contextlib.suppress(OSError):
-            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+    take_long_turns(0)
     children: dict[int, int] = {}
     try:
         for index, name in enumerate(names):
@@ -44,18 +47,17 @@ def main() -> None:
             try:
                 pid = os.fork()
             except OSError as error:
-                print(f"Cannot start node {name}: {error.strerror}.", file=sys.stderr)
-                os.write(deaths, b"%d\n" % index)
+                _tell(deaths, index, f"could not be started: {error.strerror}")
                 continue
             if pid == 0:
-                os.close(deaths)
-                _be_node(name, orders)
+                _be_node(Settings(name=name, **orders), keys, partial(_tell, deaths, index))
             children[pid] = index
         while not _lifeline_cut(0.1):
             while children and (ended := os.waitpid(-1, os.WNOHANG))[0]:
                 index = children.pop(ended[0])
                 if ended[1]:
-                    os.write(deaths, b"%d\n" % index)
+                    how = describe_status(os.waitstatus_to_exitcode(ended[1]))
+                    _tell(deaths, index, f"ended unexpectedly: it {how}")
     except BrokenPipeError:
         pass
     finally:
@@ -69,7 +71,12 @@ def _lifeline_cut(seconds: float | None) -> bool:
     return bool(select.select([0], [], [], seconds)[0])
 
 
-def _be_node(name: str, orders: dict[str, Any]) -> NoReturn:
+def _tell(deaths: int, index: int, how: str) -> None:
+    """In one write, short enough that a pipe keeps it whole."""
+    os.write(deaths, json.dumps([index, how[:300]]).encode() + b"\n")
+
+
+def _be_node(settings: Settings, keys: Keys | None, tell: Callable[[str], None]) -> NoReturn:
     def follow_launcher() -> None:
         _lifeline_cut(None)
         os._exit(1)
@@ -78,12 +85,15 @@ def _be_node(name: str, orders: dict[str, Any]) -> NoReturn:
     try:
         # For when the nursery is killed along with the launcher.
         threading.Thread(target=follow_launcher, daemon=True).start()
-        # Whatever ends a node with a message, the coordinator has reported already.
-        with contextlib.suppress(ConsensusError), connect(Settings(name=name, **orders)) as member:
+        # Once a node has joined, the coordinator hears of whatever ends it with a message.
+        with connect(settings, keys) as member, contextlib.suppress(ConsensusError):
+            assert isinstance(member, PacedMember)
             try:
-                member.average(None)
+                member.perform(member.agree, (None,))
             finally:
                 status = int(not member.is_over or member.session.failure is not None)
+    except ConsensusError as error:
+        tell(f"could not join: {str(error).rstrip('.')}")
     except BaseException:
         traceback.print_exc()
     finally:

@@ -1,9 +1,13 @@
 """A node's standing with the coordinator: joining, heartbeats, finding it again, giving up."""
 
 import enum
+import math
+import numbers
 import threading
 from collections import deque
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 from msgspec import structs
 
@@ -24,9 +28,21 @@ _REDIAL_SECONDS = _HANDSHAKE_SECONDS = 3.0
 # A new connection costs an epoch, so a busy machine may keep the coordinator quiet for this long.
 _QUIET_SECONDS = 2.0
 
-_COMMANDS = (m.Welcome, m.Start, m.Tick, m.Fetch, m.Finish)
+_COMMANDS = (m.Welcome, m.Start, m.Tick, m.Fetch, m.Finish, m.Halt, m.Lineup, m.Ask)
 
 _log = logger("node")
+
+
+class Overdue(RunError):
+    """The program would not wait any longer for a call."""
+
+
+class Bond(enum.Enum):
+    SEEKING = enum.auto()  # saying Hello
+    JOINED = enum.auto()  # on the present connection
+    LEAVING = enum.auto()  # joined, until the coordinator lets it go
+    RELEASED = enum.auto()
+    ALONE = enum.auto()  # it was leaving, and lost the coordinator
 
 
 class _Mode(enum.Enum):
@@ -40,6 +56,14 @@ class _Waiting:
 
     status: m.Status
     since: float
+
+
+@dataclass(frozen=True)
+class _Unpaced:
+    """A blind node misses its coordinator only while it is stuck."""
+
+    status: m.Status
+    stuck_seconds: float
 
 
 class Session:
@@ -57,26 +81,55 @@ class Session:
         protocol_digest: str,
         patience_seconds: float | None,
     ) -> None:
-        self.transport, self.name = transport, name
+        self.transport, self.name, self.token = transport, name, token
         self.lock = threading.RLock()
         self.failure: ConsensusError | None = None
         self.welcome: m.Welcome | None = None  # the latest
-        self.joined = False  # on the present connection
-        self.done = -1
+        self.bond = Bond.SEEKING
+        self.count: int | None = None  # of the cluster's calls, as told to a newcomer
 
+        self._hello = m.Hello(
+            name=name,
+            flexible=name is None,
+            token=token,
+            address="",
+            protocol_digest=protocol_digest,
+            done=-1,
+        )
         self._commands: deque[m.Message] = deque()
-        self._activity: _Mode | _Waiting = _Mode.WORKING
+        self._activity: _Mode | _Waiting | _Unpaced = _Mode.WORKING
+        self._awaited: m.Awaited | None = None
+        self._deadline, self._cancelled = math.inf, False
         self._dropped = 0
-        self._coordinator, self._token, self._digest = coordinator, token, protocol_digest
-        self._flexible, self._patience = name is None, patience_seconds
+        self._coordinator, self._patience = coordinator, patience_seconds
         self._heard_at = self._dialled_at = self._speak_at = transport.now()
         self._turned_away_at: float | None = None
         transport.dial()
 
     @property
+    def joined(self) -> bool:
+        return self.bond in (Bond.JOINED, Bond.LEAVING)
+
+    @property
     def beat_seconds(self) -> float:
         beat = self.welcome.beat_seconds if self.welcome else _HELLO_SECONDS
         return beat if self.joined else min(beat, _HELLO_SECONDS)
+
+    def join(self) -> m.Welcome:
+        while not self.welcome:
+            self.next_command()
+        return self.welcome
+
+    def withdraw(self, leave: m.Leave) -> None:
+        """From here on the node does not join again."""
+        with self.lock:
+            self.tell(leave)
+            self.bond = Bond.LEAVING if self.joined else Bond.ALONE
+
+    def fail(self, error: ConsensusError) -> None:
+        with self.lock:
+            _log.warning("node %s: %s", self.name or "without a name", error)
+            self.failure = error
 
     # What the node is doing.
 
@@ -94,15 +147,20 @@ class Session:
     def wait_at(self, status: m.Status) -> None:
         """Let the heartbeat say who is missing, and give way to any word from the coordinator."""
         with self.lock:
-            if self._commands or self.failure:
+            if self._commands or self.failure or self._is_overdue():
                 raise Interruption
             if not isinstance(self._activity, _Waiting):
                 self._activity = _Waiting(status, self.transport.now())
 
-    def count(self, done: int) -> None:
-        """So many averages are finished."""
+    def report(self, status: m.Status, stuck_seconds: float) -> None:
+        """What a blind node's heartbeat is to say."""
         with self.lock:
-            self.done = done
+            self._activity = _Unpaced(status, stuck_seconds)
+
+    def remember(self, **history: Any) -> None:
+        """Fields of Hello, from which a restarted coordinator takes the cluster over."""
+        with self.lock:
+            self._hello = structs.replace(self._hello, **history)
 
     def drop(self, messages: int) -> None:
         with self.lock:
@@ -113,6 +171,32 @@ class Session:
         with self.lock:
             return self._dropped, self.transport.dropped_connections()
 
+    # How long the program will wait.
+
+    def allow(self, seconds: Any) -> None:
+        """For the call that begins now. Only the calling thread looks at this."""
+        if not (isinstance(seconds, numbers.Real) and float(seconds) > 0):
+            raise InputError(f"timeout takes a positive number of seconds, not {seconds!r:.60}.")
+        self._deadline = self.transport.now() + float(seconds)
+
+    def cancel(self) -> None:
+        """From another thread, which cannot take the lock: end the call in progress."""
+        self._cancelled = True
+
+    def check(self, call: int) -> None:
+        """Raise whatever keeps the node from waiting on."""
+        if self.failure:
+            raise self.failure
+        if self._cancelled:
+            raise Overdue("Another thread left the node's `with` block during this call.")
+        if self._is_overdue():
+            known = self._awaited and self._awaited.round == call and self._awaited.names
+            who = f"The others wait for {known}" if known else "Some node is late or slow"
+            raise Overdue(f"Call {call + 1:,} got no answer within its timeout. {who}.")
+
+    def _is_overdue(self) -> bool:
+        return self._cancelled or self.transport.now() >= self._deadline
+
     # Talking.
 
     def tell(self, message: m.Message) -> None:
@@ -120,24 +204,34 @@ class Session:
         with self.lock:
             self.transport.tell(data)
 
-    def wait(self, *, neighbours: bool = False) -> bool:
+    def wait(self, *, neighbours: bool = False, seconds: float = math.inf) -> bool:
         """Wait for news, at most until the next heartbeat. True if a neighbour's message waits."""
         with self.lock:
             if self._commands or self.failure:
                 return False
-            seconds = max(0.0, self._speak_at - self.transport.now())
-            arrived = self.transport.wait(seconds, neighbours=neighbours)
+            seconds = min(seconds, min(self._speak_at, self._deadline) - self.transport.now())
+            arrived = self.transport.wait(max(0.0, seconds), neighbours=neighbours)
             self.pump()
             return arrived
 
-    def next_command(self) -> m.Message:
+    def next_command(self, call: int = 0) -> m.Message:
         if not self._commands:
             self.pump(wait=True)
         while not self._commands:
-            if self.failure:
-                raise self.failure
+            self.check(call)
             self.wait()
         return self._commands.popleft()
+
+    def commands(self) -> Iterator[m.Message]:
+        """Those that have come, without waiting. A broken connection is replaced at once."""
+        with self.lock:
+            self.pump()
+            while self._commands:
+                yield self._commands.popleft()
+                self.pump()
+            if self.joined and not self.failure and self.transport.is_broken():
+                self._redial(self.transport.now())
+                self.pump()
 
     def pump(self, wait: bool = False) -> None:
         with self.lock:
@@ -149,8 +243,7 @@ class Session:
                     self._watch_coordinator(now)
                     self._speak(now)
             except ConsensusError as error:
-                _log.warning("node %s: %s", self.name or "without a name", error)
-                self.failure = error
+                self.fail(error)
 
     def _listen(self, wait: bool) -> None:
         """Take in messages, up to the next command."""
@@ -165,18 +258,32 @@ class Session:
             except PeerError:
                 self._dropped += 1
                 continue
-            now = self._heard_at = self.transport.now()
-            if isinstance(message, m.Refuse):
-                raise (InputError if message.bad_input else RunError)(message.text)
-            if isinstance(message, m.Rejoin) and self.joined:
-                self.joined, self._speak_at = False, now
-            if isinstance(message, m.Welcome):
-                self.welcome, self.name, self.joined = message, message.name, True
-                _log.info("node %s: joined the coordinator at %s", self.name, self._coordinator)
-                self._speak_at = min(self._speak_at, now + self.beat_seconds)
+            self._heard_at = self.transport.now()
+            if type(message) is not m.Tick:
+                self._note(message, self._heard_at)
             if isinstance(message, _COMMANDS):
                 self._commands.append(message)
                 return
+
+    def _note(self, message: m.Message, now: float) -> None:
+        if isinstance(message, m.Refuse):
+            raise (InputError if message.bad_input else RunError)(message.text)
+        if isinstance(message, m.Rejoin) and self.joined:
+            self.bond = Bond.SEEKING if self.bond is Bond.JOINED else Bond.RELEASED
+            self._speak_at = now
+        elif isinstance(message, m.Welcome) and self.bond in (Bond.SEEKING, Bond.JOINED):
+            if self.welcome and _terms(self.welcome) != _terms(message):
+                raise InputError(
+                    "The coordinator was started again with another --blind, -Q or --bits. Start "
+                    "it as before, or start the nodes again too."
+                )
+            self.welcome, self.name, self.bond = message, message.name, Bond.JOINED
+            self._speak_at = min(self._speak_at, now + self.beat_seconds)
+            _log.info("node %s: joined the coordinator at %s", self.name, self._coordinator)
+        elif isinstance(message, m.Count):
+            self.count = message.round
+        elif isinstance(message, m.Awaited):
+            self._awaited = message
 
     def _watch_coordinator(self, now: float) -> None:
         timeout = self.welcome.timeout_seconds if self.welcome else None
@@ -195,6 +302,8 @@ class Session:
                     f"The coordinator at {self._coordinator} turned the handshake down. Give it "
                     "and every node the same --secret-file, and check the port."
                 )
+        if isinstance(self._activity, _Unpaced):
+            silence = min(silence, self._activity.stuck_seconds)
         if silence > patience and self._activity is not _Mode.IDLE:
             what = "has been silent" if self.welcome else "did not answer"
             raise RunError(
@@ -204,26 +313,28 @@ class Session:
         # A connection can be dead without either end's kernel knowing, as after a partition.
         redial = max(timeout / 4, min(timeout / 2, _QUIET_SECONDS)) if timeout else _REDIAL_SECONDS
         if now - max(self._heard_at, self._dialled_at) > redial:
-            if self.joined:
-                _log.warning("node %s: the coordinator is quiet; dialling again", self.name)
-            self._dialled_at, self.joined = now, False
-            self.transport.dial()
+            self._redial(now)
+
+    def _redial(self, now: float) -> None:
+        if self.joined:
+            _log.warning("node %s: lost the coordinator; dialling again", self.name)
+            self.bond = Bond.SEEKING if self.bond is Bond.JOINED else Bond.ALONE
+        self._dialled_at = self._speak_at = now
+        self.transport.dial()
 
     def _speak(self, now: float) -> None:
         self._speak_at = now + self.beat_seconds
         self.transport.dropped_connections()  # keeps the queue of events short
         if self.joined:
-            status = m.Status()
-            if isinstance(doing := self._activity, _Waiting):
-                status = structs.replace(doing.status, waited_seconds=now - doing.since)
+            doing = self._activity
+            status = m.Status() if isinstance(doing, _Mode) else doing.status
+            if isinstance(doing, _Waiting):
+                status = structs.replace(status, waited_seconds=now - doing.since)
             self.tell(status)
-        elif address := self.transport.address():
-            hello = m.Hello(
-                name=self.name,
-                flexible=self._flexible,
-                token=self._token,
-                address=address,
-                protocol_digest=self._digest,
-                done=self.done,
-            )
-            self.tell(hello)
+        elif self.bond is Bond.SEEKING and (address := self.transport.address()):
+            self.tell(structs.replace(self._hello, name=self.name, address=address))
+
+
+def _terms(welcome: m.Welcome) -> tuple[object, ...]:
+    """What a node cannot change in mid-run. A paced one takes a new Q with each epoch."""
+    return (welcome.q, welcome.bits) if welcome.blind else ()

@@ -19,7 +19,7 @@ from ..wire.codec import Bytes
 from ..wire.keys import Keys
 from ..wire.limits import reserve_descriptors
 
-Sender = Callable[[bytes], None]
+Sender = Callable[[Bytes], None]
 Receiver = Callable[[], Bytes | None]
 
 _POLLIN = int(zmq.POLLIN)
@@ -52,6 +52,13 @@ class Transport(Protocol):
         ...
 
     def forget_neighbours(self) -> None: ...
+
+    def linger(self) -> None:
+        """When closing, wait a little for what has not yet gone to the neighbours."""
+
+    def is_broken(self) -> bool:
+        """Whether the connection to the coordinator has worked, and then ended."""
+        ...
 
     def is_turned_away(self) -> bool:
         """Whether the coordinator's port has ended connections, and never completed a handshake."""
@@ -104,21 +111,25 @@ class ZmqTransport:
         if not local:
             return None
         bind, advertise = self._bind, self._advertise
-        if bind is None and advertise:
+        outside = advertise and next(iter(advertise.resolve()), None)
+        # Here the coordinator's name leads to loopback, which says nothing to other hosts.
+        beside = self._sockets.is_open and self._coordinator.is_own_name()
+        if bind is None and advertise and outside and outside.is_loopback:
+            bind = advertise
+        elif (bind is None and (advertise or beside)) or (bind and bind.is_wildcard):
             # Behind a forwarded port, only the wildcard is sure to be the right interface.
-            outside = next(iter(advertise.resolve()), advertise)
-            wildcard = "::" if outside.is_v6 else "0.0.0.0"
-            private = outside is not advertise and outside.is_loopback
-            bind = Address(outside.host if private else wildcard, advertise.port)
+            is_v6 = ":" in local or any(one and one.is_v6 for one in (bind, outside))
+            port = bind.port if bind else advertise.port if advertise else 0
+            bind = Address("::" if is_v6 else "0.0.0.0", port)  # :: takes IPv4 too
         if self._inlet and bind is None and self._inlet[2].host != local:
             # This host has a new address. The round loop may still hold the old socket.
             self._inlet = None
         if self._inlet is None:
             self._inlet = self._sockets.listen(zmq.PULL, bind or Address(local, 0))
         bound = self._inlet[2]
-        if advertise:
-            return str(Address(advertise.host, advertise.port or bound.port))
-        return str(Address(local if bound.is_wildcard else bound.host, bound.port))
+        host = local if bound.is_wildcard and not beside else bound.host
+        told = Address(advertise.host, advertise.port or bound.port) if advertise else None
+        return str((told or Address(host, bound.port)).with_scope(""))
 
     def tell(self, data: bytes) -> None:
         if self._control:
@@ -136,6 +147,10 @@ class ZmqTransport:
                 numeric = Address.parse(address, "address").resolve()[0]
             except (InputError, IndexError):
                 return _discard  # the coordinator will name the neighbour that hears nothing
+            if self._target and numeric.is_wildcard:  # it is on the coordinator's host
+                numeric = Address(self._target.host, numeric.port)
+            elif way := self._bind if self._bind and self._bind.scope else self._target:
+                numeric = numeric.with_scope(way.scope)
             self._outlets[address] = self._sockets.caller(zmq.PUSH, numeric)
             self._outlets[address].connect(f"tcp://{numeric}")
         return partial(sockets.send, self._outlets[address])
@@ -157,6 +172,14 @@ class ZmqTransport:
         while self._outlets:
             self._sockets.discard(self._outlets.popitem()[1])
 
+    def linger(self) -> None:
+        for outlet in self._outlets.values():
+            self._sockets.linger(outlet)
+
+    def is_broken(self) -> bool:
+        watch = self._control and self._control[1].update()
+        return bool(watch and watch.handshakes and watch.ended)
+
     def is_turned_away(self) -> bool:
         if self._control:
             watch = self._control[1].update()
@@ -170,5 +193,5 @@ class ZmqTransport:
         self._sockets.close()
 
 
-def _discard(data: bytes) -> None:
+def _discard(data: Bytes) -> None:
     pass

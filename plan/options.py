@@ -84,7 +84,7 @@ class Options:
     protocol: Any = _option(
         "synchronous",
         "NAME",
-        "synchronous, balancing, flow (recommended), push-sum, gossip, or FILE.py:NAME.",
+        "synchronous, balancing, flow (recommended), push-sum, gossip, relay, or FILE.py:NAME.",
     )
     Q: int = _option(
         1_000_000,
@@ -145,12 +145,23 @@ class Options:
     )
 
     def __post_init__(self, levels_per_unit: int | None) -> None:
+        self._given: frozenset[str] = frozenset()
         if levels_per_unit is not None:
             self.Q = levels_per_unit
         for option in fields(self):
             value = getattr(self, option.name)
             if value is not None or option.default is not None:
                 setattr(self, option.name, _accept(option.name, value, option.metadata["spec"]))
+
+    @staticmethod
+    def chosen(**given: Any) -> "Options":
+        """Options that remember which of them the user set."""
+        options = Options(**given)
+        options._given = frozenset(name for name, value in given.items() if value is not None)
+        return options
+
+    def is_given(self, name: str) -> bool:
+        return name in self._given
 
     def describe(self) -> dict[str, Any]:
         """For the record. Objects are named by their type, and the secret's path is left out."""

@@ -68,6 +68,11 @@ class Plan:
                     f"{name} needs links that work both ways and on time, so it cannot run with "
                     f"--{flag}. Use --protocol push-sum."
                 )
+        if self.protocol.on_tree and not network.fixed:
+            raise InputError(
+                f"{name} sums along one tree, so it needs a fixed graph. On a graph that changes, "
+                "use --protocol flow."
+            )
         if options.quantizer != "floor" and not self.protocol.quantizes:
             raise InputError(
                 f"{name} moves whole units and has no --quantizer. Leave it out, and set the "
@@ -149,6 +154,8 @@ def draft_plan(options: Options) -> Plan:
         reading.notices.append(f"{protocol.name} chooses its own weights; --weights is ignored.")
         options = replace(options, weights="metropolis")
     network, numbers = load(options, reading)
+    if protocol.on_tree:
+        network = replace(network, on_tree=True)
     logger("plan").info("plan: %d nodes, %s", network.n, protocol.name)
     return Plan(options, network, protocol, numbers, reading.notices)
 

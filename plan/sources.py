@@ -23,6 +23,7 @@ from ..protocols.inputs import Numbers
 from ..topology.generators import TOPOLOGIES, generate, is_generated
 from ..topology.graph import Graph
 from ..topology.network import Network
+from ..topology.one_peer import OnePeerWeights
 from ..topology.sequences import Cycle, Source
 from ..topology.weights import RULES, Constant, Matrix, Weights
 from .options import Options
@@ -62,7 +63,8 @@ def load(options: Options, reading: Reading) -> tuple[Network, Numbers]:
     if weights_file:
         matrix = matrix or read_weights(File(weights_file, reading), names)[1]
         source = _weighted_links(source, matrix, names)
-    network = Network(names, source, options.schedule, options.seed, matrix or _rule(options))
+    rule = matrix or weight_rule(options, len(names))
+    network = Network(names, source, options.schedule, options.seed, rule)
     kept = None
     if options.largest_component and network.parts.any():
         kept = network.largest_part()
@@ -73,6 +75,12 @@ def load(options: Options, reading: Reading) -> tuple[Network, Numbers]:
     if options.dim not in (None, given.numbers.values.shape[1]):
         raise InputError("--dim is for generated values; given ones bring their own length.")
     return network, _in_node_order(given, names, network.names, kept)
+
+
+def names_a_graph(options: Options) -> bool:
+    """False if the graph is left to the default."""
+    sources = options.topology, options.trace, options.positions, _weights_file(options)
+    return any(source is not None for source in sources)
 
 
 def _numbered(n: int) -> list[str]:
@@ -135,8 +143,14 @@ def _weights_file(options: Options) -> str | None:
     return spec
 
 
-def _rule(options: Options) -> Weights | None:
+def weight_rule(options: Options, n: int) -> Weights | None:
     spec = str(options.weights)
+    if (
+        spec == "metropolis"
+        and isinstance(options.topology, str)
+        and options.topology == "one-peer"
+    ):
+        return OnePeerWeights(n)
     if spec in RULES or spec == "fastest":
         return RULES.get(spec)
     try:

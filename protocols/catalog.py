@@ -9,6 +9,7 @@ from .flow import INPUT_BITS, flow
 from .links import Links
 from .paper import balancing, gossip, synchronous
 from .push_sum import WEIGHT_BITS, push_sum
+from .relay import relay
 
 Step = Callable[[Links, Array], Array]
 
@@ -29,12 +30,20 @@ def _push_sum_guard(level_bits: int, n: int) -> int:
     return min(WEIGHT_BITS, max(12, 62 - level_bits - n.bit_length()))
 
 
+def _relay_guard(level_bits: int, n: int) -> int:
+    """Leaves room for the sum of all inputs."""
+    return max(0, min(32, 62 - level_bits - n.bit_length()))
+
+
 @dataclass(frozen=True)
 class Protocol:
     name: str
     step: Step
-    # When a quantized run is over: all levels equal, all within 1, or all at the true average.
-    goal: Literal["equal", "adjacent", "average"] = "equal"
+    # When a quantized run is over: all levels equal, all within 1, all near the true average, or
+    # all equal and at it.
+    goal: Literal["equal", "adjacent", "average", "exact"] = "equal"
+    # It uses only the links of a spanning tree.
+    on_tree: bool = False
     weighted: bool = False
     # It rounds through `Links.mix` or `Links.divide`, so --quantizer applies.
     quantizes: bool = False
@@ -80,5 +89,6 @@ BUILT_IN = {
         Protocol("flow", flow, "average", weighted=True, keeps_sum=True, guard_bits=_flow_guard),
         Protocol("push-sum", push_sum, "average", guard_bits=_push_sum_guard),
         Protocol("gossip", gossip, "adjacent", convex=True, keeps_sum=True),
+        Protocol("relay", relay, "exact", on_tree=True, guard_bits=_relay_guard),
     )
 }

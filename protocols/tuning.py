@@ -34,6 +34,12 @@ def tune(lowest: float, highest: float, bits: int) -> tuple[int, int]:
     return min(round(top / highest * 2**FRACTION_BITS), 2**62), round(momentum * 2**FRACTION_BITS)
 
 
+def coded_gain(highest: float, bits: int) -> float:
+    """The share of a step that `mix` may take with coded values: 1, unless noise would build up."""
+    top = highest * _MARGIN
+    return _damp(1e-3, top, 0.0, bits)[0] / top
+
+
 def _damp(ratio: float, top: float, momentum: float, bits: int) -> tuple[float, float]:
     """The fastest pair at which coding noise dies out.
 

@@ -3,7 +3,6 @@
 import dataclasses
 import inspect
 import json
-import re
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -22,10 +21,11 @@ from qconsensus.node import Node
 
 
 def test_the_public_surface():
-    names = ("errors", "lab", "node", "protocols")
+    names = ("coordinator", "errors", "lab", "node", "protocols")
     assert {name: getattr(qconsensus, name).__all__ for name in names} == {
+        "coordinator": ["Coordinator"],
         "errors": ["ConsensusError", "InputError", "RunError"],
-        "lab": ["Check", "Result", "check", "run", "simulate"],
+        "lab": ["Check", "Coordinator", "Result", "check", "run", "simulate", "spawn"],
         "node": ["Node"],
         "protocols": ["Array", "Links", "promise"],
     }
@@ -149,18 +149,6 @@ def test_each_input_line_gives_one_output_line(fleet):
     for node in nodes:
         node.stdin.close()
     assert [node.ends().out for node in nodes] == ["1.5\n2.0,15.0\n"] * 2 and coordinator.ends()
-
-
-def test_example_sensor_fusion(fleet):
-    printed = fleet.start("python", ROOT / "examples/sensor_fusion.py").ends().out
-    alone, fused = np.array(re.findall(r"error (\S+) alone, (\S+) fused", printed), float).T
-    assert len(alone) == 5 and np.ptp(fused) == 0 and fused[0] < 0.25 and fused[0] < alone[1:].min()
-
-
-def test_example_training_reaches_the_central_loss(fleet):
-    printed = fleet.start("python", ROOT / "examples/train_linear_model.py").ends().out
-    central, worst = map(float, re.findall(r"loss (\S+)", printed))
-    assert worst == pytest.approx(central, rel=1e-4)
 
 
 def test_example_protocol():

@@ -3,11 +3,12 @@
 import math
 from fractions import Fraction
 
+import networkx
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support.reference import as_graphs, levels, schedules
+from support.reference import as_graphs, levels, outcome, schedules
 
 from qconsensus.errors import InputError, RunError
 from qconsensus.lab import check, run, simulate
@@ -206,3 +207,29 @@ def test_fastest_weights_reach_the_known_optimum_of_a_line():
     found = check(topology="line", nodes=7, weights="fastest")
     assert found.ok and found.factor == pytest.approx(math.cos(math.pi / 7), abs=0.002)
     assert simulate(topology="line", nodes=7, weights="fastest").converged
+
+
+@pytest.mark.parametrize(
+    ("topology", "nodes", "most"), [("ring", 32, 32), ("line", 100, 100), ("grid", 100, 20)]
+)
+def test_relay_takes_at_most_twice_the_radius(topology, nodes, most):
+    result = simulate(protocol="relay", topology=topology, nodes=nodes)
+    assert result.converged and result.rounds <= most and set(result.levels.values()) == {500_000}
+
+
+@given(st.integers(1, 12).flatmap(off_grid), st.integers(0, 99))
+def test_relay_ends_everywhere_at_the_nearest_level(inputs, seed):
+    graph = networkx.gnp_random_graph(len(inputs), 0.2, seed)
+    graph.add_edges_from(networkx.random_labeled_tree(len(inputs), seed=seed).edges)
+    result = simulate(protocol="relay", topology=graph, values=inputs, Q=1)
+    (level,) = set(result.levels.values())
+    assert result.converged and result.rounds <= 2 * networkx.radius(graph)
+    assert abs(level - sum(inputs) / len(inputs)) <= 0.501
+
+
+def test_relay_on_a_cluster_and_what_it_refuses():
+    options = {"protocol": "relay", "topology": "grid", "nodes": 6, "dim": 20, "values": "random"}
+    assert outcome(run(**options)) == outcome(simulate(**options))
+    for more, way_out in (({"schedule": "matching"}, "flow"), ({"directed": True}, "push-sum")):
+        with pytest.raises(InputError, match=f"--protocol {way_out}"):
+            simulate(**options, **more)

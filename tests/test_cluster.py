@@ -13,7 +13,7 @@ import subprocess
 import msgpack
 import pandas
 import pytest
-from support.processes import environment, is_running, wait_until
+from support.processes import MPIRUN, environment, is_running, wait_until
 from support.reference import outcome
 from support.relay import Relay, zmtp_messages
 
@@ -137,17 +137,9 @@ def test_mpirun_starts_a_fleet(fleet):
     if not shutil.which("mpirun"):
         pytest.skip("needs Open MPI")
     coordinator = fleet.coordinator(nodes=8)
-    mpirun = [
-        "mpirun",
-        "--allow-run-as-root",
-        "--oversubscribe",
-        "--mca",
-        "oob_tcp_if_include",
-        "lo",
-        "-n",
-        "8",
-    ]
-    nodes = fleet.start(*mpirun, "consensus-node", coordinator=coordinator.address, json=True)
+    nodes = fleet.start(
+        *MPIRUN, "-n", 8, "consensus-node", coordinator=coordinator.address, json=True
+    )
     assert outcome(coordinator.result()) == outcome(simulate(nodes=8))
     assert sorted(json.loads(line)["name"] for line in nodes.ends().out.splitlines()) == list(
         "01234567"

@@ -1,16 +1,17 @@
 """The decoder returns a well-typed message or raises PeerError, whatever it is given."""
 
 import contextlib
+import tracemalloc
 
 import msgpack
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support.samples import MESSAGES
+from support.samples import MESSAGES, NOTES
 
-from qconsensus.wire import messages
-from qconsensus.wire.codec import PeerError, encode
+from qconsensus.wire import calls, messages
+from qconsensus.wire.codec import VERSION, PeerError, encode
 from qconsensus.wire.messages import decode
 from qconsensus.wire.rows import decode_value, fits, value_encoder
 
@@ -27,12 +28,23 @@ ANYTHING = st.recursive(
     max_leaves=6,
 )
 VALUES = [value_encoder(5, 1)(2, 0, np.arange(size)) for size in (1, 8, 200)]
+SAMPLES = [*map(encode, (*MESSAGES, *NOTES)), *VALUES]
+DECODERS = decode, calls.decode_note
 
 
 def test_every_kind_survives_the_wire():
     assert {type(message) for message in MESSAGES} == set(messages.KINDS.values())
     for message in MESSAGES:
         assert repr(decode(encode(message))) == repr(message)
+    assert {type(note) for note in NOTES} == set(calls.NOTES.values())
+    assert [calls.decode_note(encode(note)) for note in NOTES] == list(NOTES)
+
+
+def test_long_data_begins_where_numpy_reads_it_fastest():
+    for call in (0, 200, 70_000):
+        data = memoryview(bytes(range(256)) * 300)
+        sent = calls.encode_piece(calls.Part("part", 1, call, 0, 1, 0, 0, 0, b"", data))
+        assert calls.decode_note(sent).data == data and (len(sent) - len(data)) % 8 == 0
 
 
 @given(st.lists(st.integers(-(2**63), 2**63 - 1), min_size=1, max_size=20), st.integers(0, 63))
@@ -50,9 +62,10 @@ def test_small_integers_travel_small():
 
 
 def survives(data):
-    with contextlib.suppress(PeerError):
-        message = decode(data)
-        assert encode(decode(encode(message))) == encode(message)
+    for decoder in DECODERS:
+        with contextlib.suppress(PeerError):
+            message = decoder(data)
+            assert encode(decoder(encode(message))) == encode(message)
     with contextlib.suppress(PeerError):
         *head, row = decode_value(data)
         assert all(type(number) is int for number in head)
@@ -61,7 +74,7 @@ def survives(data):
 
 
 @settings(max_examples=400)
-@given(st.sampled_from([*map(encode, MESSAGES), *VALUES]), st.data())
+@given(st.sampled_from(SAMPLES), st.data())
 def test_a_field_replaced_by_anything(data, draw):
     items = target = msgpack.unpackb(data)
     at = draw.draw(st.integers(0, len(target) - 1))
@@ -72,9 +85,7 @@ def test_a_field_replaced_by_anything(data, draw):
 
 
 @settings(max_examples=400)
-@given(
-    st.sampled_from([*map(encode, MESSAGES), *VALUES]), st.integers(0, 99), st.binary(max_size=6)
-)
+@given(st.sampled_from(SAMPLES), st.integers(0, 99), st.binary(max_size=6))
 def test_bytes_replaced_by_anything(data, at, noise):
     survives(data[: at % len(data)] + noise + data[at % len(data) + 1 :])
 
@@ -84,15 +95,26 @@ def test_bytes_replaced_by_anything(data, at, noise):
     [
         b"\x91" * 10**5,
         b"\xdd\x7f\xff\xff\xff" + bytes(10**5),
-        msgpack.packb([1, "status", 0, 0, float("nan"), [], 0]),
-        msgpack.packb([1, "status", 0, True, 0.0, [], 0]),
-        msgpack.packb([1, "state", 0, 0, [[2**40, 2**40], "i8", b""], 0, 0]),
-        msgpack.packb([1, "state", 0, 0, [[1], "f8", np.array([np.inf]).tobytes()], 0, 0]),
-        msgpack.packb([1, "status", 0, 0, 0.0, [[]] * 9000, 0]),
+        msgpack.packb([VERSION, "status", 0, 0, float("nan"), [], 0, 0.0]),
+        msgpack.packb([VERSION, "status", 0, True, 0.0, [], 0, 0.0]),
+        msgpack.packb([VERSION, "state", 0, 0, [[2**40, 2**40], "i8", b""], 0, 0]),
+        msgpack.packb([VERSION, "state", 0, 0, [[1], "f8", np.array([np.inf]).tobytes()], 0, 0]),
+        msgpack.packb([VERSION, "status", 0, 0, 0.0, [[]] * 9000, 0, 0.0]),
     ],
     ids=range(7),
 )
 def test_refused(data):
-    for decoder in (decode, decode_value):
+    for decoder in (*DECODERS, decode_value):
         with pytest.raises(PeerError):
             decoder(data)
+
+
+def test_nested_lists_are_refused_before_they_are_built():
+    nested = b"\x99" + msgpack.packb([VERSION, "status", 0, 0, 0.0])[1:] + b"\xdc\x03\xe8" * 10**6
+    tracemalloc.start()
+    for decoder in (*DECODERS, decode_value):
+        with pytest.raises(PeerError):
+            decoder(nested)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2**20

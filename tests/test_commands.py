@@ -5,6 +5,7 @@ import socket
 import pytest
 
 import qconsensus
+from qconsensus.wire.keys import write_secret
 
 
 @pytest.mark.parametrize("command", ["consensus", "consensus-node", "consensus-coordinator"])
@@ -79,3 +80,31 @@ def test_a_missing_extra_says_what_to_install(fleet, module, words, extra):
         f"import sys; sys.modules['{module}'] = None; import qconsensus.cli.main as m; m.main()"
     )
     assert f"qconsensus[{extra}]" in fleet.start("python", "-c", script, *words.split()).ends(2).err
+
+
+def test_variables_are_taken_whole_and_named_in_errors(fleet, write):
+    values = write("name,air temp,soil\n0,1,9\n1,3,9\n", "t.csv")
+    env = {"CONSENSUS_COLUMN": "air temp"}
+    assert fleet.consensus("simulate", values=values, json=True, env=env).result()["error"] == 0
+    coordinator = fleet.coordinator()
+    node = fleet.node(coordinator, env={"CONSENSUS_BIND": coordinator.address})
+    assert "--bind came from the variable CONSENSUS_BIND" in node.ends(2).err
+
+
+@pytest.mark.parametrize("closing", [">&-", ">/dev/full", "| true"])
+def test_a_coordinator_without_an_output_says_so_and_releases_its_nodes(fleet, closing):
+    command = f"set -o pipefail; consensus-coordinator --bind 127.0.0.1:0 --nodes 1 {closing}"
+    coordinator = fleet.start("bash", "-c", command)
+    assert fleet.node(coordinator.says(r"on (\S+) ")[1], value=4).result()["value"] == 4
+    assert "Cannot write to standard output" in coordinator.ends(1).err
+
+
+def test_a_secret_from_a_pipe(fleet):
+    write_secret(fleet.folder / "key")
+    assert fleet.start("bash", "-c", "consensus run --nodes 2 --secret-file <(cat key)").ends()
+
+
+def test_a_local_node_that_cannot_join_says_why(fleet, write):
+    body = "import sys\nassert 'nursery' not in sys.argv[0], 'only here'\ndef step(links, x): ..."
+    done = fleet.consensus("run", nodes=2, protocol=f"{write(body, 'p.py')}:step").ends(1)
+    assert "could not join" in done.out and "only here" in done.out

@@ -94,3 +94,8 @@ def test_convergence_factors(data, graph, weights, factor, tolerance):
     found = check(topology=data / "reference" / f"{graph}.edges", weights=weights)
     assert found.factor == pytest.approx(factor, abs=tolerance)
     assert found.ok == ("/" not in weights)
+
+
+def test_relay_in_the_lab(data):
+    result = simulate(protocol="relay", **lab(data))
+    assert result.rounds <= 12 and set(result.levels.values()) == {round(result.true_average * 1e6)}

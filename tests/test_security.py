@@ -14,7 +14,7 @@ from support.relay import Relay, zmtp_messages
 
 from qconsensus.errors import InputError
 from qconsensus.lab import run, simulate
-from qconsensus.wire.codec import encode
+from qconsensus.wire.codec import VERSION, encode
 from qconsensus.wire.keys import read_keys, write_secret
 from qconsensus.wire.messages import Refuse, Status, decode
 
@@ -25,8 +25,8 @@ JUNK = (
     b"\x91" * 50_000,
     b"\xdd\xff\xff\xff\xff",
     msgpack.packb({"a": 1}),
-    msgpack.packb([1, "hello", None, [], 1.5, "x"]),
-    msgpack.packb([1, "report", 0, 0, b"", b"", b""]),
+    msgpack.packb([VERSION, "hello", None, [], 1.5, "x"]),
+    msgpack.packb([VERSION, "report", 0, 0, b"", b"", b""]),
 )
 
 
@@ -128,11 +128,11 @@ def test_junk_is_dropped_and_counted(fleet, connect):
         )
         _, epoch, now, *_ = msgpack.unpackb(heard[-1])
         forged = [
-            [1, epoch, 0, 0, 1, [7]],  # a round that is over
-            [1, epoch, 10**9, 0, 1, [7]],
-            *([1, epoch, now + k, 0, 2, [7]] for k in range(20)),  # not a neighbour
-            *([1, epoch + 1, now + k, 0, 1, [7]] for k in range(20)),
-            *([1, epoch, now + k, 0, 1, ["7"]] for k in range(20)),
+            [VERSION, epoch, 0, 0, 1, [7]],  # a round that is over
+            [VERSION, epoch, 10**9, 0, 1, [7]],
+            *([VERSION, epoch, now + k, 0, 2, [7]] for k in range(20)),  # not a neighbour
+            *([VERSION, epoch + 1, now + k, 0, 1, [7]] for k in range(20)),
+            *([VERSION, epoch, now + k, 0, 1, ["7"]] for k in range(20)),
         ]
         misplaced = [heard[0], *map(msgpack.packb, forged)]
         for kind, process, more in ((zmq.PUSH, nodes[0], misplaced), (zmq.DEALER, coordinator, [])):
@@ -153,17 +153,17 @@ def test_junk_is_dropped_and_counted(fleet, connect):
 def test_another_wire_version_is_reported_on_both_sides(fleet, connect):
     coordinator = fleet.coordinator()
     client = connect(zmq.DEALER, coordinator.port())
-    client.send(msgpack.packb([2, "hello", {"a new": "layout"}]))
+    client.send(msgpack.packb([VERSION + 1, "hello", {"a new": "layout"}]))
     answer = decode(client.recv())
-    assert isinstance(answer, Refuse) and "wire version 2" in answer.text
-    coordinator.says("wire version 2")
+    assert isinstance(answer, Refuse) and f"wire version {VERSION + 1}" in answer.text
+    coordinator.says(f"wire version {VERSION + 1}")
 
     with client.context.socket(zmq.ROUTER) as future:
         node = fleet.node(f"127.0.0.1:{future.bind_to_random_port('tcp://127.0.0.1')}")
         assert future.poll(60_000)
-        newer = [2, *msgpack.unpackb(encode(Status()))[1:]]
+        newer = [VERSION + 1, *msgpack.unpackb(encode(Status()))[1:]]
         future.send_multipart([future.recv_multipart()[0], msgpack.packb(newer)])
-        assert "wire version 2" in node.ends(2).err
+        assert f"wire version {VERSION + 1}" in node.ends(2).err
 
 
 def test_a_node_never_loads_code_that_a_message_names(fleet):

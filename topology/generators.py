@@ -9,12 +9,13 @@ from ..errors import InputError
 from ..protocols.arrays import Array
 from ..protocols.chance import stream, uniform
 from .graph import Graph, check_size, within
+from .one_peer import one_peer_rounds
 from .schedules import parameter
 from .sequences import Cycle, Mobile, Source
 
 TOPOLOGIES = (
-    "ring, line, star, complete, grid, torus, hypercube, tree, dumbbell, "
-    "regular:D, geometric:R, random:P, mobile:R"
+    "ring, line, star, complete, grid, torus, hypercube, tree, dumbbell, exponential, "
+    "one-peer, regular:D, geometric:R, random:P, mobile:R"
 )
 
 # A random graph that is not connected is drawn again, this often and within this much work.
@@ -24,17 +25,21 @@ Pairs = tuple[Array, Array]
 
 
 def is_generated(spec: str) -> bool:
-    return spec in _FIXED or spec.partition(":")[0] in (*_RANDOM, "mobile")
+    return spec in (*_FIXED, "one-peer") or spec.partition(":")[0] in (*_RANDOM, "mobile")
 
 
 def generate(spec: str, n: int, seed: int, directed: bool) -> Source:
-    """With `directed` a ring goes one way round; other graphs have an arc each way."""
+    """With `directed` a ring or an exponential graph goes one way; others have an arc each way."""
     check_size(n)
     kind, _, argument = spec.partition(":")
     if kind == "mobile":
         return Mobile(np.arange(n), parameter(spec, argument, 0, 1e12), seed)
+    if spec == "one-peer":
+        return Cycle.of_graphs(
+            [_as_arcs(each) if directed else each for each in one_peer_rounds(n)]
+        )
     if spec in _FIXED:
-        graph = Graph.of(n, *_FIXED[spec](n), directed=directed and spec == "ring")
+        graph = Graph.of(n, *_FIXED[spec](n), directed=directed and spec in ("ring", "exponential"))
     else:
         graph = first = _RANDOM[kind](spec, argument, n, seed, 0)
         draws = iter(range(1, min(_MAX_DRAWS, _MAX_DRAWN_LINKS // (n + len(first.ends)))))
@@ -43,9 +48,11 @@ def generate(spec: str, n: int, seed: int, directed: bool) -> Source:
                 graph = first
                 break
             graph = _RANDOM[kind](spec, argument, n, seed, draw)
-    if directed and not graph.directed:
-        graph = Graph.of(n, graph.ends.ravel(), graph.ends[:, ::-1].ravel(), directed=True)
-    return Cycle.of_graphs([graph])
+    return Cycle.of_graphs([_as_arcs(graph) if directed and not graph.directed else graph])
+
+
+def _as_arcs(graph: Graph) -> Graph:
+    return Graph.of(graph.n, graph.ends.ravel(), graph.ends[:, ::-1].ravel(), directed=True)
 
 
 def _join(*parts: Pairs) -> Pairs:
@@ -81,6 +88,13 @@ def _hypercube(n: int) -> Pairs:
     return _join(*((high - bit, high) for high, bit in highs))
 
 
+def _exponential(n: int) -> Pairs:
+    """Round a ring, to the nodes at distances 1, 2, 4 and so on."""
+    hops = 1 << np.arange((n - 1).bit_length())
+    check_size(n, n * len(hops))
+    return np.repeat(np.arange(n), len(hops)), ((np.arange(n)[:, None] + hops) % n).ravel()
+
+
 def _dumbbell(n: int) -> Pairs:
     size = n // 3
     check_size(n, size * size)
@@ -97,6 +111,7 @@ _FIXED: dict[str, Callable[[int], Pairs]] = {
     "hypercube": _hypercube,
     "tree": lambda n: (np.arange(n - 1) // 2, np.arange(1, n)),
     "dumbbell": _dumbbell,
+    "exponential": _exponential,
 }
 
 

@@ -5,6 +5,10 @@ import unicodedata
 from collections.abc import Iterable
 from decimal import Decimal
 
+from ..errors import InputError
+
+MAX_NAME_CHARS = 200
+
 _DIGITS = re.compile(r"([0-9]+)")
 _NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?")
 
@@ -30,3 +34,12 @@ def _key(name: str) -> tuple[list[str | tuple[int, str]], str]:
     key: list[str | tuple[int, str]] = list(pieces)
     key[1::2] = [(len(number), number) for number in numbers]
     return key, name
+
+
+def node_name(given: object) -> str:
+    """The name that a process asks for."""
+    name = clean_name(given)
+    # Surrogates stand for bytes of an argument that are not valid in the locale.
+    if not 0 < len(name) <= MAX_NAME_CHARS or any("\ud800" <= char <= "\udfff" for char in name):
+        raise InputError(f"A node's name is text of 1 to {MAX_NAME_CHARS} characters.")
+    return name

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
@@ -12,9 +13,11 @@ from ..protocols.wiring import Wiring
 from .connectivity import describe_parts, smallest_b
 from .fastest import fastest
 from .graph import Graph
+from .one_peer import OnePeerWeights
 from .schedules import schedule
 from .sequences import Cycle, GraphSequence, Source
-from .weights import METROPOLIS, Weights
+from .trees import lowest_tree
+from .weights import METROPOLIS, ByDegree, Constant, Matrix, Weights
 
 # A cycle's rounds are kept, ready to use, if all of them together are no larger than this.
 _CACHE_ROWS = 4_000_000
@@ -35,6 +38,7 @@ class Network:
     schedule: str = "static"
     seed: int = 0
     rule: Weights | None = METROPOLIS  # None stands for the fastest weights
+    on_tree: bool = False  # rounds use only a spanning tree of least height
 
     @property
     def n(self) -> int:
@@ -87,6 +91,8 @@ class Network:
         if kept is not None and k % period in kept:
             return kept[k % period]
         graph = self.sequence.graph(k)
+        if self.on_tree:
+            graph = lowest_tree(graph)
         made = Round(graph, self.weights.wiring(graph), self.eta or self.weights.eta(graph))
         if kept is not None:
             kept[k % period] = made
@@ -113,3 +119,15 @@ class Network:
         """Its nodes. Among parts of equal size, the one with the first node."""
         sizes = np.bincount(self.parts)[self.parts]
         return np.flatnonzero(self.parts == self.parts[sizes.argmax()])
+
+
+def weights_of(name: str, table: Array, n: int) -> Weights:
+    """The weights that `Weights.spelled` describes."""
+    rows = table.tolist()
+    if name == "matrix":
+        return Matrix(n, {(i, j): Fraction(above, below) for i, j, above, below in rows})
+    if name == "constant":
+        return Constant(Fraction(*rows[0]))
+    if name == "one-peer":
+        return OnePeerWeights(n)
+    return ByDegree(rows[0][0], rows[0][1], local=bool(rows[0][2]))

@@ -110,14 +110,14 @@ class Mobile(Source):
     directed, period = False, None
 
     def __init__(self, movers: Array, radius: float, seed: int) -> None:
-        self.n, self._movers, self._radius, self._seed = len(movers), movers, radius, seed
+        self.n, self._movers, self.radius, self._seed = len(movers), movers, radius, seed
         x, y, turn, pace = (uniform(seed, "mobile", part, movers) for part in range(4))
         self._start = np.column_stack((x, y))
         heading = np.column_stack((np.cos(2 * np.pi * turn), np.sin(2 * np.pi * turn)))
         self._velocity = heading * (self._SPEED * (0.5 + pace))[:, None]
 
     def graph(self, round_: int) -> Graph:
-        return within(1 - np.abs((self._start + round_ * self._velocity) % 2 - 1), self._radius)
+        return within(1 - np.abs((self._start + round_ * self._velocity) % 2 - 1), self.radius)
 
     def union(self) -> Graph:
         return self._union
@@ -134,7 +134,7 @@ class Mobile(Source):
         return 0, self.n - 1
 
     def induced(self, nodes: Array) -> "Mobile":
-        return Mobile(self._movers[nodes], self._radius, self._seed)
+        return Mobile(self._movers[nodes], self.radius, self._seed)
 
 
 def check_period(rounds: int) -> None:

@@ -35,6 +35,10 @@ class Weights(ABC):
     def induced(self, nodes: Array) -> "Weights":
         return self
 
+    @abstractmethod
+    def spelled(self) -> tuple[str, Array]:
+        """A name and a table of integers, from which `weights_of` makes the same weights."""
+
     def wiring(self, graph: Graph) -> Wiring:
         owner, neighbour, ways = graph.rows()
         above, below = self.fractions(graph, owner, neighbour)
@@ -57,6 +61,9 @@ class ByDegree(Weights):
 
     def eta(self, graph: Graph) -> float:
         return 1 / max(1, self._base + self._scale * int(graph.degrees.max()))
+
+    def spelled(self) -> tuple[str, Array]:
+        return "degree", np.array([[self._base, self._scale, self._local]])
 
 
 METROPOLIS = ByDegree(1, 1, local=True)
@@ -94,6 +101,9 @@ class Constant(Weights):
                 f"{degree} links leave {diagonal or 'zero'} on the diagonal, which must be "
                 f"positive. Use 1/{degree + 1} or less, or metropolis."
             )
+
+    def spelled(self) -> tuple[str, Array]:
+        return "constant", np.array([self._weight.as_integer_ratio()])
 
 
 class Matrix(Weights):
@@ -148,3 +158,7 @@ class Matrix(Weights):
         new = {old: index for index, old in enumerate(nodes.tolist())}
         kept = {(new[i], new[j]): a for (i, j), a in self._entries.items() if {i, j} <= new.keys()}
         return Matrix(len(nodes), kept)
+
+    def spelled(self) -> tuple[str, Array]:
+        columns = self._keys >> 32, self._keys & 0xFFFFFFFF, self._above, self._below
+        return "matrix", np.column_stack(columns)[:-1]

@@ -4,6 +4,7 @@ import ipaddress
 import re
 import socket
 from dataclasses import dataclass
+from typing import Any
 
 from ..errors import InputError
 from ..errors.wording import quoted
@@ -32,6 +33,17 @@ class Address:
         host = found["v6"] or found["host"]
         return Address("0.0.0.0" if host in ("", "*") else host, int(found["port"] or 0))
 
+    @staticmethod
+    def of_this_host(text: str, option: str, *, needs_port: bool = True) -> "Address":
+        """For an address that this process itself will listen on or call."""
+        address = Address.parse(text, option, needs_port=needs_port)
+        if address.is_link_local and not address.scope:
+            raise InputError(
+                f"{option} has a link-local address, which needs its interface: "
+                f"[{address.host}%eth0]:{address.port}."
+            )
+        return address
+
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if self.is_v6 else f"{self.host}:{self.port}"
 
@@ -48,6 +60,25 @@ class Address:
         """Of a numeric address."""
         return ipaddress.ip_address(self.host).is_loopback
 
+    @property
+    def is_link_local(self) -> bool:
+        return self.host.lower().startswith("fe80:")
+
+    @property
+    def scope(self) -> str:
+        """The interface of a link-local address. It means something on this host only."""
+        return self.host.partition("%")[2]
+
+    def with_scope(self, scope: str) -> "Address":
+        host = self.host.partition("%")[0]
+        return Address(f"{host}%{scope}" if scope and self.is_link_local else host, self.port)
+
+    def is_own_name(self) -> bool:
+        """Whether it is a real name that leads to loopback here, as Debian has a host's own do."""
+        found = self.resolve()[:1]
+        plain = found == [self] or self.is_v6 or "localhost" in self.host.lower()
+        return bool(found) and not plain and found[0].is_loopback
+
     def resolve(self) -> list["Address"]:
         """Its numeric addresses, IPv4 first, so that both ends of a connection choose alike."""
         try:
@@ -58,15 +89,27 @@ class Address:
             found = socket.getaddrinfo(self.host, None, type=socket.SOCK_STREAM)
         except (OSError, UnicodeError):
             return []
-        addresses = dict.fromkeys(Address(str(entry[4][0]), self.port) for entry in found)
+        addresses = dict.fromkeys(Address(_host_of(entry[4]), self.port) for entry in found)
         return sorted(addresses, key=lambda address: address.is_v6)
 
     def local_host(self) -> str | None:
         """This machine's address on the way to this numeric one. No packet is sent."""
         try:
-            family = socket.AF_INET6 if self.is_v6 else socket.AF_INET
-            with socket.socket(family, socket.SOCK_DGRAM) as probe:
-                probe.connect((self.host, self.port))
-                return probe.getsockname()[0]
-        except OSError:
+            family, kind, _, _, to = socket.getaddrinfo(self.host, 9, type=socket.SOCK_DGRAM)[0]
+            with socket.socket(family, kind) as probe:
+                probe.connect(to)
+                return _host_of(probe.getsockname())
+        except (OSError, UnicodeError):
             return None
+
+
+def own_addresses(bind: str | None, advertise: str | None) -> tuple[Address | None, Address | None]:
+    return (
+        Address.of_this_host(bind, "--bind", needs_port=False) if bind else None,
+        Address.parse(advertise, "--advertise", needs_port=False) if advertise else None,
+    )
+
+
+def _host_of(found: tuple[Any, ...]) -> str:
+    """Python gives a link-local address's scope apart, as a number."""
+    return f"{found[0]}%{found[3]}" if found[3:] and found[3] else found[0]

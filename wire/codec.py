@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import msgspec
 
-VERSION = 1
+VERSION = 2
 
 Bytes = bytes | bytearray | memoryview
 
@@ -46,17 +46,21 @@ def decoder(kinds: Mapping[str, type[_Kind]]) -> Callable[[Bytes], _Kind]:
     """A function that reads messages of these kinds, which are [VERSION, kind, …]."""
     read_head = msgspec.msgpack.Decoder(_Head).decode
     readers = {
-        msgspec.msgpack.encode(name): msgspec.msgpack.Decoder(kind).decode
+        msgspec.msgpack.encode((VERSION, name))[1:]: msgspec.msgpack.Decoder(kind).decode
         for name, kind in kinds.items()
     }
 
     def decode(data: Bytes) -> _Kind:
         try:
+            # As we write it: a byte each for the list, the version and the length of the kind.
+            if read := readers.get(bytes(data[1 : 3 + (data[2] & 31)])):
+                return read(data)
             head = read_head(data)
             if head.version != VERSION:
                 raise VersionError(head.version)
-            return readers[bytes(head.kind)](data)
-        except (KeyError, *DECODE_ERRORS) as error:
+            kind = msgspec.msgpack.decode(head.kind, type=str)
+            return readers[msgspec.msgpack.encode((VERSION, kind))[1:]](data)
+        except (LookupError, *DECODE_ERRORS) as error:
             raise PeerError("not a message, or past a limit") from error
 
     return decode

@@ -1,7 +1,11 @@
-"""Limits on what the network may cost a process."""
+"""Limits on what the network may cost a process, and what a process asks of the system."""
 
 import contextlib
+import functools
+import os
 import sys
+
+import numpy as np
 
 from ..errors import InputError
 from ..protocols.arrays import MAX_DIMENSION
@@ -12,6 +16,8 @@ MAX_MESSAGE_BYTES = 16 * MAX_DIMENSION + 2**20
 
 MAX_WINDOW_ROUNDS = 1024
 MAX_NEIGHBOURS = 10_000
+# The weights of all nodes must add up to a float.
+MAX_WEIGHT = 1e300
 
 # Standard streams, libzmq's own threads, the event watches, and files being written.
 _SPARE_DESCRIPTORS = 48
@@ -37,3 +43,20 @@ def reserve_descriptors(count: int, purpose: str) -> None:
             f"{purpose} needs {needed} open files, but the limit is {soft}. "
             f"Raise it with `ulimit -n {2 * needed}`, or use `consensus simulate`."
         )
+
+
+@functools.cache
+def keep_freed_memory() -> None:
+    """Spare long messages a page fault for every 4 KiB.
+
+    glibc hands freed memory back to the kernel once it is twice the largest block ever freed, and
+    counts blocks of up to 32 MiB. This one is never touched, so it costs nothing.
+    """
+    np.empty(30 * 2**20, np.uint8)
+
+
+def take_long_turns(pid: int) -> None:
+    """For more nodes than cores: one that finishes its sends before it yields saves switches."""
+    if sys.platform == "linux":
+        with contextlib.suppress(OSError):
+            os.sched_setscheduler(pid, os.SCHED_BATCH, os.sched_param(0))

@@ -10,12 +10,12 @@ from msgspec import Meta
 
 from ..protocols.rules import Int, Ints, Real, Rules, Text
 from .codec import VERSION, Record, decoder
-from .limits import MAX_NEIGHBOURS
+from .limits import MAX_NEIGHBOURS, MAX_WEIGHT
 from .packed import Packed
 
 Texts = Annotated[tuple[Text, ...], Meta(max_length=MAX_NEIGHBOURS)]
 
-MAX_NAME_CHARS = 200
+Names = Annotated[tuple[Text, ...], Meta(max_length=2**17)]
 
 
 class Message(Record, frozen=True, kw_only=True, tag=VERSION):
@@ -34,7 +34,12 @@ class Hello(Message, frozen=True, kw_only=True):
     token: Int  # random for each process, to tell a reconnection from a second claim to the name
     address: Text  # where its neighbours can reach it
     protocol_digest: Text
-    done: Int  # averages finished, or −1 if it has not yet taken part in one
+    done: Int  # calls finished, or −1 until it has been told the count
+    # If paced: that count after the last call that had an answer, and how many calls had one.
+    answered: Int = 0
+    averages: Int = 0
+    job: Text = ""  # so that two jobs whose ports collide never mix
+    members: Names = ()  # of its last blind `epoch`, so that a new coordinator knows whom to expect
 
 
 class Offer(Message, frozen=True, kw_only=True):
@@ -45,6 +50,16 @@ class Offer(Message, frozen=True, kw_only=True):
     shape: Ints = ()
     values: Packed | None = None
     levels: Packed | None = None
+    weight: Annotated[float, Meta(ge=0, le=MAX_WEIGHT)] = 1.0
+    layout: bytes = b""  # of a value that is more than one array
+
+
+class Forfeit(Message, frozen=True, kw_only=True):
+    """The node has given up call `round`, which so fails on all."""
+
+    kind: Text = "forfeit"
+    text: Text
+    bad_input: bool
 
 
 class Ready(Message, frozen=True, kw_only=True):
@@ -75,6 +90,7 @@ class Status(Message, frozen=True, kw_only=True):
     waited_seconds: Real = 0.0  # since a neighbour's value last came; 0 while it is working
     missing: Ints = ()  # neighbours whose value for `round` and `exchange` is due
     exchange: Int = 0
+    unheard_seconds: Real = 0.0  # if blind: for how long nothing at all has come from the `missing`
 
 
 class Fault(Message, frozen=True, kw_only=True):
@@ -87,6 +103,29 @@ class Fault(Message, frozen=True, kw_only=True):
 
 class Bye(Message, frozen=True, kw_only=True):
     kind: Text = "bye"
+    reason: Text = ""  # empty if its program simply came to the end
+
+
+class Standing(Message, frozen=True, kw_only=True):
+    """The answer to the Halt of `epoch`. `round` is its count of calls, or −1 if it has none."""
+
+    kind: Text = "standing"
+    last_epoch: Int  # 0 before its first
+    mixes: Int  # rounds of the schedule used up
+    kept: Int  # the call whose average it holds, or −1
+
+
+class Trouble(Message, frozen=True, kw_only=True):
+    """A note between neighbours was lost. A new epoch mends that."""
+
+    kind: Text = "trouble"
+
+
+class Leave(Message, frozen=True, kw_only=True):
+    """It makes no call from `round` on, and stays while another node may need its last one."""
+
+    kind: Text = "leave"
+    reason: Text  # as in Bye
 
 
 # From the coordinator.
@@ -99,6 +138,9 @@ class Welcome(Message, frozen=True, kw_only=True):
     max_level: Int
     timeout_seconds: Real
     beat_seconds: Real  # how often each side speaks up
+    nodes: Int = 1  # that the cluster starts with
+    blind: bool = False
+    bits: Int = 0  # for `mix`
 
 
 class Refuse(Message, frozen=True, kw_only=True):
@@ -130,6 +172,7 @@ class Start(Message, frozen=True, kw_only=True):
     shape: Ints
     values: Packed | None = None
     levels: Packed | None = None
+    members: Names = ()  # with `reconnect`
 
 
 class TickLinks(Record, frozen=True):
@@ -160,11 +203,67 @@ class Finish(Message, frozen=True, kw_only=True):
     """The average is over. If `answered`, the state last fetched is the node's result."""
 
     kind: Text = "finish"
-    done: Int  # averages finished, this one included
+    done: Int  # calls finished, this one included
     converged: bool
     answered: bool
     text: Text
     last: bool
+    averages: Int = 0  # calls that had an answer
+    bad_input: bool = False
+
+
+class Count(Message, frozen=True, kw_only=True):
+    """The cluster has finished `round` calls."""
+
+    kind: Text = "count"
+
+
+class Awaited(Message, frozen=True, kw_only=True):
+    """The others wait for these nodes to make call `round`."""
+
+    kind: Text = "awaited"
+    names: Text
+
+
+class Ask(Message, frozen=True, kw_only=True):
+    """Send a heartbeat now."""
+
+    kind: Text = "ask"
+
+
+class Halt(Message, frozen=True, kw_only=True):
+    """The members are changing: finish no call until the next Lineup."""
+
+    kind: Text = "halt"
+
+
+class Recipe(Record, frozen=True):
+    """What a node needs to work out any round's links and weights for itself."""
+
+    # A cycle's links and where each round's begin. Both are None for the complete graph.
+    ends: Packed | None
+    offsets: Packed | None
+    radius: Real | None  # for moving nodes, in place of a cycle
+    schedule: Text
+    seed: Int
+    rule: Text
+    table: Packed  # the numbers of a rule that has some
+    gain: Real  # by which mixing with --bits is damped
+
+
+class Lineup(Message, frozen=True, kw_only=True):
+    """A blind epoch. It holds from call `round`; earlier calls are finished as they began."""
+
+    kind: Text = "lineup"
+    mixes: Int  # rounds of the schedule used up before that call
+    names: Texts
+    addresses: Texts
+    tokens: Ints
+    done: Ints  # each member's count of calls; −1 if it has to start at `round`
+    trees: Packed  # a row of parents for each tree, with −1 at the root
+    replayed: Int  # the call whose average some members lack, or −1
+    sources: Ints  # from whom each member gets that average, or −1
+    recipe: Recipe
 
 
 KINDS: dict[str, type[Message]] = {kind.__name__.lower(): kind for kind in Message.__subclasses__()}

@@ -18,9 +18,11 @@ from .limits import MAX_FRAME_BYTES, MAX_MESSAGE_BYTES
 Socket = zmq.Socket[bytes]
 
 _BRIEF_WAIT_MS = 50
+_LAST_WORDS_MS = 2000
 
 # Plain integers: pyzmq's enums cost a microsecond in every call.
 _NOBLOCK, _MORE = int(zmq.NOBLOCK), int(zmq.SNDMORE)
+_EVENTS = zmq.EVENT_ACCEPTED | zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED
 _ZAP_ENDPOINT = "inproc://zeromq.zap.01"
 # Below this, copying a message is cheaper than keeping track of it.
 _ZERO_COPY_BYTES = 2**16
@@ -30,7 +32,8 @@ class Sockets:
     """One process's context. With `keys`, all its sockets are encrypted and authenticated."""
 
     def __init__(self, keys: Keys | None, *, insecure: bool = False) -> None:
-        self._keys, self._insecure = keys, insecure
+        self._keys = keys
+        self.is_open = bool(keys or insecure)  # it may listen beyond loopback
         self._context: zmq.Context[Socket] = zmq.Context()
         # The default of 1023 is less than a hub's neighbours.
         self._context.set(zmq.MAX_SOCKETS, min(2**14, self._context.get(zmq.SOCKET_LIMIT)))
@@ -47,7 +50,9 @@ class Sockets:
         numeric = next(iter(address.resolve()), None)
         if numeric is None:
             raise InputError(f"Cannot listen on {address}: that host name is unknown here.")
-        if not (numeric.is_loopback or self._keys or self._insecure):
+        if self.is_open and address.is_own_name():
+            numeric = Address("::" if numeric.is_v6 else "0.0.0.0", address.port)
+        if not (numeric.is_loopback or self.is_open):
             raise InputError(
                 f"Listening on {numeric.host} would let anyone on the network join. Make a secret "
                 "with `consensus keygen FILE` and give every process --secret-file FILE, "
@@ -58,6 +63,10 @@ class Sockets:
         socket.set(zmq.BACKLOG, 4096)
         # A sender that runs ahead, or floods, is held back by TCP instead of filling our memory.
         socket.set(zmq.RCVHWM, 16)
+        # A host that vanishes closes nothing, and its connection would stay for ever.
+        socket.set(zmq.TCP_KEEPALIVE, 1)
+        socket.set(zmq.TCP_KEEPALIVE_IDLE, 60)
+        socket.set(zmq.TCP_KEEPALIVE_INTVL, 15)
         if kind == zmq.ROUTER:
             # Tells us that a node's connection is gone, where the default drops in silence.
             socket.set(zmq.ROUTER_MANDATORY, 1)
@@ -94,7 +103,7 @@ class Sockets:
 
     def watch(self, socket: Socket) -> "Watch":
         endpoint = f"inproc://watch-{next(self._watches)}"
-        socket.monitor(endpoint, zmq.EVENT_DISCONNECTED | zmq.EVENT_HANDSHAKE_SUCCEEDED)
+        socket.monitor(endpoint, _EVENTS)
         events = self._context.socket(zmq.PAIR)
         # A full event queue would block libzmq's I/O thread.
         events.set(zmq.RCVHWM, 0)
@@ -110,7 +119,12 @@ class Sockets:
         self._open.remove(socket)
         socket.close(linger=0)
 
+    def linger(self, socket: Socket) -> None:
+        """Have `close` wait for this socket's last messages."""
+        socket.set(zmq.LINGER, _LAST_WORDS_MS)
+
     def close(self) -> None:
+        """Each socket gets its linger time to send what is left."""
         for socket in self._open:
             socket.monitor(None, 0)
         for socket in self._open:
@@ -132,29 +146,34 @@ class Sockets:
 
 
 class Watch:
-    """Counts a socket's handshakes and ended connections."""
+    """Counts a socket's accepted connections, handshakes and ended connections."""
 
     def __init__(self, events: Socket) -> None:
         self.events = events
-        self.handshakes = self.ended = 0
+        self.accepted = self.handshakes = self.ended = 0
 
     def update(self) -> "Watch":
         while self.events.poll(0):
             (event,) = struct.unpack_from("=H", self.events.recv_multipart()[0])
             if event == zmq.EVENT_DISCONNECTED:
                 self.ended += 1
+            elif event == zmq.EVENT_ACCEPTED:
+                self.accepted += 1
             else:
                 self.handshakes += 1
         return self
 
 
-def send(socket: Socket, data: bytes) -> None:
+def send(socket: Socket, data: Bytes) -> None:
     """Send one message, in frames of a bounded size. It never blocks."""
     try:
         if len(data) < _ZERO_COPY_BYTES:
             _send_frame(socket, data, _NOBLOCK)
             return
         view = memoryview(data)
+        if isinstance(view.obj, zmq.Frame):  # a received message, which libzmq shares by itself
+            _send_frame(socket, view.obj, _NOBLOCK, False)
+            return
         for start in range(0, len(view), MAX_FRAME_BYTES):
             end = start + MAX_FRAME_BYTES
             more = _MORE if end < len(view) else 0

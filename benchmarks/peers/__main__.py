@@ -10,15 +10,11 @@ from pathlib import Path
 
 import numpy as np
 from scipy.sparse import csr_array
+from support.processes import MPIRUN
 
 from ..measuring import ENDLESS, consensus, measure, node_pss_mib, spread, table
 
 HERE = Path(__file__).parent
-MPIRUN = (
-    *("mpirun", "--allow-run-as-root", "--oversubscribe", "--bind-to", "none"),
-    *("--mca", "mpi_yield_when_idle", "1", "--mca", "btl", "tcp,self"),
-    *("--mca", "btl_tcp_if_include", "lo", "--mca", "oob_tcp_if_include", "lo"),
-)
 
 SCALAR, BARRIER, VECTOR = (
     "rounds/s, scalar",

@@ -15,6 +15,11 @@ import psutil
 ROOT = Path(__file__).parents[2]
 SCRIPTS = Path(sys.executable).parent
 DEADLINE_SECONDS = 120
+MPIRUN = (
+    *("mpirun", "--allow-run-as-root", "--oversubscribe", "--bind-to", "none"),
+    *("--mca", "mpi_yield_when_idle", "1", "--mca", "btl", "tcp,self"),
+    *("--mca", "btl_tcp_if_include", "lo", "--mca", "oob_tcp_if_include", "lo"),
+)
 
 
 def wait_until(condition, what, seconds=DEADLINE_SECONDS):

@@ -3,6 +3,7 @@
 import numpy as np
 
 from qconsensus.protocols.rules import Rules
+from qconsensus.wire import calls
 from qconsensus.wire import messages as m
 from qconsensus.wire.packed import Packed
 
@@ -26,4 +27,37 @@ MESSAGES = (
     m.Tick(round=2, count=1),
     m.Fetch(round=9),
     m.Finish(done=1, converged=True, answered=True, text="", last=True),
+    m.Forfeit(round=2, text="why", bad_input=True),
+    m.Standing(epoch=1, round=4, last_epoch=0, mixes=2, kept=3),
+    m.Trouble(),
+    m.Leave(round=4, reason=""),
+    m.Count(round=4),
+    m.Awaited(round=4, names="node a"),
+    m.Ask(),
+    m.Halt(epoch=1),
+    m.Lineup(
+        epoch=3,
+        mixes=0,
+        names=("a", "b"),
+        addresses=("h:1", "h:2"),
+        tokens=(7, 8),
+        done=(0, -1),
+        trees=Packed.of(np.array([[-1, 0]] * 3)),
+        replayed=-1,
+        sources=(-1, -1),
+        recipe=m.Recipe(None, None, None, "static", 0, "metropolis", _LEVELS, 1.0),
+    ),
+)
+
+_DATA = memoryview(bytes(8))
+
+NOTES = (
+    calls.Up("up", 3, 0, 1, 99, 0, 1.0, 0, "f8", (2,), b"", _DATA),
+    calls.Down("down", 3, 0, 0, 99, 0, 0, (), b"", _DATA),
+    calls.Replay("replay", 3, 0, 1, 99, 0, _DATA, ("a", "b")),
+    calls.Part("part", 3, 0, 1, 99, 0, 1, -4, b"", _DATA),
+    calls.Held("held", 3, 0, 1),
+    calls.Layout("layout", 3, 0, 1, b"average"),
+    calls.Failed("failed", 3, 0, 1, "why", True, False),
+    calls.Pulse("pulse", 3, 0, 1, 5, 99),
 )

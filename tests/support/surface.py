@@ -13,7 +13,7 @@ import typer.main
 
 from .processes import Fleet
 
-PUBLIC = ("errors", "lab", "node", "protocols")
+PUBLIC = ("coordinator", "errors", "lab", "node", "protocols")
 
 
 def signature(function):

@@ -7,17 +7,17 @@ dead without a sign.
 
 import heapq
 import itertools
-from collections import deque
+from collections import defaultdict, deque
 
 from greenlet import getcurrent, greenlet
 
 from qconsensus.coordinator.paced import PacedCoordinator
 from qconsensus.errors import ConsensusError
 from qconsensus.formats.values import node_value
-from qconsensus.node.member import Member
+from qconsensus.node.connection import become_member
 from qconsensus.node.session import Session
 from qconsensus.wire.codec import PeerError, encode
-from qconsensus.wire.messages import Beat, Bye, decode
+from qconsensus.wire.messages import Beat, decode
 
 MAX_SECONDS = 600
 
@@ -43,7 +43,7 @@ class Host:
     """A node's process and its `Transport`."""
 
     def __init__(self, world, name, values):
-        self.world, self.name, self.values = world, name, values
+        self.world, self.name, self.values, self.member = world, name, values, None
         self.where = f"host{next(world.ids)}:1"
         self.from_coordinator, self.from_neighbours, self.outlets = deque(), deque(), {}
         self.control, self.alive, self.error = None, True, None
@@ -56,22 +56,29 @@ class Host:
         self._keep()
 
     def _main(self):
-        member, answers = Member(self.session, None), self.world.answers[self.name]
         try:
+            member = self.member = become_member(self.session, None)
             member.join()
-            while not member.is_over:
-                value = self.values[len(answers)]
-                answers.append(member.average(None if value is None else node_value(value, "")))
-            self.session.tell(Bye())
+            self.program(member)
         except ConsensusError as error:
             self.error = error
+        if self.member:
+            self.member.leave(self.error)
         self.alive = False
         self.world.at(self.world.time + 0.01, self.kill)
 
+    def program(self, member):
+        answers = self.world.answers[self.name]
+        while not member.is_over:
+            value = self.values[len(answers)]
+            numbers = None if value is None else node_value(value, "")
+            answers.append(member.perform(member.agree, (numbers,)))
+
     def _keep(self):
+        """While the program waits for its neighbours alone. Any other wait holds the lock."""
         if self.alive:
-            locked = any(queue is self.from_coordinator for queue in self._wanted)
-            if self.frozen_until <= self.world.time and not locked:
+            only_neighbours = [id(queue) for queue in self._wanted] == [id(self.from_neighbours)]
+            if self.frozen_until <= self.world.time and only_neighbours:
                 self.session.pump()
             self.world.at(self.world.time + self.session.beat_seconds / 2, self._keep)
 
@@ -144,12 +151,19 @@ class Host:
         return self.from_neighbours.popleft() if self.from_neighbours else None
 
     def wait(self, seconds, *, neighbours):
-        self._block(seconds, self.from_coordinator, *[self.from_neighbours] * neighbours)
+        if seconds or not neighbours:
+            self._block(seconds, self.from_coordinator, *[self.from_neighbours] * neighbours)
         return neighbours and bool(self.from_neighbours)
 
     def forget_neighbours(self):
         while self.outlets:
             self.outlets.popitem()[1].broken = True
+
+    def linger(self):
+        self._block(0.1)
+
+    def is_broken(self):
+        return self.control.broken and self.control.used
 
     def is_turned_away(self):
         return False
@@ -163,7 +177,7 @@ class World:
         self.plan, self.random, self.repeat = plan, random, repeat
         self.time, self.ids, self.scheduler = 0.0, itertools.count(1), getcurrent()
         self.hosts, self.nodes, self.results = {}, {}, {}
-        self.answers = {name: [] for name in plan.network.names}
+        self.answers = defaultdict(list)
         self.seen = deque(maxlen=200)
         self.core, self.closed = None, False
         self._events, self._routes = [], {}
@@ -181,10 +195,11 @@ class World:
         self.nodes[name] = Host(self, name, values)
 
     def start_coordinator(self):
-        self.core = PacedCoordinator(
-            self.plan, self.time, 1000 * next(self.ids), repeat=self.repeat
-        )
+        self.core = self.new_core(1000 * next(self.ids))
         self._turn(self.core, self.time)
+
+    def new_core(self, first_epoch):
+        return PacedCoordinator(self.plan, self.time, first_epoch, repeat=self.repeat)
 
     def kill_coordinator(self):
         self.core = None
@@ -211,7 +226,7 @@ class World:
     def _settle(self):
         core = self.core
         assert {m.route: m for m in core.roster} == core.roster.by_route
-        if core.outcome:
+        if getattr(core, "outcome", None):
             self.results[core.outcome.number] = core.outcome.result()
             core.release(self.time)
         for route, message in core.membership.take_outbox():

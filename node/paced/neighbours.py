@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from ..protocols.arrays import Array
-from ..protocols.wiring import HEARS, SENDS, Wiring
-from ..wire.codec import PeerError
-from ..wire.limits import MAX_WINDOW_ROUNDS
-from ..wire.messages import Tick
-from .transport import Sender, Transport
+from ...protocols.arrays import Array
+from ...protocols.wiring import HEARS, SENDS, Wiring
+from ...wire.codec import PeerError
+from ...wire.limits import MAX_WINDOW_ROUNDS
+from ...wire.messages import Tick
+from ..transport import Sender, Transport
 
 # A changing graph often shows a node the same links again. This many sets are kept, ready to use.
 _MAX_KEPT = 256

@@ -10,15 +10,15 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ..protocols.arrays import Array
-from ..protocols.links import MAX_EXCHANGES_PER_ROUND, Links
-from ..protocols.rules import Rules
-from ..protocols.wiring import Wiring
-from ..wire.codec import PeerError
-from ..wire.messages import Status
-from ..wire.rows import decode_value, fits, value_encoder
+from ...protocols.arrays import Array
+from ...protocols.links import MAX_EXCHANGES_PER_ROUND, Links
+from ...protocols.rules import Rules
+from ...protocols.wiring import Wiring
+from ...wire.codec import PeerError
+from ...wire.messages import Status
+from ...wire.rows import decode_value, fits, value_encoder
+from ..transport import Receiver
 from .neighbours import Neighbourhood
-from .transport import Receiver
 
 
 class Overseer(Protocol):

@@ -1,0 +1,1 @@
+"""A blind `average` beside Open MPI's Allreduce and torch's gloo."""

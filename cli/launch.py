@@ -1,0 +1,58 @@
+"""`consensus launch`: a script on every node of a blind cluster on this machine."""
+
+import os
+import shutil
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+from ..errors import InputError, RunError
+from ..errors.wording import quoted
+from ..lab import launcher
+from ..monitor.observer import Observer
+from ..plan.blind import blind_plan
+from ..plan.options import Options
+from .run_options import MaxNodes
+from .shell import INTERRUPTED, Verbose, option, warn
+
+
+class _Notices(Observer):
+    def notice(self, text: str) -> None:
+        warn(text)
+
+
+def launch(
+    options: Options,
+    script: Annotated[str, typer.Argument(metavar="SCRIPT", help="A Python file, or a program.")],
+    arguments: Annotated[
+        list[str] | None, typer.Argument(metavar="[ARGS]...", help="For the script.")
+    ] = None,
+    restarts: Annotated[
+        int, option("--restarts", "N", "Start a node that fails again, up to N times each.")
+    ] = 0,
+    max_nodes: MaxNodes = None,
+    verbose: Verbose = False,
+) -> int:
+    """Run a script once for each node. In it, Node() needs no arguments."""
+    plan, observer = blind_plan(options, max_nodes), _Notices()
+    command = [*_program(script), *(arguments or ())]
+    for notice in plan.notices:
+        warn(f"note: {notice}")
+    with observer.catching(signal.SIGINT, signal.SIGTERM):
+        done = launcher.launch(plan, command, observer, restarts)
+    if observer.interrupted:
+        return INTERRUPTED
+    if done.failures or done.verdict.detail:
+        first, *more = done.failures or [done.verdict.detail]
+        raise RunError(first + f" {len(more):,} more failed after it." * bool(more))
+    return 0
+
+
+def _program(script: str) -> list[str]:
+    if not script.endswith(".py") and (found := shutil.which(script)):
+        return [found]
+    if not os.path.isfile(script):
+        raise InputError(f"There is no script {quoted(script, 200)}. Give the path of a file.")
+    return [sys.executable, "--", script]

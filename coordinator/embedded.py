@@ -1,0 +1,100 @@
+"""A coordinator inside the user's own process."""
+
+import contextlib
+import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from types import TracebackType
+from typing import Any, Self
+
+from ..errors import InputError
+from ..monitor.observer import Observer
+from ..monitor.recorder import Recorder
+from ..plan.blind import BlindPlan, blind_plan
+from ..plan.options import Options
+from ..plan.plan import draft_plan
+from ..wire.address import Address
+from .blind import FINISHED
+from .blind_server import BlindServer
+from .paced_server import PacedServer
+
+
+class Coordinator:
+    """Serves nodes from a thread, for as long as the `with` block lasts.
+
+        with Coordinator(nodes=3) as coordinator:
+            ...  # give coordinator.address to three Nodes
+
+    The arguments are those of `consensus-coordinator`, but it is blind unless `blind=False`, and
+    picks a free port. A paced one serves averages as with `--repeat forever`.
+    """
+
+    def __init__(
+        self,
+        *,
+        bind: str = "127.0.0.1:0",
+        blind: bool = True,
+        max_nodes: int | None = None,
+        join_timeout: float | None = None,
+        insecure: bool = False,
+        **options: Any,
+    ) -> None:
+        self._bind, self._join_timeout = Address.of_this_host(bind, "--bind"), join_timeout
+        self._insecure, chosen = insecure, Options.chosen(**options)
+        if blind:
+            self._plan = blind_plan(chosen, max_nodes)
+        elif max_nodes is None:
+            self._plan = draft_plan(chosen).check(nodes_may_bring_values=True)
+        else:
+            raise InputError("max_nodes is for a blind coordinator.")
+        self._running: tuple[Address, contextlib.ExitStack] | None = None
+
+    @property
+    def address(self) -> str:
+        """Where it listens, as HOST:PORT."""
+        if self._running is None:
+            raise InputError("This coordinator is not running. Use it inside a `with` block.")
+        return str(self._running[0])
+
+    def __enter__(self) -> Self:
+        if self._running:
+            raise InputError("This coordinator is already inside a `with` block.")
+        plan, observer = self._plan, Observer()
+        shared: dict[str, Any] = {"insecure": self._insecure, "join_timeout": self._join_timeout}
+        with contextlib.ExitStack() as stack:
+            if isinstance(plan, BlindPlan):
+                server = stack.enter_context(BlindServer(plan, self._bind, hosted=True, **shared))
+                work = partial(_serve_blind, server, observer)
+            else:
+                recorder = stack.enter_context(Recorder(plan.options, several=True))
+                server = PacedServer(plan, self._bind, time.monotonic(), repeat=None, **shared)
+                work = partial(_serve_paced, stack.enter_context(server), recorder, observer)
+            served = stack.enter_context(ThreadPoolExecutor(1, "qconsensus-coordinator")).submit(
+                work
+            )
+            stack.callback(served.result)
+            stack.callback(observer.interrupt)
+            self._running = server.address, stack.pop_all()
+        return self
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        trace: TracebackType | None,
+    ) -> None:
+        running, self._running = self._running, None
+        if running:
+            running[1].close()
+
+
+def _serve_blind(server: BlindServer, observer: Observer) -> None:
+    for _ in server.serve():
+        if observer.interrupted:
+            server.core.end(FINISHED)
+
+
+def _serve_paced(server: PacedServer, recorder: Recorder, observer: Observer) -> None:
+    server.serve(recorder, observer)
+    if recorder.failure:
+        raise recorder.failure

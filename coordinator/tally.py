@@ -1,0 +1,54 @@
+"""The count of a paced cluster's calls. One that fails counts too, but is not an average."""
+
+from ..wire import messages as m
+
+_MAX_TEXTS = 1024
+
+
+class Tally:
+    def __init__(self) -> None:
+        self.calls = self.averages = 0
+        self._answered = 0  # the count of calls after the last that had an answer
+        self._failures: dict[int, m.Forfeit] = {}
+
+    def succeed(self) -> None:
+        self.calls = self._answered = self.calls + 1
+        self.averages += 1
+        self._failures.clear()
+
+    def fail(self, forfeit: m.Forfeit) -> bool:
+        """False if that call was over already."""
+        if forfeit.round < self.calls:
+            return False
+        if len(self._failures) >= _MAX_TEXTS:
+            del self._failures[next(iter(self._failures))]
+        self._failures[forfeit.round], self.calls = forfeit, forfeit.round + 1
+        return True
+
+    def learn(self, hello: m.Hello) -> bool:
+        """An earlier coordinator may have died while ending a call. True if the count has risen."""
+        if hello.answered > self._answered:
+            self._answered, self.averages = hello.answered, hello.averages
+        before, self.calls = self.calls, max(self.calls, hello.done)
+        return self.calls > before
+
+    @property
+    def last_failure(self) -> m.Forfeit | None:
+        return self._failures.get(self.calls - 1)
+
+    def finish(self, call: int) -> m.Finish:
+        """How an earlier call ended, for a node that has only now come to it."""
+        if call < self._answered:
+            done, averages = self._answered, self.averages
+            return m.Finish(
+                done=done, converged=True, answered=True, text="", last=False, averages=averages
+            )
+        failure = self._failures.get(call)
+        return m.Finish(
+            done=call + 1,
+            converged=False,
+            answered=False,
+            text=failure.text if failure else f"Another node has given up call {call + 1:,}.",
+            last=False,
+            bad_input=bool(failure and failure.bad_input),
+        )

@@ -1,0 +1,68 @@
+"""`spawn`: a function on every node of a blind cluster on this machine."""
+
+import signal
+import sys
+import tempfile
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+from ..errors import InputError, RunError
+from ..errors.wording import cause
+from ..monitor.observer import Observer
+from ..node import spawned
+from ..plan.blind import blind_plan
+from ..plan.options import Options
+from .launcher import launch
+
+_Result = TypeVar("_Result")
+
+
+def spawn(
+    function: Callable[..., _Result],
+    nodes: int | None = None,
+    *,
+    args: Sequence[Any] = (),
+    restarts: int = 0,
+    max_nodes: int | None = None,
+    **options: Any,
+) -> list[_Result]:
+    """Run `function(node, *args)` in a process for each node, and return the results in node order.
+
+    There are 8 nodes, unless `nodes` or a graph says otherwise. `options` are those of
+    `consensus-coordinator --blind`. A worker that fails is started again up to `restarts` times.
+
+    A worker's exception is raised here, with a note that has its node and its traceback. With
+    `on_loss="continue"`, a worker that is killed leaves None as its result.
+    """
+    plan = blind_plan(Options.chosen(nodes=nodes, **options), max_nodes)
+    observer, names = Observer(), plan.start.names
+    with tempfile.TemporaryDirectory(prefix="qconsensus-") as name:
+        folder = Path(name)
+        try:
+            spawned.write_orders(folder, function, tuple(args))
+        except Exception as error:
+            raise InputError(
+                f"The function or its args cannot be sent to another process ({cause(error)}). "
+                "Open files, sockets and locks inside the function."
+            ) from error
+
+        def is_fatal(name: str) -> bool:
+            return plan.options.on_loss == "abort" or spawned.has_report(folder, name)
+
+        with observer.catching(signal.SIGINT):
+            command = sys.executable, "-P", "-m", spawned.__name__, name
+            done = launch(plan, command, observer, restarts, is_fatal)
+        if observer.interrupted:
+            raise KeyboardInterrupt
+        failed = [name for name, status in done.statuses.items() if status]
+        for name in failed:
+            if spawned.has_report(folder, name):
+                spawned.read_report(folder, name)  # which raises the worker's exception
+        survivors = [name for name, status in done.statuses.items() if not status]
+        if done.verdict.detail or not survivors or any(map(is_fatal, failed)):
+            raise RunError(" ".join(done.failures) or done.verdict.detail)
+        results: list[Any] = [
+            spawned.read_report(folder, name) if name in survivors else None for name in names
+        ]
+    return results

@@ -1,0 +1,216 @@
+"""One `average`: sums go up a tree, the root divides, and the same bits come down to all.
+
+Piece 0 is the seal. It takes the low tree, and goes down last, from nodes that have all the rest.
+The root returns only when a child has it too. So an answer that one node has returned is always
+held by a second, and outlives the first.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError
+from ...protocols import sums
+from ...wire.calls import Down, Held, Note, Replay, Up, encode_piece
+from ...wire.codec import Bytes, PeerError
+from ...wire.limits import keep_freed_memory
+from ..value import narrowed
+from .call import Call, Kept, Setting
+from .pieces import EMPTY, Grid, Pieces, as_bytes, numbers_in
+from .view import Branch
+
+# Up to here the time goes into waiting for messages, and past it into moving bytes.
+_SHORT_NUMBERS = 32_768
+
+# Pieces on their way up and down at once. Enough to keep every level of two trees at work.
+_WINDOW_PIECES = 16
+
+_NO_DATA = memoryview(b"")
+_DTYPES = {code: np.dtype("<" + code) for code in ("f4", "f8")}
+
+
+def average(pieces: Pieces, weight: float, grid: Grid | None) -> "Average":
+    cuts = pieces.cuts
+    is_one_piece = len(cuts.pieces) == 1 and cuts.total <= _SHORT_NUMBERS
+    return (Average if is_one_piece else LongAverage)(pieces, weight, grid)
+
+
+class Average(Call):
+    """Of a value that the seal carries whole."""
+
+    _is_wide = True  # sums are in float64, whatever the value's type
+
+    def __init__(self, pieces: Pieces, weight: float, grid: Grid | None) -> None:
+        self._pieces, self._weight, self._grid = pieces, weight, grid
+        self.cuts = pieces.cuts
+        self._cuts = pieces.cuts.pieces
+
+    def start(self, setting: Setting) -> None:
+        self._at, view = setting, setting.latest
+        self.is_complete, self.members, self.rounds = False, setting.view.names, view.rounds
+        self._ups: dict[int, dict[int, sums.Sum] | None] = {}  # None once passed up
+        self._known: dict[int, memoryview] = {}  # pieces of the result
+        self._absent: tuple[int, ...] = (view.me,) if setting.absent else ()
+        if setting.number < view.first:
+            self.is_relayed, self.is_hopeless = True, setting.number != view.lineup.replayed
+            return
+        self.is_relayed = self.is_hopeless = False
+        self._begin(view.branches[0])
+
+    def take(self, note: Note, raw: Bytes) -> None:
+        if self.is_relayed:
+            if type(note) is not Replay or note.piece >= len(self._cuts):
+                raise PeerError("a note that is not due")
+            self.members = note.members or self.members
+            self._store(note.piece, note.data)
+            self.is_complete = len(self._known) == len(self._cuts)
+        elif type(note) is Down and note.piece < len(self._cuts) and note.piece not in self._known:
+            self._absent = note.absent or self._absent
+            self._learn(note.piece, note.data, raw)
+        elif type(note) is Up and note.piece < len(self._cuts):
+            self._gather(note)
+        elif type(note) is Held and len(self._known) == len(self._cuts):
+            self.is_complete = True
+        else:
+            raise PeerError("a note that is not due")
+
+    def awaited(self) -> Iterable[int]:
+        view = self._at.latest
+        if self.is_relayed:
+            return [source] if (source := view.lineup.sources[view.me]) >= 0 else []
+        if len(self._known) == len(self._cuts):
+            return view.branches[0].children[:1]
+        peers: set[int] = set()
+        for piece in set(self._opened()) - self._known.keys():
+            (parent, children), ups = self._branch(piece), self._ups.get(piece, {})
+            peers |= {parent} if ups is None else set(children) - ups.keys()
+        return peers
+
+    def finish(self) -> None:
+        at = self._at
+        if self._absent and not self.is_relayed:
+            self.members = [name for i, name in enumerate(self.members) if i not in self._absent]
+        at.memory.average = Kept(at.number, self.cuts.digest, self.members, self._known)
+        at.memory.mixed.clear()
+
+    def result(self) -> Any:
+        return self._pieces.result()
+
+    def _begin(self, low: Branch) -> None:
+        if not low.children:
+            self._pass_up(0, low.parent, [])
+
+    def _opened(self) -> range:
+        return range(1)
+
+    def _branch(self, piece: int) -> Branch:
+        return self._at.latest.branches[self._tree(piece)]
+
+    def _tree(self, piece: int) -> int:
+        return 0
+
+    def _gather(self, note: Up) -> None:
+        (parent, children), ups = self._branch(note.piece), self._ups.setdefault(note.piece, {})
+        if ups is None or note.sender not in children:
+            raise PeerError("a note that is not due")
+        count = self._cuts[note.piece].size * (2 if self._grid else 1) if note.weight else 0
+        data = numbers_in(note.data, _DTYPES[note.code], count)
+        ups[note.sender] = sums.Sum(note.weight, note.exponent, data)
+        self._absent += note.absent
+        if len(ups) == len(children):
+            self._pass_up(note.piece, parent, [ups[child] for child in children])
+
+    def _pass_up(self, piece: int, parent: int, ups: list[sums.Sum]) -> None:
+        at, cut, grid = self._at, self._cuts[piece], self._grid
+        self._ups[piece] = None
+        weight, exponent = 0.0 if at.absent else self._weight, 0
+        if not weight:
+            data = np.zeros(cut.size * (2 if grid else 1))
+        elif grid:
+            data = sums.to_limbs(self._pieces.levels(cut, grid))
+        else:
+            data = self._pieces.read(cut)
+        if ups or weight != 1 or parent < 0:
+            total = sums.add_up(data, weight, ups, wide=self._is_wide)
+            if parent < 0:
+                self._divide(piece, total)
+                return
+            weight, exponent, data = total.weight, total.exponent, total.data
+        peers, code = at.peers, "f4" if data.itemsize == 4 else "f8"
+        head = "up", peers.epoch, at.number, peers.me, self.cuts.digest, piece
+        absent, load = () if piece else self._absent, as_bytes(data) if weight else _NO_DATA
+        note = Up(*head, weight, exponent, code, absent, b"", load)
+        peers.pass_on((parent,), encode_piece(note))
+
+    def _divide(self, piece: int, total: sums.Sum) -> None:
+        if not total.weight:
+            raise InputError(sums.NO_WEIGHT)
+        with np.errstate(all="ignore"):
+            mean = sums.mean_of_limbs(total, self._grid.q) if self._grid else sums.mean(total)
+            data = as_bytes(narrowed(mean, self._cuts[piece].type))
+        peers, absent = self._at.peers, () if piece else self._absent
+        head = "down", peers.epoch, self._at.number, peers.me, self.cuts.digest, piece
+        self._learn(piece, data, encode_piece(Down(*head, self._tree(piece), absent, b"", data)))
+
+    def _learn(self, piece: int, data: memoryview, raw: Bytes) -> None:
+        self._store(piece, data)
+        self._seal(raw)
+
+    def _seal(self, raw: Bytes) -> None:
+        at = self._at
+        peers, (parent, children) = at.peers, at.latest.branches[0]
+        if children:
+            peers.pass_on(children, raw)
+        if at.latest.is_heir:
+            peers.send((parent,), Held("held", peers.epoch, at.number, peers.me))
+        self.is_complete = parent >= 0 or not children
+
+    def _store(self, piece: int, data: memoryview) -> None:
+        self._pieces.write(self._cuts[piece], data)
+        self._known[piece] = data
+
+
+class LongAverage(Average):
+    """Of many pieces, of which a window is on its way at any time."""
+
+    def __init__(self, pieces: Pieces, weight: float, grid: Grid | None) -> None:
+        super().__init__(pieces, weight, grid)
+        self._is_wide = self.cuts.total <= _SHORT_NUMBERS
+        if not self._is_wide:
+            self._cuts = (EMPTY, *self._cuts)
+            keep_freed_memory()
+
+    def _begin(self, low: Branch) -> None:
+        self._next, self._sealed = 0, b""
+        self._open_window()
+
+    def _opened(self) -> range:
+        return range(self._next)
+
+    def _tree(self, piece: int) -> int:
+        return 1 + piece % 2 if piece and not self._is_wide else 0
+
+    def _gather(self, note: Up) -> None:
+        super()._gather(note)
+        self._open_window()
+
+    def _open_window(self) -> None:
+        """Leaves begin a piece only when an earlier one is back, so nothing piles up above them."""
+        while self._next < min(len(self._cuts), len(self._known) + _WINDOW_PIECES):
+            (parent, children), self._next = self._branch(self._next), self._next + 1
+            if not children:
+                self._pass_up(self._next - 1, parent, [])
+
+    def _learn(self, piece: int, data: memoryview, raw: Bytes) -> None:
+        # Every member has begun this call, so none still needs the one before.
+        self._at.memory.average = None
+        if piece:
+            self._at.peers.pass_on(self._branch(piece).children, raw)
+        else:
+            self._sealed = raw
+        self._store(piece, data)
+        if len(self._known) == len(self._cuts):
+            self._seal(self._sealed)
+        elif self._branch(piece).parent >= 0:
+            self._open_window()

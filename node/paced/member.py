@@ -1,0 +1,253 @@
+"""A node's part in one average after another: it follows the coordinator's commands."""
+
+import math
+import struct
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from ...errors import ConsensusError, InputError, RunError
+from ...errors.wording import cause
+from ...protocols.arrays import Array
+from ...protocols.catalog import BUILT_IN, Protocol
+from ...protocols.custom import Interruption
+from ...protocols.inputs import Inputs, Numbers, levels_of, quantize, values_of
+from ...protocols.runner import Runner
+from ...wire import messages as m
+from ...wire.codec import PeerError
+from ...wire.packed import Packed, pack, to_words, unpack
+from ..member import Failure, Member, checked_weight, log
+from ..session import Session
+from .neighbours import Neighbours
+from .peer_links import PeerLinks
+from .rows import as_row
+
+_NO_MORE = "The coordinator has served its last average. Start it with --repeat."
+
+
+@dataclass(frozen=True)
+class Answer:
+    value: Array  # in the shape of the input
+    rounds: int
+    converged: bool
+    detail: str
+
+
+@dataclass(frozen=True)
+class _Epoch:
+    number: int
+    shape: tuple[int, ...]
+    links: PeerLinks
+    neighbours: Neighbours
+    runner: Runner
+
+
+class PacedMember(Member):
+    def __init__(self, session: Session, protocol: Protocol | None) -> None:
+        super().__init__(session)
+        self._own_protocol = protocol
+        self._over: str | None = None  # why no more averages will come
+        self._names: Sequence[str] = ()
+        self._epoch: _Epoch | None = None
+        self._inputs: Inputs | None = None
+        # The state last fetched. It outlives a reconnection, as it may be the result.
+        self._fetched: tuple[_Epoch, int, Array] | None = None
+
+    @property
+    def is_over(self) -> bool:
+        return self._over is not None
+
+    @property
+    def keeper_seconds(self) -> float:
+        return self.session.beat_seconds / 2
+
+    def join(self) -> None:
+        session = self.session
+        while session.count is None:
+            session.check(0)
+            session.wait()
+            for _ in session.commands():  # none but another Welcome can come before an offer
+                pass
+        self.done = session.count
+        session.remember(done=self.done)
+        session.rest()
+
+    def average(self, value: Any, weight: float) -> Any:
+        weight = checked_weight(weight)
+        row = as_row(value, weight)
+        answer = self.agree(row.numbers, weight, row.layout)
+        if not answer.converged:
+            raise RunError(f"No average after {answer.rounds:,} rounds. {answer.detail}")
+        return row.restore(answer.value)
+
+    def mix(self, value: Any, stream: str) -> Any:
+        raise InputError(
+            "mix needs a coordinator that was started with --blind. This one is paced."
+        )
+
+    def agree(self, numbers: Numbers | None, weight: float = 1.0, layout: bytes = b"") -> Answer:
+        """With None, the coordinator gives the input. Raises RunError if there is no answer."""
+        session = self.session
+        if self._over:
+            raise RunError(self._over)
+        session.work()
+        try:
+            if session.joined:
+                self._offer(numbers, weight, layout)
+            while True:
+                command = session.next_command(self.done)
+                if isinstance(command, m.Welcome):
+                    self._epoch = None
+                    self._offer(numbers, weight, layout)
+                elif not isinstance(command, m.Finish):
+                    self._obey(command)
+                elif command.done > self.done or command.last:
+                    return self._finish(command)
+        finally:
+            session.rest()
+            self._epoch = self._inputs = self._fetched = None
+
+    def _obey(self, command: m.Message) -> None:
+        epoch = self._epoch
+        try:
+            if isinstance(command, m.Start):
+                self._start(command)
+            elif epoch is None or command.epoch != epoch.number:
+                return
+            elif isinstance(command, m.Tick):
+                self._tick(epoch, command)
+            elif isinstance(command, m.Fetch):
+                self._fetch(epoch, command.round)
+        except Interruption:
+            self._epoch = None
+            self.session.work()
+        except PeerError as error:  # the coordinator would wait for an answer for ever
+            raise self._fault(
+                RunError(f"The coordinator sent {error}. Is it the same release?")
+            ) from None
+        except ConsensusError as error:
+            self._fault(error)
+            raise
+
+    def _fault(self, error: ConsensusError) -> ConsensusError:
+        self.session.tell(m.Fault(text=cause(error), bad_input=isinstance(error, InputError)))
+        self._over = f"The run has ended. {error}"
+        return error
+
+    def _offer(self, numbers: Numbers | None, weight: float, layout: bytes) -> None:
+        session, welcome = self.session, self.session.welcome
+        assert welcome
+        if numbers is None:
+            session.tell(m.Offer(done=self.done))
+            return
+        own = self._inputs = quantize(numbers, welcome.q, welcome.max_level, lambda _: welcome.name)
+        if welcome.q and weight:
+            self._check_grid(list(own.values), welcome.q)
+        offer = m.Offer(
+            done=self.done,
+            shape=own.shape,
+            values=pack(own.values),
+            levels=pack(own.levels),
+            weight=weight,
+            layout=layout,
+        )
+        session.tell(offer)
+
+    def _start(self, start: m.Start) -> None:
+        session, rules = self.session, start.rules
+        assert session.welcome
+        self._epoch, self._names = None, start.members or self._names
+        if start.done != self.done:
+            return  # of a call that this node has given up
+        inputs = (
+            self._inputs
+            if start.values is None
+            else Inputs(start.values.array(), unpack(start.levels), start.shape)
+        )
+        own = self._own_protocol
+        protocol = own if own and own.digest == rules.protocol else BUILT_IN.get(rules.protocol)
+        width = rules.dimension
+        if inputs is None or protocol is None or not 0 <= rules.guard_bits < 62:
+            raise PeerError("a start without an input or a protocol")
+        state = inputs.state(session.welcome.q or 1, rules.guard_bits)
+        if (
+            state.shape != (1, width)
+            or math.prod(start.shape) != width
+            or not all(0 <= at < width for at in rules.tracked)
+        ):
+            raise PeerError("a start of the wrong shape")
+        if start.reconnect:
+            session.transport.forget_neighbours()
+        receive = session.transport.receiver(width < 4096)
+        links = PeerLinks(rules, receive, session, start.epoch, start.index)
+        neighbours = Neighbours(session.transport, start.index)
+        runner = Runner(protocol, links, state)
+        self._epoch = _Epoch(start.epoch, start.shape, links, neighbours, runner)
+        log.info("node %s: epoch %d begins", session.name, start.epoch)
+        session.tell(m.Ready(epoch=start.epoch))
+
+    def _tick(self, epoch: _Epoch, tick: m.Tick) -> None:
+        if tick.round != epoch.runner.round:
+            raise PeerError("a tick out of turn")
+        rounds = epoch.neighbours.of_tick(tick)
+        trace = epoch.runner.advance(epoch.links.wirings(tick.round, rounds))
+        report = m.Report(
+            epoch=epoch.number,
+            round=tick.round,
+            values=to_words(trace.values),
+            digests=b"" if trace.digests is None else to_words(trace.digests),
+            bytes_sent=struct.pack(f"<{tick.count}q", *epoch.links.bytes_sent),
+        )
+        self.session.tell(report)
+        self.traffic.bytes_sent += sum(epoch.links.bytes_sent)
+
+    def _fetch(self, epoch: _Epoch, round_: int) -> None:
+        session, state = self.session, epoch.runner.state(round_)
+        if state is None:
+            raise PeerError("a round that is not in the last tick")
+        self._fetched = epoch, round_, state
+        messages, connections = session.dropped()
+        session.tell(
+            m.State(
+                epoch=epoch.number,
+                round=round_,
+                values=Packed.of(state),
+                dropped_messages=messages,
+                dropped_connections=connections,
+            )
+        )
+
+    def _finish(self, finish: m.Finish) -> Answer:
+        session, in_step = self.session, finish.done == self.done + 1
+        self._count(max(finish.done, self.done + 1))
+        if finish.answered:
+            session.remember(answered=finish.done, averages=finish.averages)
+        if finish.last:
+            self._over = _NO_MORE if finish.converged else f"The run has ended. {finish.text}"
+        if not (finish.answered and self._fetched and in_step and session.welcome):
+            text = finish.text or self._over or "The average was finished without this node."
+            raise (InputError if finish.bad_input else RunError)(text)
+        epoch, self.rounds, state = self._fetched
+        self.members = self._names
+        if q := session.welcome.q:
+            state = values_of(levels_of(state, epoch.links.rules.guard_bits), q)
+        return Answer(state.reshape(epoch.shape).copy(), self.rounds, finish.converged, finish.text)
+
+    def _count(self, done: int) -> None:
+        self.done, self._ended = done, self._ended + 1
+        self.session.remember(done=done)
+
+    def _tend(self) -> None:
+        self.session.pump()
+
+    def _forfeit(self, failure: Failure) -> None:
+        if not (self._over or self.session.failure):
+            forfeit = m.Forfeit(round=self.done, text=failure.told, bad_input=failure.bad_input)
+            self.session.tell(forfeit)
+            self._count(self.done + 1)
+
+    def _recover(self) -> None:
+        """A new epoch begins with every call, so nothing of this one is needed again."""
+
+    def _leave(self, error: BaseException | None) -> None:
+        self.session.tell(m.Bye(reason=cause(error) if error else ""))

@@ -1,0 +1,77 @@
+"""A worker of `lab.spawn`, and the files through which it gets its function and gives its result.
+
+They are pickles, in a folder that `spawn` made for itself and that only its owner can open. Nothing
+that came over the network goes into them.
+"""
+
+import contextlib
+import hashlib
+import json
+import os
+import sys
+import traceback
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+
+from ..errors import RunError
+from ..errors.wording import cause
+from .node import Node
+
+
+def write_orders(folder: Path, function: Callable[..., Any], args: tuple[Any, ...]) -> None:
+    if not callable(function):
+        raise TypeError("it is not a function")
+    (folder / "path").write_text(json.dumps([os.path.abspath(entry) for entry in sys.path]))
+    (folder / "orders").write_bytes(cloudpickle.dumps((function, args)))
+
+
+def has_report(folder: Path, name: str) -> bool:
+    return _report(folder, name).exists()
+
+
+def read_report(folder: Path, name: str) -> Any:
+    """The worker's result. If it raised an exception, that is raised here."""
+    if not has_report(folder, name):
+        raise RunError(f"Node {name} ended its process before its function had returned.")
+    result, trace, pickled = cloudpickle.loads(_report(folder, name).read_bytes())
+    if trace is None:
+        return result
+    error = RunError(f"Node {name} failed with {result}")
+    with contextlib.suppress(Exception):  # not every exception survives a pickle
+        error = cloudpickle.loads(pickled)
+    error.add_note(f"It was raised in node {name}:\n{trace.rstrip()}")
+    raise error
+
+
+def _report(folder: Path, name: str) -> Path:
+    return folder / hashlib.sha256(name.encode()).hexdigest()
+
+
+def main() -> int:
+    folder = Path(sys.argv[1])
+    path = _report(folder, os.environ["CONSENSUS_NAME"])
+    path.unlink(missing_ok=True)  # from before a restart
+    sys.path[:] = json.loads((folder / "path").read_text())
+    status = 0
+    try:
+        function, args = cloudpickle.loads((folder / "orders").read_bytes())
+        with Node() as node:
+            result = function(node, *args)
+        report = cloudpickle.dumps((result, None, None))
+    except BaseException as error:
+        pickled, status = b"", 1
+        # SystemExit is not the caller's to get.
+        if isinstance(error, Exception):
+            with contextlib.suppress(Exception):
+                pickled = cloudpickle.dumps(error)
+        report = cloudpickle.dumps((cause(error), traceback.format_exc(), pickled))
+    (draft := path.with_suffix(".draft")).write_bytes(report)
+    draft.replace(path)
+    return status
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,136 @@
+"""The blind coordinator and its nodes in the seeded world, with a judge of every answer.
+
+Each node runs the same program: a list of calls, which a newcomer enters at `node.calls`. A value
+is a function of the node's name and the call, so the right answer is known for any members.
+"""
+
+import zlib
+from collections import defaultdict
+
+import numpy as np
+
+from qconsensus.coordinator.blind import BlindCoordinator
+from qconsensus.errors import ConsensusError
+from qconsensus.wire.calls import Pulse, decode_note
+
+from .world import Host, World
+
+
+def value_of(name, call, size):
+    """Whole numbers, so that every order of summing gives the same bits."""
+    base = zlib.crc32(f"{name} {call}".encode()) % 10_000
+    return float(base) if size is None else base + np.arange(size, dtype=np.float64) % 7
+
+
+class BlindHost(Host):
+    """`values` is the program: (verb, size) for each call."""
+
+    def __init__(self, world, name, values):
+        self.notes_left = None  # it dies as it sends one more
+        super().__init__(world, name, values)
+
+    def program(self, member):
+        world = self.world
+        while (call := member.done) < len(self.values):
+            verb, size = self.values[call]
+            value = value_of(self.name, call, size)
+            if (self.name, call) in world.refusals:
+                value = object()
+            try:
+                answer = member.perform(
+                    getattr(member, verb), (value, "" if verb == "mix" else 1.0)
+                )
+            except ConsensusError as error:
+                if self.session.failure:
+                    raise
+                world.failures[member.done - 1][self] = error
+            else:
+                world.returned[member.done - 1][self] = answer, list(member.members), call
+            self.work(world.random.choice((0, 0, 0.001, world.pause)))
+
+    def work(self, seconds):
+        """The program's own work, during which the keeper runs."""
+        until = self.world.time + seconds
+        while (left := until - self.world.time) > 0:
+            self._block(min(left, self.member.keeper_seconds))
+            self.member.keep()
+
+    def _keep(self):
+        pass
+
+    def sender(self, address):
+        send = super().sender(address)
+
+        def counted(data):
+            if self.notes_left is not None and not isinstance(decode_note(data), Pulse):
+                self.notes_left -= 1
+                if self.notes_left < 0:
+                    self.kill()
+                    self.world.scheduler.switch()
+            pair = frozenset((self.name, self.world.hosts[address].name))
+            self.world.links.add(pair)
+            if pair not in self.world.blocked:
+                send(data)
+
+        return counted
+
+    def kill(self):
+        super().kill()
+        self.world.at(self.world.time + 0.05, self.world.notice_closed)
+
+
+class BlindWorld(World):
+    def __init__(self, plan, random, program, pause=0.05):
+        super().__init__(plan, random)
+        self.program, self.pause = program, pause
+        # By call and then by host.
+        self.returned, self.failures = defaultdict(dict), defaultdict(dict)
+        self.refusals, self.links, self.blocked = set(), set(), set()
+        self.verdict = None
+
+    def start_node(self, name):
+        self.nodes[name] = BlindHost(self, name, self.program)
+        return self.nodes[name]
+
+    def start_all(self):
+        self.at(self.random.uniform(0, 0.2), self.start_coordinator)
+        for name in self.plan.start.names:
+            self.at(self.random.uniform(0, 0.2), self.start_node, name)
+
+    def new_core(self, first_epoch):
+        # A successor's first number need not be above its predecessor's.
+        return BlindCoordinator(self.plan, self.time, self.random.randrange(1, 10**6))
+
+    def kill_coordinator(self):
+        self.verdict = self.core and self.core.verdict
+        super().kill_coordinator()
+
+    def notice_closed(self):
+        """As the server does when the kernel closes a connection."""
+        for route, connection in self._routes.items():
+            if connection.broken and self.core:
+                self.core.membership.bounce(route)
+
+    def when(self, condition, action, *arguments):
+        if condition():
+            action(*arguments)
+        elif not self.closed:
+            self.at(self.time + 0.003, self.when, condition, action, *arguments)
+
+    def judge(self, excused=()):
+        """Every average is the mean over its members, and the same on all nodes.
+
+        The `excused` may have returned an answer that was lost with them.
+        """
+        for call, answers in self.returned.items():
+            verb, size = self.program[call]
+            seen = set()
+            for host, (answer, members, meant_for) in answers.items():
+                if verb == "mix":
+                    continue
+                assert (host.name in members) or meant_for != call or host in excused, call
+                mean = sum(value_of(name, call, size) for name in members) / len(members)
+                assert np.array_equal(answer, mean), (call, host.name, members)
+                if host not in excused:
+                    seen.add(tuple(members))
+            assert len(seen) <= 1, (call, seen)

@@ -1,0 +1,39 @@
+"""A coordinator and its nodes as threads of the test, on real sockets. They start in no time."""
+
+import contextlib
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from qconsensus.lab import Coordinator
+from qconsensus.node import Node
+
+PACED = {"blind": False, "protocol": "flow"}
+
+both_ways = pytest.mark.parametrize("way", [{}, PACED], ids=["blind", "paced"])
+
+
+def in_threads(work, items):
+    with ThreadPoolExecutor(len(items)) as pool:
+        return list(pool.map(work, items))
+
+
+def team(function, nodes=3, names=None, **options):
+    """The results of `function(node, place)` on each node."""
+    names = names or range(nodes)
+    with Coordinator(nodes=len(names), **{"timeout": 30, **options}) as coordinator:
+
+        def work(place):
+            secret = options.get("secret_file")
+            with Node(coordinator.address, names[place], secret_file=secret) as node:
+                return function(node, place)
+
+        return in_threads(work, range(len(names)))
+
+
+@contextlib.contextmanager
+def raises(kind, *parts):
+    """An error whose message has all these parts."""
+    with pytest.raises(kind) as caught:
+        yield
+    assert all(part in str(caught.value) for part in parts), caught.value

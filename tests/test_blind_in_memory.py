@@ -1,0 +1,279 @@
+"""Seeded faults against the blind coordinator's and its nodes' own logic.
+
+To replay a failure: QCONSENSUS_SEEDS=123:124 pytest tests/test_blind_in_memory.py
+"""
+
+import os
+import random
+
+import numpy as np
+import pytest
+from support.blind_world import BlindWorld, value_of
+
+from qconsensus.errors import InputError
+from qconsensus.node.blind import average, pieces
+from qconsensus.plan.blind import blind_plan
+from qconsensus.plan.options import Options
+
+SEEDS = range(*map(int, os.environ.get("QCONSENSUS_SEEDS", "0:60").split(":")))
+TIMEOUT = 4
+GRAPHS = ("complete", "ring", "line", "star", "tree", "random:0.5")
+
+seeds = pytest.mark.parametrize("seed", SEEDS, ids="seed {}".format)
+
+
+@pytest.fixture(autouse=True)
+def tiny_pieces(monkeypatch):
+    """So that a value of 30 numbers takes the paths of one of millions."""
+    monkeypatch.setattr(pieces, "PIECE_BYTES", 32)
+    monkeypatch.setattr(average, "_SHORT_NUMBERS", 8)
+    monkeypatch.setattr(average, "_WINDOW_PIECES", 3)
+    pieces.cut.cache_clear()
+    yield
+    pieces.cut.cache_clear()
+
+
+def set_up(seed, calls=12, verbs=("average",), pause=0.05, **more):
+    chance = random.Random(seed)
+    options = {"nodes": chance.randint(3, 6), "topology": chance.choice(GRAPHS), "seed": seed}
+    options |= {"timeout": TIMEOUT, "on_loss": "continue", **more}
+    plan = blind_plan(Options.chosen(**options), options["nodes"] + 2)
+    size = chance.choice((None, 6, 30))
+    world = BlindWorld(plan, chance, [(chance.choice(verbs), size) for _ in range(calls)], pause)
+    world.start_all()
+    return world
+
+
+def at_call(world, call, action, *arguments):
+    """At a random moment soon after some node has finished so many calls."""
+    delay = world.random.expovariate(100)
+    world.when(
+        lambda: len(world.returned) >= call,
+        lambda: world.at(world.time + delay, action, *arguments),
+    )
+
+
+def assert_whole(world, hosts):
+    """These hosts have an answer to every call."""
+    for host in hosts:
+        assert not host.error
+        assert all(host in world.returned[call] for call in range(len(world.program)))
+
+
+def assert_mixed_right(world):
+    """A mix is over the call's members, or over those of an earlier epoch less the dead."""
+    mixes = 0
+    for call, (verb, size) in enumerate(world.program):
+        for host, (answer, members, meant_for) in world.returned[call].items():
+            if verb == "average":
+                continue
+            lineups = {tuple(m) for seen in world.returned.values() for _, m, _ in seen.values()}
+            rights = []
+            for names in (
+                n for n in lineups | {tuple(world.plan.start.names)} if set(members) <= set(n)
+            ):
+                wiring = world.plan.network(names).round(mixes).wiring
+                own, rows = (
+                    value_of(host.name, meant_for, size),
+                    wiring.owner == names.index(host.name),
+                )
+                near = zip(wiring.neighbour[rows], wiring.float_weights[rows, 0])
+                gaps = (
+                    a * (value_of(names[j], call, size) - own)
+                    for j, a in near
+                    if names[j] in members
+                )
+                rights.append(own + sum(gaps))
+            assert any(np.allclose(answer, right, rtol=1e-12) for right in rights), (
+                call,
+                host.name,
+            )
+        mixes += verb == "mix"
+
+
+@pytest.mark.parametrize("topology", ["complete", "line"])
+@pytest.mark.parametrize("size", [None, 10])
+@pytest.mark.parametrize("victim", "0123")
+def test_a_death_at_every_step_of_a_call(topology, size, victim):
+    plan = blind_plan(Options.chosen(nodes=4, topology=topology, on_loss="continue"), None)
+    for step in range(100):
+        world = BlindWorld(plan, random.Random(step), [("average", size)] * 2, pause=0.3)
+        world.start_coordinator()
+        hosts = {name: world.start_node(name) for name in "0123"}
+        doomed = hosts.pop(victim)
+        doomed.notes_left = step
+        world.run()
+        world.judge()
+        assert_whole(world, hosts.values())
+        assert world.time < 4  # the timeout is 60 s
+        if doomed.notes_left >= 0:
+            break
+    assert 2 <= step < 99
+
+
+@seeds
+def test_deaths_returns_and_joins(seed):
+    verbs = (("average",), ("average", "mix"), ("mix",))[seed % 3]
+    schedule = "static" if seed % 2 else "drop:0.4"
+    world = set_up(seed, calls=30, verbs=verbs, pause=0.2, schedule=schedule)
+    chance, names = world.random, list(world.plan.start.names)
+    # Node 0 is the root of a complete graph and the hub of a star.
+    victims = chance.sample(names, chance.choice((1, 2)))
+    killed = []
+
+    def kill():
+        for name in victims:
+            killed.append(world.nodes[name])
+            world.at(world.time + chance.choice((0, 0, 0.3)) * chance.random(), killed[-1].kill)
+        for name in (*victims, "new")[: chance.randint(0, 3)]:
+            world.at(world.time + chance.uniform(0.3, 1), world.start_node, name)
+
+    at_call(world, chance.randint(1, 5), kill)
+    world.run()
+    world.judge(excused=killed if len(killed) > 1 else ())
+    assert_whole(world, [world.nodes[name] for name in names if name not in victims])
+    assert not world.failures and world.verdict.reason == "finished"
+    if len(killed) == 1:
+        assert_mixed_right(world)
+
+
+def strike(world, struck, faults_left):
+    chance = world.random
+    host = chance.choice(list(world.nodes.values()))
+    if world.closed or not host.alive:
+        return
+    pause = chance.choice((0.3, 0.6, 2)) * TIMEOUT * chance.random()
+    fault = chance.choice(("freeze", "reset", "reset peer", "cut", "coordinator", "junk"))
+    if fault == "freeze":
+        host.frozen_until = world.time + pause
+    elif fault == "reset":
+        host.control.broken = True
+    elif fault == "reset peer":
+        for connection in host.outlets.values():
+            connection.broken = True
+    elif fault == "cut":
+        host.cut_until = world.time + pause
+        struck.append(host)
+    elif fault == "coordinator" and world.core:
+        world.kill_coordinator()
+        world.at(world.time + pause, world.start_coordinator)
+    else:
+        for peer, data in chance.sample(list(world.seen), min(20, len(world.seen))):
+            peer.deliver(peer.from_neighbours, data)
+            peer.deliver(peer.from_neighbours, chance.randbytes(12))
+    if faults_left:
+        world.at(world.time + pause + chance.uniform(0, 2), strike, world, struck, faults_left - 1)
+
+
+@seeds
+def test_freezes_resets_partitions_and_a_lost_coordinator(seed):
+    verbs = ("average",) if seed % 2 else ("average", "mix")
+    world, cut = set_up(seed, calls=40, verbs=verbs, pause=0.7), []
+    at_call(world, world.random.randint(1, 4), strike, world, cut, seed % 3)
+    world.run()
+    world.judge(excused=cut)
+    last = len(world.program) - 1
+    assert world.returned[last]
+    for host in world.nodes.values():
+        # One that was dropped while the others made their last calls has nobody to go on with.
+        assert host.member.done > last or host.error
+    for errors in world.failures.values():
+        assert all("was dropped" in str(error) for error in errors.values()), errors
+
+
+@pytest.mark.parametrize("seed", SEEDS[::3], ids="seed {}".format)
+def test_with_abort_every_node_names_the_lost_one(seed):
+    world = set_up(seed, calls=40, on_loss="abort", verbs=("average", "mix"))
+    gone = world.random.choice(world.plan.start.names)
+
+    def lose():
+        world.nodes[gone].frozen_until = 3 * TIMEOUT
+        if seed % 2:
+            world.nodes[gone].kill()
+
+    at_call(world, 2, lose)
+    world.run()
+    world.judge()
+    assert world.verdict.reason == "lost"
+    assert all(f"Node {gone} " in str(h.error) for n, h in world.nodes.items() if n != gone)
+
+
+@pytest.mark.parametrize("seed", SEEDS[::3], ids="seed {}".format)
+def test_with_abort_a_node_may_return_within_the_timeout(seed):
+    world = set_up(seed, on_loss="abort")
+    gone = world.random.choice(world.plan.start.names)
+
+    def restart():
+        world.nodes[gone].kill()
+        world.at(world.time + world.random.uniform(0, 0.7 * TIMEOUT), world.start_node, gone)
+
+    at_call(world, 2, restart)
+    world.run()
+    world.judge()
+    assert_whole(world, [host for name, host in world.nodes.items() if name != gone])
+    everyone = list(world.plan.start.names)
+    assert all(one[1] == everyone for seen in world.returned.values() for one in seen.values())
+
+
+@pytest.mark.parametrize("seed", SEEDS[::2], ids="seed {}".format)
+def test_a_refused_value_fails_that_call_alone_even_through_a_death(seed):
+    world = set_up(seed, calls=20, nodes=5)
+    bad = world.random.sample(range(15), 5)
+    world.refusals = {(world.random.choice("0123"), call) for call in bad}
+    at_call(world, world.random.randint(1, 8), lambda: world.nodes["4"].kill())
+    world.run()
+    world.judge()
+    for call in range(20):
+        ended = world.failures if call in bad else world.returned
+        assert {host.name for host in ended[call]} >= set("0123"), call
+    assert all(
+        isinstance(e, InputError) for errors in world.failures.values() for e in errors.values()
+    )
+
+
+@pytest.mark.parametrize("seed", SEEDS[::2], ids="seed {}".format)
+def test_nodes_that_make_different_calls_are_told_so(seed):
+    world = set_up(seed, calls=8, verbs=("mix",), schedule="matching")
+    world.program[6:] = [("average", None)] * 2
+    odd = [*world.program[:3], ("average", None), *world.program[4:]]
+    world.when(lambda: "1" in world.nodes, lambda: setattr(world.nodes["1"], "values", odd))
+    world.run()
+    assert "same calls" in str(world.failures[3][world.nodes["1"]])
+    assert list(world.failures) == [3] and len(world.returned[7]) == len(world.nodes)
+    assert_mixed_right(world)
+
+
+def test_values_travel_only_on_the_graphs_links():
+    world = set_up(0, topology="ring", nodes=6, verbs=("average", "mix"))
+    world.program[0] = "average", 30
+    world.run()
+    assert world.links == {frozenset((str(i), str((i + 1) % 6))) for i in range(6)}
+
+
+def test_a_complete_graph_opens_few_links():
+    world = set_up(0, calls=2, topology="complete", nodes=40)
+    world.program[:] = [("average", None), ("average", 30)]
+    world.run()
+    world.judge()
+    assert len(world.returned[1]) == 40 and len(world.links) <= 3 * 39
+
+
+@pytest.mark.parametrize("seed", SEEDS[::6], ids="seed {}".format)
+def test_one_blocked_link_is_avoided(seed):
+    world = set_up(seed, topology="complete", nodes=5, timeout=60)
+    world.program[:] = [("average", None)] * 12
+    at_call(world, 2, world.blocked.add, frozenset("03"))
+    world.run()
+    world.judge()
+    assert_whole(world, world.nodes.values())
+
+
+@pytest.mark.parametrize("seed", SEEDS[::6], ids="seed {}".format)
+def test_a_node_that_reaches_only_the_coordinator_is_given_up(seed):
+    world = set_up(seed, topology="complete", nodes=5)
+    gone = str(seed % 5)
+    at_call(world, 2, world.blocked.update, [frozenset((gone, name)) for name in "01234"])
+    world.run()
+    world.judge()
+    assert "cannot reach" in str(world.nodes.pop(gone).error)
+    assert_whole(world, world.nodes.values())

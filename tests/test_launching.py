@@ -1,0 +1,115 @@
+"""`spawn`, `consensus launch`, other launchers, and the examples that use them."""
+
+import os
+import re
+import shutil
+import signal
+import threading
+
+import numpy as np
+import pytest
+from support.processes import MPIRUN, ROOT, is_running, wait_until
+from support.team import raises
+
+from qconsensus.errors import InputError, RunError
+from qconsensus.lab import spawn
+from qconsensus.node.connection import Settings
+from qconsensus.node.launchers import locate
+
+TRAIN = ROOT / "examples/train_linear_model.py"
+
+
+def assert_trained(output, nodes):
+    losses = np.array(re.findall(r"loss (\S+), and (\S+)", output), float)
+    assert len(losses) == nodes and np.allclose(*losses.T, rtol=1e-3), output
+
+
+def test_spawn_takes_a_closure_and_returns_in_node_order():
+    scale = 10
+    results = spawn(
+        lambda node, add: (node.name, node.average(scale * int(node.name)) + add), 2, args=[1]
+    )
+    assert results == [("0", 6), ("1", 6)]
+
+
+def test_a_workers_exception_comes_back():
+    def work(node):
+        return {}["missing"] if node.name == "1" else node.average(1.0)
+
+    with pytest.raises(KeyError) as caught:
+        spawn(work, 2, timeout=600)
+    assert re.search(r"(?s)in node 1:.*test_launching.py.*in work", caught.value.__notes__[0])
+
+
+def test_a_killed_worker():
+    def work(node):
+        return os.kill(os.getpid(), signal.SIGKILL) if node.name == "0" else node.average(4.0)
+
+    assert spawn(work, 2, on_loss="continue") == [None, 4]
+    with raises(RunError, "Node 0 was killed by SIGKILL"):
+        spawn(work, 2)
+
+
+def test_what_cannot_be_sent_is_refused():
+    with raises(InputError, "cannot be sent"):
+        spawn(print, args=[threading.Lock()])
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
+def test_nothing_outlives_spawn(fleet, number):
+    # From standard input, as a notebook's function has no file either.
+    parent = fleet.start("python", "-", env={"TMPDIR": str(fleet.folder)})
+    parent.stdin.write(
+        b"import subprocess, sys, qconsensus\n"
+        b"def work(node): subprocess.run('echo up >&2; sleep 600', shell=True)\n"
+        b"try: qconsensus.lab.spawn(work, 2)\n"
+        b"except KeyboardInterrupt: sys.exit(130)"
+    )
+    parent.stdin.close()
+    parent.says("(?s)up.*up")
+    family = parent.children(recursive=True)
+    parent.send_signal(number)
+    parent.ends(130 if number == signal.SIGINT else -number)
+    wait_until(lambda: not any(map(is_running, family)), "the workers to end")
+
+
+def test_launch_restarts_a_killed_worker_which_catches_up(fleet):
+    done = fleet.consensus("launch", "--nodes", 3, "--restarts", 1, TRAIN, "--kill", 2).ends()
+    assert "[2] catching up at step 20" in done.out and "Node 2 was killed by SIGKILL" in done.err
+    assert_trained(done.out, 3)
+
+
+def test_launch_tells_of_a_failure(fleet, write):
+    body = "from qconsensus.node import Node\nwith Node() as n:\n if n.name == '1': exit(3)\n"
+    script = write(body + " print(n.average(5.0))", "script.py")
+    done = fleet.consensus("launch", "--nodes", 2, "--on-loss", "continue", script).ends(1)
+    assert done.out == "[0] 5.0\n" and "error: Node 1 exited with status 3" in done.err
+
+
+def test_the_same_script_under_mpirun(fleet):
+    if not shutil.which("mpirun"):
+        pytest.skip("needs Open MPI")
+    assert_trained(fleet.start(*MPIRUN, "-n", 3, "python", TRAIN).ends().out, 3)
+
+
+def test_node_without_arguments_says_what_it_lacks():
+    srun = {"SLURM_PROCID": "1", "SLURM_STEP_NUM_TASKS": "4", "SLURM_STEP_TASKS_PER_NODE": "2(x2)"}
+    srun["SLURM_STEP_NODELIST"] = "gpu[07-09,12],login"
+    with raises(InputError, "consensus launch"):
+        locate(Settings(None), {})
+    with raises(InputError, "several hosts", "CONSENSUS_SECRET_FILE"):
+        locate(Settings(None), srun)
+    found = locate(Settings(None), srun | {"CONSENSUS_SECRET_FILE": "key"})
+    assert (found.name, found.coordinator[:6], found.secret_file) == (1, "gpu07:", "key")
+    assert locate(Settings(None), srun | {"CONSENSUS_COORDINATOR": "h:1"}).coordinator == "h:1"
+
+
+def test_example_sensor_fusion(fleet):
+    printed = fleet.start("python", ROOT / "examples/sensor_fusion.py").ends().out
+    alone, fused = np.array(re.findall(r"error (\S+) alone, (\S+) fused", printed), float).T
+    assert len(alone) == 5 and np.ptp(fused) == 0 and fused[0] < 0.25 and fused[0] < alone[1:].min()
+
+
+def test_example_gradient_tracking(fleet):
+    printed = fleet.start("python", ROOT / "examples/gradient_tracking.py").ends().out
+    assert float(printed.split()[-1]) < 1e-6

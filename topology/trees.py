@@ -1,0 +1,100 @@
+"""Spanning trees of a connected two-way graph, as each node's parent, with −1 at the root."""
+
+from typing import Any
+
+import numpy as np
+
+from ..protocols.arrays import Array
+from ..protocols.chance import uniform
+from .graph import Graph
+
+# The search for the centre visits at most this many links, and then takes the best node so far.
+_MAX_WORK_LINKS = 300_000_000
+
+# A parent takes in one child's message after another. Past this many, another level costs less.
+_LOW_CHILDREN = 8
+
+
+def lowest_tree(graph: Graph) -> Graph:
+    """Its height is the graph's radius, so no path in it is longer than twice that."""
+    matrix = _matrix(graph)
+    parents = _search(matrix, _centre(matrix, np.zeros(graph.n)))[1]
+    children = np.flatnonzero(parents >= 0)
+    return Graph.of(graph.n, children, parents[children])
+
+
+def averaging_trees(graph: Graph, salt: int) -> Array:
+    """A low tree for short values, and two narrow ones that share the pieces of a long value.
+
+    Inner nodes of one narrow tree are leaves of the other where the graph allows it. A node then
+    sends twice a value's size, as in a ring all-reduce. Another `salt` tries other links.
+    """
+    matrix, nodes = _matrix(graph), np.arange(graph.n)
+    rank = uniform(salt, "trees", 0, nodes) if salt else nodes / graph.n
+    low = _grow(matrix, _centre(matrix, rank), _LOW_CHILDREN, rank)
+    first = _grow(matrix, int(low.argmin()), 2, rank)
+    load = np.bincount(first + 1, minlength=graph.n + 1)[1:] + (1 - rank)
+    return np.array([low, first, _grow(matrix, int(load.argmin()), 2, load)])
+
+
+def routes(graph: Graph, holders: list[int], wanting: list[int]) -> list[int]:
+    """From whom each node hears, on shortest ways from any holder to the wanting. Else −1."""
+    from scipy.sparse.csgraph import dijkstra
+
+    found: Any = dijkstra(_matrix(graph), indices=holders, min_only=True, return_predecessors=True)
+    sources = [-1] * graph.n
+    for node in wanting:
+        while sources[node] < 0 <= found[1][node]:
+            sources[node] = node = int(found[1][node])
+    return sources
+
+
+def _matrix(graph: Graph) -> Any:
+    from scipy.sparse import csr_array
+
+    owner, neighbour, _ = graph.rows()
+    return csr_array((np.ones(len(owner)), (owner, neighbour)), shape=(graph.n, graph.n))
+
+
+def _search(matrix: Any, root: int) -> tuple[Array, Array]:
+    """Each node's distance from the root, and its parent on a shortest way there."""
+    from scipy.sparse.csgraph import dijkstra
+
+    found: Any = dijkstra(matrix, indices=root, unweighted=True, return_predecessors=True)
+    return found[0], found[1]
+
+
+def _centre(matrix: Any, rank: Array) -> int:
+    """A node whose furthest node is nearest. Each search gives a lower bound for all the others."""
+    n, degrees = len(rank), np.diff(matrix.indptr)
+    least = np.where(degrees == n - 1, 1.0, 2.0)
+    best, radius = 0, np.inf
+    for step in range(max(4, _MAX_WORK_LINKS // (matrix.nnz + 20 * n + 20_000))):
+        if least.min() >= radius:
+            break
+        # Nodes at the rim give the tightest bounds, so they take turns with likely centres.
+        node = int((least + rank / 2).argmin() if step % 2 == 0 else least.argmax())
+        distances = _search(matrix, node)[0]
+        reach = distances.max()
+        if reach < radius:
+            best, radius = node, reach
+        least = np.maximum(least, np.maximum(distances, reach - distances))
+    return best
+
+
+def _grow(matrix: Any, root: int, most_children: int, load: Array) -> Array:
+    """Breadth first, each node adopting its least loaded neighbours, which so become inner nodes.
+
+    Where the limit on children leaves nodes out, all get leave to adopt more.
+    """
+    parents, reached = np.full(len(load), -2), [root]
+    parents[root] = -1
+    while len(reached) < len(load):
+        for node in reached:  # which grows meanwhile
+            near = matrix.indices[matrix.indptr[node] : matrix.indptr[node + 1]]
+            near = near[parents[near] == -2]
+            near = near[np.argsort(load[near], kind="stable")[:most_children]]
+            parents[near] = node
+            reached += near.tolist()
+        most_children *= 2
+    return parents

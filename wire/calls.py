@@ -1,0 +1,109 @@
+"""Every message between neighbours under a blind coordinator. docs/wire.md says when each is sent.
+
+On the wire: [VERSION, kind, epoch, call, sender, *its other fields].
+"""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta, structs
+
+from ..protocols.rules import Int, Ints, Text
+from .codec import VERSION, Record, decoder, encode
+from .limits import MAX_WEIGHT
+from .messages import Texts
+
+_Count = Annotated[int, Meta(ge=0, le=2**63 - 1)]
+_Exponent = Annotated[int, Meta(ge=-1200, le=1200)]
+
+
+class Note(Record, frozen=True, tag=VERSION):
+    """Notes are made with positional arguments, which is the quickest way."""
+
+    kind: Text
+    epoch: Int
+    call: _Count
+    sender: _Count  # its place in the epoch's lineup
+
+
+class Piece(Note, frozen=True):
+    """A note with one piece of a value."""
+
+    digest: Int  # of the verb and the value's layout
+    piece: _Count
+
+
+class Up(Piece, frozen=True):
+    """A subtree's share of an average: data · 2^exponent = Σ weight · value."""
+
+    weight: Annotated[float, Meta(ge=0, le=MAX_WEIGHT * 1e5)]
+    exponent: _Exponent
+    code: Literal["f4", "f8"]
+    absent: Ints  # members whose value was meant for an earlier call
+    pad: bytes  # see `encode_piece`
+    data: memoryview  # empty if the weight is 0
+
+
+class Down(Piece, frozen=True):
+    """The average, in the value's own type. Nodes pass it on unchanged, so `sender` is the root."""
+
+    tree: Annotated[int, Meta(ge=0, le=2)]
+    absent: Ints
+    pad: bytes
+    data: memoryview
+
+
+class Replay(Piece, frozen=True):
+    """The average of a call that others finished in an earlier epoch."""
+
+    data: memoryview
+    members: Texts  # with piece 0
+
+
+class Part(Piece, frozen=True):
+    """A neighbour's value for `mix`."""
+
+    serial: _Count  # with --bits: 1 for a whole public copy, then counting its corrections
+    exponent: _Exponent  # and the codes count in units of 2^exponent
+    pad: bytes
+    data: memoryview
+
+
+class Held(Note, frozen=True):
+    """To the root: a second node has the whole average."""
+
+
+class Layout(Note, frozen=True):
+    """The sender's call differs from the receiver's. This says what it is."""
+
+    text: bytes
+
+
+class Failed(Note, frozen=True):
+    """The call has no answer."""
+
+    text: Text
+    bad_input: bool
+    mixed: bool  # some node made it as `mix`, so it has used up a round of the schedule
+
+
+class Pulse(Note, frozen=True):
+    """On a link that has been quiet for a beat. `call` is the sender's count of finished calls."""
+
+    sent: _Count  # notes before this one, so that a lost one shows
+    digest: Int  # of the call that it is in, or 0
+
+
+NOTES: dict[str, type[Note]] = {
+    kind.__name__.lower(): kind for kind in (Up, Down, Replay, Part, Held, Layout, Failed, Pulse)
+}
+
+decode_note = decoder(NOTES)
+
+
+def encode_piece(note: Up | Down | Part) -> bytes:
+    """Long data is padded to begin at a multiple of 8 bytes, where numpy reads it twice as fast."""
+    if len(note.data) < 2**16:
+        return encode(note)
+    # The length of such data takes 3 bytes more than that of none.
+    head = len(encode(structs.replace(note, data=b""))) + 3
+    return encode(structs.replace(note, pad=bytes(-head % 8)))

@@ -1,0 +1,45 @@
+"""What a call looks like apart from its numbers, as text that two nodes can compare.
+
+The first line is the verb. Each further line is one array: its key, a tab, and its type and shape.
+"""
+
+import hashlib
+from collections.abc import Iterable
+
+from ..errors.wording import quoted
+
+
+def spell(verb: str, arrays: Iterable[tuple[str, str, tuple[int, ...]]]) -> bytes:
+    lines = (f"{key}\t{type_} of shape {shape}" for key, type_, shape in arrays)
+    return "\n".join((verb, *lines)).encode(errors="replace")
+
+
+def digest(layout: bytes) -> int:
+    """Never 0, which stands for no call."""
+    return int.from_bytes(hashlib.blake2b(layout, digest_size=7).digest(), "little") + 1
+
+
+def verb(layout: bytes) -> str:
+    return layout[:200].partition(b"\n")[0].decode(errors="replace")
+
+
+def difference(layouts: dict[str, bytes]) -> str:
+    """The first place at which two nodes' calls differ, in words."""
+    (a, first), (b, second) = sorted(layouts.items())
+    if verb(first) != verb(second):
+        return (
+            f"Node {a} called {verb(first)} where node {b} called {verb(second)}. "
+            "All nodes must make the same calls in the same order."
+        )
+    ours, theirs = _arrays(first), _arrays(second)
+    key = next((key for key in ours | theirs if ours.get(key) != theirs.get(key)), "")
+    place = f" at {key if len(key) < 300 else quoted(key)}" if key else ""
+    return (
+        f"The values differ{place}: node {a} has {ours.get(key, 'no array')}, but node {b} has "
+        f"{theirs.get(key, 'no array')}. All nodes must pass the same structure, shapes and types."
+    )
+
+
+def _arrays(layout: bytes) -> dict[str, str]:
+    lines = layout.decode(errors="replace").split("\n")[1:]
+    return {key: rest[:300] for key, _, rest in (line.rpartition("\t") for line in lines)}
