@@ -32,8 +32,10 @@ lint: .venv/with-dev
 	$(BIN)/pyright --pythonpath $(BIN)/python
 
 # DISROPT is under the GPL, so only this target installs it.
-benchmark: .venv/with-test
+benchmark: .venv/with-test-torch
 	$(BIN)/pip install --quiet disropt mpi4py tvopt
+	$(BIN)/python -m benchmarks.allreduce peers
+	$(BIN)/python -m benchmarks.mix
 	$(BIN)/python -m benchmarks.peers
 
 $(BIN)/pip:

@@ -7,9 +7,11 @@ that came over the network goes into them.
 import contextlib
 import hashlib
 import json
+import marshal
 import os
 import sys
 import traceback
+import types
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -21,11 +23,20 @@ from ..errors.wording import cause
 from .node import Node
 
 
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, obj: Any) -> Any:
+        """cloudpickle leaves out the file of a function's code, which a traceback needs."""
+        if isinstance(obj, types.CodeType):
+            return marshal.loads, (marshal.dumps(obj),)
+        return super().reducer_override(obj)
+
+
 def write_orders(folder: Path, function: Callable[..., Any], args: tuple[Any, ...]) -> None:
     if not callable(function):
         raise TypeError("it is not a function")
     (folder / "path").write_text(json.dumps([os.path.abspath(entry) for entry in sys.path]))
-    (folder / "orders").write_bytes(cloudpickle.dumps((function, args)))
+    with open(folder / "orders", "wb") as file:
+        _Pickler(file).dump((function, args))
 
 
 def has_report(folder: Path, name: str) -> bool:

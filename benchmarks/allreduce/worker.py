@@ -4,6 +4,7 @@ Rank 0 prints, for each size, the ms a call and the root mean square of the rela
 """
 
 import json
+import os
 import sys
 import time
 from collections.abc import Callable
@@ -60,15 +61,15 @@ def gloo() -> None:
     import torch
     import torch.distributed as dist
 
-    dist.init_process_group("gloo")
-    n = dist.get_world_size()
+    n, rank = int(os.environ["WORLD_SIZE"]), int(os.environ["RANK"])
+    dist.init_process_group("gloo", f"file://{os.environ['STORE']}", rank=rank, world_size=n)
 
     def average(value: np.ndarray) -> np.ndarray:
         total = torch.tensor(value)
         dist.all_reduce(total)
         return total.div_(n).numpy()
 
-    measure(dist.get_rank(), n, average)
+    measure(rank, n, average)
     dist.destroy_process_group()
 
 

@@ -1,0 +1,150 @@
+"""`Node.average` of float32 beside Open MPI's Allreduce and torch's gloo, over loopback TCP.
+
+Usage: python -m benchmarks.allreduce [peers] [secret] [many] [links] [memory]. `links` needs root.
+"""
+
+import json
+import resource
+import statistics
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+from support.hosts import hosts
+from support.processes import MPIRUN, Fleet, Process
+
+from qconsensus.lab import spawn
+from qconsensus.node import Node
+
+from ..measuring import MIB, figure, spread, table
+
+WORKER = Path(__file__).with_name("worker.py")
+TURNS = 5
+
+Found = dict[str, dict[str, float]]  # by size
+
+
+def printed(process: Process) -> Found:
+    process.wait(1800)
+    return json.loads(process.ends().out.removeprefix("[0] "))
+
+
+def ours(fleet: Fleet, n: int, work: list[str], *flags: str) -> Found:
+    return printed(fleet.consensus("launch", "--nodes", n, *flags, WORKER, "qconsensus", *work))
+
+
+def mpi(fleet: Fleet, n: int, work: list[str]) -> Found:
+    return printed(fleet.start(*MPIRUN, "-n", n, "python", WORKER, "mpi", *work))
+
+
+def gloo(
+    fleet: Fleet, n: int, work: list[str], places: list[tuple[str, ...]] | None = None
+) -> Found:
+    env = {"WORLD_SIZE": str(n), "OMP_NUM_THREADS": "1"}
+    env["STORE"] = str(fleet.folder / f"store{len(fleet.started)}")
+    ranks = [
+        fleet.start(
+            *(places[k] if places else ()),
+            *("python", WORKER, "gloo", *work),
+            env=env | {"RANK": str(k), "GLOO_SOCKET_IFNAME": f"link{k + 1}" if places else "lo"},
+        )
+        for k in range(n)
+    ]
+    found = printed(ranks[0])
+    for rank in ranks:
+        rank.ends()
+    return found
+
+
+def compare(title: str, turns: list[dict[str, Found]]) -> None:
+    """Each cell has, in bold, the median of the first contender's time over its own."""
+    first, *others = turns[0]
+
+    def cell(name: str, size: str) -> str:
+        times = [turn[name][size]["ms"] for turn in turns]
+        ratio = statistics.median(turn[first][size]["ms"] / t for turn, t in zip(turns, times))
+        return spread(times) + f" **{ratio:.2f}**" * (name != first)
+
+    sizes, names = list(turns[0][first]), (first, *others)
+    rows = [(f"{int(size):,}", *(cell(name, size) for name in names)) for size in sizes]
+    errors = (f"{turns[0][name][sizes[-1]]['error']:.1e}" for name in names)
+    table((title, *names), [*rows, ("relative error, longest", *errors)])
+
+
+def workload(n: int) -> list[str]:
+    return [
+        f"{size}:{max(3, calls // n)}" for size, calls in ((1, 8000), (10**4, 4000), (10**6, 320))
+    ]
+
+
+def peers(fleet: Fleet) -> None:
+    for n, turns in ((8, TURNS), (32, 3)):
+        contenders = {"qconsensus": ours, "Open MPI": mpi, "gloo": gloo}
+        found = [
+            {k: run(fleet, n, workload(n)) for k, run in contenders.items()} for _ in range(turns)
+        ]
+        compare(f"ms a call, {n} processes", found)
+
+
+def secret(fleet: Fleet) -> None:
+    ways = {"with a secret": ("--secret-file", "key"), "without": ()}
+    found = [
+        {k: ours(fleet, 8, workload(8), *flags) for k, flags in ways.items()} for _ in range(3)
+    ]
+    compare("ms a call, 8 processes", found)
+
+
+def many(fleet: Fleet) -> None:
+    compare("ms a call, 256 processes", [{"qconsensus": ours(fleet, 256, workload(256))}])
+
+
+def links(fleet: Fleet, n: int = 8, rate: str = "200mbit") -> None:
+    work = ["1:200", "10000:50", "4000000:3"]
+
+    def ours_apart(places: list[tuple[str, ...]]) -> Found:
+        flags = "--blind", "--nodes", n, "--bind", "0.0.0.0:5555", "--insecure"
+        hub = fleet.start(*places[0], "consensus-coordinator", *flags)
+        env = {"CONSENSUS_COORDINATOR": "10.77.0.1:5555", "CONSENSUS_INSECURE": "1"}
+        ranks = [
+            fleet.start(
+                *place, "python", WORKER, "qconsensus", *work, env=env | {"CONSENSUS_NAME": str(k)}
+            )
+            for k, place in enumerate(places)
+        ]
+        found = printed(ranks[0])
+        hub.ends()
+        return found
+
+    with hosts(n, rate) as places:
+        found = [
+            {"qconsensus": ours_apart(places), "gloo": gloo(fleet, n, work, places)}
+            for _ in range(3)
+        ]
+    compare(f"ms a call, {n} hosts at {rate}/s", found)
+
+
+def memory(fleet: Fleet, size: int = 10**8) -> None:
+    def work(node: Node) -> tuple[float, float, float]:
+        hub, value = psutil.Process().parent(), np.full(size, float(node.name), np.float32)
+        before, hub_before = psutil.Process().memory_info().rss, hub.memory_info().rss
+        node.average(0.0)
+        began = time.perf_counter()
+        for _ in range(3):
+            assert node.average(value)[-1] == 1
+        seconds = (time.perf_counter() - began) / 3
+        peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        return seconds, (peak - before) / value.nbytes, (hub.memory_info().rss - hub_before) / MIB
+
+    head = "s a call", "a node's extra memory, in values", "the coordinator's growth, MiB"
+    table((f"{size:,} numbers", *head), [("3 nodes", *map(figure, np.max(spawn(work, 3), axis=0)))])
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (peers, secret, many, links, memory)}
+    with tempfile.TemporaryDirectory() as folder, Fleet(folder) as fleet:
+        fleet.consensus("keygen", "key").ends()
+        for name in sys.argv[1:] or parts:
+            parts[name](fleet)
