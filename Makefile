@@ -4,7 +4,7 @@ SHORT_TESTS := average codec commands topology network_files value_files records
 # Tests start hundreds of interpreters, which should not each compile the package again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-docker test-torch test-lowest lint benchmark
+.PHONY: demo test test-deploy test-torch test-lowest lint benchmark
 
 demo: .venv/with-core
 	$(BIN)/consensus run --topology examples/greenhouse-links.txt \
@@ -13,8 +13,8 @@ demo: .venv/with-core
 test: .venv/with-test
 	$(BIN)/pytest -n 4 --dist worksteal -q
 
-test-docker: .venv/with-test
-	$(BIN)/pytest -m docker -q
+test-deploy: .venv/with-test-deploy
+	$(BIN)/pytest -m deploy -q
 
 test-torch: .venv/with-test-torch
 	$(BIN)/pytest -m torch -q

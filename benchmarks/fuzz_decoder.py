@@ -1,4 +1,4 @@
-"""Coverage-guided fuzzing of the decoders, and of the coordinators behind them.
+"""Coverage-guided fuzzing of the decoders, and of the coordinators and the mesh behind them.
 
 pip install atheris; python -m benchmarks.fuzz_decoder -max_total_time=60
 """
@@ -13,7 +13,8 @@ import numpy as np
 from msgspec import structs
 
 with atheris.instrument_imports(include=["qconsensus"]):
-    from support.samples import MESSAGES, NOTES
+    from support.mesh_world import feed_a_mesh_node
+    from support.samples import MESSAGES, NOTES, WORDS
 
     from qconsensus.coordinator.blind import BlindCoordinator
     from qconsensus.coordinator.paced import PacedCoordinator
@@ -28,6 +29,7 @@ HELLO = structs.replace(MESSAGES[0], name="0")
 
 
 def try_input(data: bytes) -> None:
+    feed_a_mesh_node(data)
     with contextlib.suppress(codec.PeerError):
         row = rows.decode_value(data)[4]
         for kind in "bifu":
@@ -47,7 +49,7 @@ def try_input(data: bytes) -> None:
 if __name__ == "__main__":
     values = [rows.value_encoder(5, 1)(2, 0, np.arange(size)) for size in (1, 8, 200)]
     with tempfile.TemporaryDirectory() as corpus:
-        for number, sample in enumerate([*map(codec.encode, (*MESSAGES, *NOTES)), *values]):
+        for number, sample in enumerate([*map(codec.encode, (*MESSAGES, *NOTES, *WORDS)), *values]):
             Path(corpus, str(number)).write_bytes(sample)
         atheris.Setup([*sys.argv, corpus], try_input)
         atheris.Fuzz()

@@ -1,4 +1,4 @@
-"""`Node.mix` on a ring of 8 beside the bare pyzmq loop and DISROPT, and gradient tracking's iterates.
+"""`Node.mix` on a ring of 8 beside the bare pyzmq loop and DISROPT, and gradient tracking.
 
 Usage: python -m benchmarks.mix. Needs what `make benchmark` installs.
 """

@@ -15,7 +15,7 @@ from ..plan.options import Options
 from ..plan.plan import Plan, draft_plan
 from ..protocols.arrays import Array
 from . import LAUNCHED_AT
-from .shell import INTERRUPTED, NOT_CONVERGED, say, warn, write
+from .shell import INTERRUPTED, NOT_CONVERGED, say, table, warn, write
 from .status_line import TERMINAL_SECONDS, Rate, StatusLine
 
 
@@ -133,10 +133,6 @@ def guarantee_rows(
         other = "" if by_levels is None else f" (by nBK: {by_levels:,})"
         rows.append(("bound", f"{counted(bound, 'round')}{other}"))
     return rows
-
-
-def table(rows: list[tuple[str, str]]) -> list[str]:
-    return [f"  {label:<14}{text}" for label, text in rows]
 
 
 def _show(numbers: Array, digits: int) -> str:

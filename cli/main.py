@@ -16,8 +16,9 @@ from ..plan.blind import PACED_ONLY
 from ..plan.options import Options
 from ..plan.plan import draft_plan
 from ..wire.keys import write_secret
-from .display import guarantee_rows, show_run, table
+from .display import guarantee_rows, show_run
 from .launch import launch
+from .mesh import status
 from .run_options import with_run_options
 from .shell import (
     BAD_INPUT,
@@ -29,6 +30,7 @@ from .shell import (
     guarded,
     new_app,
     say,
+    table,
     warn,
 )
 
@@ -159,6 +161,9 @@ def paper(
         verdict = f"{counted(failed, 'claim')} failed." if failed else "All claims hold."
         say(*as_table(claims), "", f"{verdict} The table and figures are in {out}.")
     return NOT_CONVERGED if failed else 0
+
+
+app.command(epilog=examples("consensus status 127.0.0.1:7001"))(guarded(status))
 
 
 @app.command(epilog=examples("consensus keygen cluster.secret"))

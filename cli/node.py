@@ -2,12 +2,12 @@
 
 import itertools
 import json
-import sys
 import warnings
 from collections.abc import Iterator
 from typing import Annotated
 
 import numpy as np
+import typer
 
 from ..errors import InputError, RunError
 from ..formats.values import node_value
@@ -15,9 +15,20 @@ from ..node.connection import Settings, connect
 from ..node.member import Member
 from ..node.paced.member import Answer, PacedMember
 from ..protocols.inputs import Numbers
-from .shell import Insecure, Json, Verbose, Version, examples, guarded, new_app, option, say, warn
-
-MAX_LINE_BYTES = 64 * 2**20
+from .input_lines import input_lines
+from .shell import (
+    Insecure,
+    Json,
+    Verbose,
+    Version,
+    examples,
+    guarded,
+    new_app,
+    option,
+    say,
+    warn,
+    whole_number,
+)
 
 app = new_app()
 
@@ -26,12 +37,39 @@ app = new_app()
     epilog=examples(
         "consensus-node --coordinator 127.0.0.1:5555 --value 21.5",
         "consensus-node --coordinator hub:5555 --name roof --secret-file cluster.secret",
-        "read-sensor | consensus-node --coordinator 127.0.0.1:5555 --value -",
+        "consensus-node --mesh --bind 127.0.0.1:7001 --value 21.5",
+        "read-sensor | consensus-node --mesh --join 127.0.0.1:7001 --value - --json",
     )
 )
 @guarded
 def node(
-    coordinator: Annotated[str, option("--coordinator", "HOST:PORT", "Where the coordinator is.")],
+    context: typer.Context,
+    coordinator: Annotated[
+        str | None, option("--coordinator", "HOST:PORT", "Where the coordinator is.")
+    ] = None,
+    mesh: Annotated[
+        bool, option("--mesh", None, "Keep a live average with other nodes, and no coordinator.")
+    ] = False,
+    join: Annotated[
+        list[str] | None, option("--join", "HOST:PORT", "Any member of the mesh. May be repeated.")
+    ] = None,
+    neighbour: Annotated[
+        list[str] | None,
+        option("--neighbour", "HOST:PORT", "Fix a link, in place of --join. May be repeated."),
+    ] = None,
+    q: Annotated[
+        int | None,
+        option(
+            "-Q",
+            "Q",
+            "The mean is right to 1/Q. Default: 1000000.",
+            "--levels-per-unit",
+            parser=whole_number,
+        ),
+    ] = None,
+    metrics: Annotated[
+        str | None, option("--metrics", "HOST:PORT", "Serve the node's state to Prometheus.")
+    ] = None,
     name: Annotated[
         str | None, option("--name", "NAME", "Its name in the graph. Default: a free one.")
     ] = None,
@@ -63,7 +101,8 @@ def node(
         option(
             "--timeout",
             "SECONDS",
-            "How long to wait for a silent coordinator. Default: 60 at first, then its own.",
+            "How long to wait for a silent coordinator. Default: 60 at first, then its own. "
+            "In a mesh: for a silent neighbour. Default: 4.",
         ),
     ] = None,
     protocol: Annotated[
@@ -74,10 +113,28 @@ def node(
     verbose: Verbose = False,
     version: Version = False,
 ) -> int:
-    """Be one node of a cluster, and print its result.
+    """Be one node of a cluster or a mesh, and print its result.
 
     Every option can come from the environment: --secret-file as CONSENSUS_SECRET_FILE.
     """
+    foreign = ("coordinator", "protocol") if mesh else ("join", "neighbour", "q", "metrics")
+    for parameter in context.command.params:
+        source = context.get_parameter_source(parameter.name or "")
+        # A variable may be exported for another command, so only a typed flag is refused.
+        if parameter.name in foreign and source and source.name == "COMMANDLINE":
+            flag = parameter.opts[0]
+            raise InputError(
+                f"A mesh has no {flag}. Leave it out." if mesh else f"{flag} needs --mesh."
+            )
+    if mesh:
+        from ..mesh import runner
+        from .mesh import show_mesh
+
+        places = join or (), neighbour or (), name, bind, advertise, secret_file, insecure
+        own = runner.Settings(*places, runner.DEFAULT_Q if q is None else q, timeout, metrics)
+        return show_mesh(own, value, as_json=as_json)
+    if coordinator is None:
+        raise InputError("Give --coordinator HOST:PORT, or --mesh for a node without one.")
     fixed = None if value in (None, "-") else node_value(value, "--value")
     settings = Settings(
         coordinator, name, bind, advertise, secret_file, insecure, timeout, protocol
@@ -119,16 +176,16 @@ def _show_note(message: Warning | str, *_: object, **__: object) -> None:
 
 
 def _lines() -> Iterator[Numbers]:
-    lines = iter(lambda: sys.stdin.buffer.readline(MAX_LINE_BYTES + 1), b"")
     blank = None
-    for number, line in enumerate(lines, 1):
-        origin = f"Standard input, line {blank or number}"
-        if len(line) > MAX_LINE_BYTES:
-            raise InputError(f"{origin} is past {MAX_LINE_BYTES >> 20} MiB. Use the Python API.")
-        if not line.strip():
-            blank = blank or number  # harmless at the end, but elsewhere a missing reading
+    for origin, found in input_lines():
+        if found is None:
+            blank = blank or origin  # harmless at the end, but elsewhere a missing reading
+        elif blank:
+            yield node_value("", blank)
+        elif isinstance(found, InputError):
+            raise found
         else:
-            yield node_value("" if blank else line.decode(errors="replace"), origin)
+            yield found
 
 
 def main() -> None:

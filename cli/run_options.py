@@ -1,18 +1,16 @@
 """Gives a command the options of a run, from their one declaration."""
 
-import contextlib
 import inspect
 import os
 from collections.abc import Callable, Container
 from dataclasses import fields
-from decimal import Decimal
 from functools import wraps
 from typing import Annotated, Any
 
 import typer
 
 from ..plan.options import Options, Spec, flags
-from .shell import option
+from .shell import option, whole_number
 
 MaxNodes = Annotated[
     int | None, option("--max-nodes", "N", "Let a blind cluster grow to N members.")
@@ -59,17 +57,8 @@ def with_run_options(
 def _parameter(name: str, default: Any, spec: Spec, hidden: bool) -> inspect.Parameter:
     first, *more = flags(name, spec)
     kind: Any = list[str] if spec.kind is list else spec.kind
-    settings = {"hidden": hidden} | ({"parser": _whole_number} if kind is int else {})
+    settings = {"hidden": hidden} | ({"parser": whole_number} if kind is int else {})
     declared = option(first, spec.metavar, spec.help, *more, show_default=bool(default), **settings)
     annotation = Annotated[kind | None if default is None else kind, declared]
     keyword = inspect.Parameter.KEYWORD_ONLY
     return inspect.Parameter(name, keyword, default=default, annotation=annotation)
-
-
-def _whole_number(text: str | int) -> int:
-    """Also 1e6 and 1_000_000."""
-    with contextlib.suppress(ArithmeticError):
-        number = Decimal(text)
-        if abs(number) < 10**30 and number == int(number):
-            return int(number)
-    raise typer.BadParameter(f"{text!r} is not a whole number.")

@@ -1,11 +1,13 @@
 """What all commands share: safe printing, and the way from an error to an exit status."""
 
+import contextlib
 import io
 import os
 import re
 import signal
 import sys
 from collections.abc import Callable, Iterable
+from decimal import Decimal
 from functools import wraps
 from typing import Annotated, Any, NoReturn, ParamSpec, TextIO
 
@@ -76,11 +78,24 @@ def _origins(message: str) -> str:
     return found
 
 
+def table(rows: list[tuple[str, str]]) -> list[str]:
+    return [f"  {label:<14}{text}" for label, text in rows]
+
+
 def option(flag: str, metavar: str | None, help: str, *more_flags: str, **settings: Any) -> Any:
     """An option that can also come from the environment: --max-rounds as CONSENSUS_MAX_ROUNDS."""
     names = ["CONSENSUS_" + f.lstrip("-").upper().replace("-", "_") for f in (flag, *more_flags)]
     settings |= {"envvar": names, "show_envvar": False}
     return typer.Option(flag, *more_flags, metavar=metavar or None, help=help, **settings)
+
+
+def whole_number(text: str | int) -> int:
+    """Also 1e6 and 1_000_000."""
+    with contextlib.suppress(ArithmeticError):
+        number = Decimal(text)
+        if abs(number) < 10**30 and number == int(number):
+            return int(number)
+    raise typer.BadParameter(f"{text!r} is not a whole number.")
 
 
 def _show_version(wanted: bool) -> None:

@@ -1,19 +1,22 @@
-"""Progress on standard error: one line that changes on a terminal, and plain lines elsewhere."""
+"""Progress: one line that changes on a terminal, and plain lines elsewhere."""
 
+import contextlib
 import shutil
 import sys
 import time
 from collections.abc import Sequence
+from typing import TextIO
 
 from ..errors.wording import nodes, safe
-from .shell import warn
+from .shell import say, warn
 
 TERMINAL_SECONDS, _PIPE_SECONDS = 0.1, 2.0
 
 
 class StatusLine:
-    def __init__(self) -> None:
-        self._live, self._shown_at, self._line = sys.stderr.isatty(), time.monotonic(), ""
+    def __init__(self, stream: TextIO | None = None) -> None:
+        self._stream, self._print = (stream, say) if stream else (sys.stderr, warn)
+        self._live, self._shown_at, self._line = self._stream.isatty(), time.monotonic(), ""
 
     def is_due(self, *, urgent: bool = False) -> bool:
         interval = TERMINAL_SECONDS if self._live or urgent else _PIPE_SECONDS
@@ -23,10 +26,9 @@ class StatusLine:
         if awaited:
             line += f"; waiting for {nodes(awaited)}"
         if self._live:
-            sys.stderr.write(f"\r{safe(line)[: shutil.get_terminal_size().columns - 1]}\x1b[K")
-            sys.stderr.flush()
+            self._draw(safe(line)[: shutil.get_terminal_size().columns - 1])
         elif line != self._line:
-            warn(line)
+            self._print(line)
         self._shown_at, self._line = time.monotonic(), line
 
     def notice(self, text: str) -> None:
@@ -35,9 +37,13 @@ class StatusLine:
 
     def clear(self) -> None:
         if self._live and self._line:
-            sys.stderr.write("\r\x1b[K")
-            sys.stderr.flush()
+            self._draw("")
             self._line = ""
+
+    def _draw(self, text: str) -> None:
+        with contextlib.suppress(OSError):  # the terminal has gone
+            self._stream.write(f"\r{text}\x1b[K")
+            self._stream.flush()
 
 
 class Rate:

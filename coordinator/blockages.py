@@ -1,6 +1,6 @@
 """Notices that two living members of a blind cluster cannot reach each other."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 
 from .roster import Member
@@ -17,6 +17,7 @@ class Blockages:
         self.salt = 0  # for the trees
         self._call, self._since, self._strikes = -1, 0.0, 0
         self._blame: Counter[str] = Counter()
+        self._partners: dict[str, set[str]] = defaultdict(set)
 
     def find(
         self, members: Sequence[Member], epoch: int, now: float
@@ -40,15 +41,21 @@ class Blockages:
         if call != self._call:
             self._call, self._since, self._strikes = call, now, 0
             self._blame.clear()
+            self._partners.clear()
         self.salt += 1
         self._strikes += 1
         for mute, deaf in pairs:
             # Of two, the one that cannot be reached is likelier to have the wrong address.
             self._blame.update({mute.name: 2, deaf.name: 3})
-        if self._strikes < 3 or now - self._since < self._timeout:
+            self._partners[mute.name].add(deaf.name)
+            self._partners[deaf.name].add(mute.name)
+        name = max(self._blame, key=lambda name: (len(self._partners[name]), self._blame[name]))
+        # While it is always the same pair, more trees may yet show which of the two is at fault.
+        is_clear = len(self._partners[name]) > 1
+        if self._strikes < (3 if is_clear else 7) or now - self._since < self._timeout:
             return None
         self._call = -1
-        return self._blame.most_common(1)[0][0]
+        return name
 
 
 def describe(pairs: list[tuple[Member, Member]]) -> str:

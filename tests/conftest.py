@@ -3,6 +3,7 @@ from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
+from support.containers import buildable_checkout
 from support.processes import Fleet
 
 settings.register_profile(
@@ -39,6 +40,11 @@ def fleet(tmp_path):
     """Starts commands in a scratch folder, and ends whatever is left of them."""
     with Fleet(tmp_path) as started:
         yield started
+
+
+@pytest.fixture(scope="session")
+def buildable(tmp_path_factory):
+    return buildable_checkout(tmp_path_factory)
 
 
 @pytest.fixture

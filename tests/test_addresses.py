@@ -2,6 +2,7 @@
 
 import pytest
 from support.hosts import can_make_hosts, hosts
+from support.processes import wait_until
 
 
 @pytest.fixture(scope="module")
@@ -42,3 +43,10 @@ def test_a_name_that_leads_to_loopback_on_its_own_host(fleet, two_hosts, write, 
     files = write("127.0.1.1 hub\n", "own"), write("10.77.0.1 hub\n", "other")
     places = [(*place, *mount, file) for place, file in zip(two_hosts, files)]
     assert_they_agree(fleet, places, "hub:0", [("hub", {})] * 2, **way)
+
+
+@pytest.mark.parametrize("host", ["10.77.0.1", "[fd77::1]"])
+def test_a_mesh_whose_first_node_listens_everywhere(fleet, two_hosts, host):
+    first = fleet.mesh_node(*two_hosts[0], bind="[::]:7001", value=1, insecure=True)
+    fleet.mesh_node(*two_hosts[1], join=f"{host}:7001", value=2, insecure=True)
+    wait_until(lambda: {"value": 1.5, "nodes": 2, "settled": True} in first.lines(), "the mean")

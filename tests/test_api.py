@@ -21,11 +21,12 @@ from qconsensus.node import Node
 
 
 def test_the_public_surface():
-    names = ("coordinator", "errors", "lab", "node", "protocols")
+    names = ("coordinator", "errors", "lab", "mesh", "node", "protocols")
     assert {name: getattr(qconsensus, name).__all__ for name in names} == {
         "coordinator": ["Coordinator"],
         "errors": ["ConsensusError", "InputError", "RunError"],
         "lab": ["Check", "Coordinator", "Result", "check", "run", "simulate", "spawn"],
+        "mesh": ["Mesh"],
         "node": ["Node"],
         "protocols": ["Array", "Links", "promise"],
     }

@@ -35,7 +35,7 @@ class Loop:
 
     def goes_on_with(self, *names):
         def lines(name):
-            return [json.loads(line) for line in self.nodes[name].out.split("\n")[:-1]]
+            return self.nodes[name].lines()
 
         for name in names:
             seen = len(lines(name)) + 1

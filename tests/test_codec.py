@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support.samples import MESSAGES, NOTES
+from support.mesh_world import feed_a_mesh_node
+from support.samples import MESSAGES, NOTES, WORDS
 
-from qconsensus.wire import calls, messages
+from qconsensus.wire import calls, mesh, messages
 from qconsensus.wire.codec import VERSION, PeerError, encode
 from qconsensus.wire.messages import decode
 from qconsensus.wire.rows import decode_value, fits, value_encoder
@@ -28,8 +29,8 @@ ANYTHING = st.recursive(
     max_leaves=6,
 )
 VALUES = [value_encoder(5, 1)(2, 0, np.arange(size)) for size in (1, 8, 200)]
-SAMPLES = [*map(encode, (*MESSAGES, *NOTES)), *VALUES]
-DECODERS = decode, calls.decode_note
+SAMPLES = [*map(encode, (*MESSAGES, *NOTES, *WORDS)), *VALUES]
+DECODERS = decode, calls.decode_note, mesh.decode_word
 
 
 def test_every_kind_survives_the_wire():
@@ -38,6 +39,8 @@ def test_every_kind_survives_the_wire():
         assert repr(decode(encode(message))) == repr(message)
     assert {type(note) for note in NOTES} == set(calls.NOTES.values())
     assert [calls.decode_note(encode(note)) for note in NOTES] == list(NOTES)
+    assert {type(word) for word in WORDS} == set(mesh.WORDS.values())
+    assert [mesh.decode_word(encode(word)) for word in WORDS] == list(WORDS)
 
 
 def test_long_data_begins_where_numpy_reads_it_fastest():
@@ -62,6 +65,7 @@ def test_small_integers_travel_small():
 
 
 def survives(data):
+    feed_a_mesh_node(data)
     for decoder in DECODERS:
         with contextlib.suppress(PeerError):
             message = decoder(data)

@@ -28,6 +28,8 @@ def test_help_and_version(fleet, command):
         ("consensus simulate --protocol flow --bits 4 --schedule matching", "fixed graph"),
         ("consensus-node --coordinator nowhere", "HOST:PORT"),
         ("consensus-node --coordinator 127.0.0.1:1 --value inf", "not a finite number"),
+        ("consensus-node --mesh", "--value"),
+        ("consensus-node --join 127.0.0.1:1 --value 1", "--join needs --mesh"),
         ("consensus-coordinator --repeat 0", "forever"),
         ("consensus report .", "no run record"),
     ],

@@ -1,55 +1,27 @@
-"""The shipped Dockerfile and compose file on a real Docker engine: `make test-docker`.
-
-No registry is needed. The base image is a stand-in made by debootstrap, and the packages come from
-a wheelhouse.
-"""
+"""The shipped Dockerfile and compose files on a real Docker engine: `make test-deploy`."""
 
 import json
 import os
-import shutil
-import subprocess
-import sys
+import re
+import statistics
 import time
-import tomllib
 import uuid
 
 import pytest
-from support.checkout import copy_checkout
-from support.processes import DEADLINE_SECONDS, wait_until
+from support.containers import BASE_IMAGE, logs, shell, works
+from support.processes import DEADLINE_SECONDS, SCRIPTS, wait_until
 from support.reference import outcome
 
 from qconsensus.lab import simulate
 
-pytestmark = [pytest.mark.docker, pytest.mark.timeout(900)]
+pytestmark = [pytest.mark.deploy, pytest.mark.timeout(900)]
 
-BASE_IMAGE, BASE_PYTHON = "qconsensus-test-base:bookworm", "3.11"
-
-
-def shell(*command, **options):
-    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
-    assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
-    return done.stdout
-
-
-def works(*command):
-    return shutil.which(command[0]) and not subprocess.run(command, capture_output=True).returncode
-
-
-def make_base_image(folder):
-    if not shutil.which("debootstrap") or os.geteuid():
-        pytest.skip("needs debootstrap, as root, to make the base image")
-    shell("debootstrap", "--variant=minbase", "--include=python3,python3-venv", "bookworm", folder)
-    shutil.rmtree(folder / "var/cache/apt/archives")
-    shell("sh", "-c", f'tar -C "$1" -c . | docker import - {BASE_IMAGE}', "sh", folder)
-    shutil.rmtree(folder)
+TOOLS = {"Compose 1": "/usr/bin/docker-compose", "Compose 5": SCRIPTS / "docker-compose"}
 
 
 class Project:
-    def __init__(self, folder):
-        self.folder, self.name = folder, f"qconsensustest{uuid.uuid4().hex[:8]}"
-        self.tool = (
-            ["docker", "compose"] if works("docker", "compose", "version") else ["docker-compose"]
-        )
+    def __init__(self, folder, tool):
+        self.folder, self.tool, self.name = folder, tool, f"qconsensustest{uuid.uuid4().hex[:8]}"
         self.settings = {}
 
     def compose(self, *words):
@@ -69,7 +41,7 @@ class Project:
         return self.containers("node")
 
     def log(self):
-        return shell("sh", "-c", f"docker logs {self.coordinator} 2>&1")
+        return logs(self.coordinator)
 
     def result(self, status=0):
         ended = shell("docker", "wait", self.coordinator, timeout=DEADLINE_SECONDS)
@@ -84,18 +56,11 @@ def inspect(container):
     return json.loads(shell("docker", "inspect", container))[0]
 
 
-@pytest.fixture(scope="module")
-def built(tmp_path_factory):
-    if not works("docker", "info"):
-        pytest.skip("needs a Docker engine")
-    if not works("docker", "image", "inspect", BASE_IMAGE):
-        make_base_image(tmp_path_factory.mktemp("base"))
-    folder = copy_checkout(tmp_path_factory.mktemp("compose") / "clone")
-    needs = tomllib.loads((folder / "pyproject.toml").read_text())
-    needs = needs["project"]["dependencies"] + needs["build-system"]["requires"]
-    wheels = ("--only-binary=:all:", f"--python-version={BASE_PYTHON}", "-d", folder / "wheelhouse")
-    shell(sys.executable, "-m", "pip", "download", *wheels, *needs)
-    project = Project(folder)
+@pytest.fixture(scope="module", params=TOOLS)
+def built(request, buildable):
+    if not works(tool := str(TOOLS[request.param]), "version"):
+        pytest.skip(f"needs {request.param} at {tool}")
+    project = Project(buildable, [tool])
     yield project
     project.compose("down", "--volumes", "--rmi", "local")
 
@@ -103,7 +68,7 @@ def built(tmp_path_factory):
 @pytest.fixture
 def project(built):
     yield built
-    built.compose("down", "--timeout", "1")
+    built.compose("down", "--timeout", "1", "--remove-orphans")
 
 
 def test_up_builds_runs_prints_records_and_exits(project):
@@ -152,3 +117,41 @@ def test_containers_stop_on_the_first_signal(project):
     # Docker's SIGKILL, after its patience, would make these 137.
     assert inspect(nodes[0])["State"]["ExitCode"] in (1, 130)
     assert project.result(status=130)["reason"] == "interrupted"
+
+
+def test_a_mesh_grows_is_cut_heals_and_shrinks(project):
+    def scale(count):
+        project.compose(
+            "-f",
+            "docker-compose.mesh.yml",
+            "up",
+            "-d",
+            "--no-recreate",
+            "--scale",
+            f"sensor={count}",
+        )
+        return project.containers("sensor")
+
+    def settle(sensors):
+        readings = [
+            int(wait_until(lambda s=s: re.search(r"reading (\d+)", logs(s)), s)[1]) for s in sensors
+        ]
+        right = {"value": float(statistics.mean(readings)), "nodes": len(sensors), "settled": True}
+        for sensor in sensors:
+            wait_until(
+                lambda s=sensor: shell("docker", "logs", s).endswith(json.dumps(right) + "\n"),
+                right,
+            )
+
+    settle(scale(2))
+    settle(sensors := scale(5))
+    for sensor in sensors[:2]:
+        shell("docker", "network", "disconnect", f"{project.name}_default", sensor)
+    settle(sensors[2:]), settle(sensors[:1]), settle(sensors[1:2])
+    for sensor in sensors[:2]:
+        shell(
+            "docker", "network", "connect", "--alias", "sensor", f"{project.name}_default", sensor
+        )
+    settle(sensors)
+    settle(scale(3))
+    project.compose("-f", "docker-compose.mesh.yml", "down", "--rmi", "local")

@@ -17,7 +17,7 @@ LAYERS = (
     {"formats"},
     {"plan"},
     {"monitor"},
-    {"node", "coordinator"},
+    {"node", "coordinator", "mesh"},
     {"lab"},
     {"cli"},
 )
@@ -39,7 +39,7 @@ def test_imports_run_downward():
             forbidden = set().union(*LAYERS[height:]) - {folder} | {"pickle", "qconsensus"}
             if folder == "protocols":
                 forbidden |= {"zmq", "socket", "time"}
-            if folder == "node":
+            if folder in ("node", "mesh"):
                 forbidden |= {"plan", "monitor"}
             for path in (ROOT / folder).rglob("*.py"):
                 assert not forbidden.intersection(imports(path)), path

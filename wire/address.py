@@ -61,6 +61,10 @@ class Address:
         return ipaddress.ip_address(self.host).is_loopback
 
     @property
+    def is_numeric(self) -> bool:
+        return self.is_v6 or bool(re.fullmatch(r"[0-9]+(\.[0-9]+){3}", self.host))
+
+    @property
     def is_link_local(self) -> bool:
         return self.host.lower().startswith("fe80:")
 
@@ -75,9 +79,8 @@ class Address:
 
     def is_own_name(self) -> bool:
         """Whether it is a real name that leads to loopback here, as Debian has a host's own do."""
-        found = self.resolve()[:1]
-        plain = found == [self] or self.is_v6 or "localhost" in self.host.lower()
-        return bool(found) and not plain and found[0].is_loopback
+        is_plain = self.is_numeric or "localhost" in self.host.lower()
+        return not is_plain and any(found.is_loopback for found in self.resolve()[:1])
 
     def resolve(self) -> list["Address"]:
         """Its numeric addresses, IPv4 first, so that both ends of a connection choose alike."""

@@ -88,11 +88,11 @@ class Sockets:
         port = int(socket.get_string(zmq.LAST_ENDPOINT).rpartition(":")[2])
         return socket, watch, Address(numeric.host, port)
 
-    def caller(self, kind: int, address: Address) -> Socket:
+    def caller(self, kind: int, address: Address, most_queued: int = 0) -> Socket:
         """A DEALER or PUSH socket, set up to `connect` to a numeric address."""
         socket = self._socket(kind, address)
-        # Sending never blocks or drops. The window bounds what can pile up.
-        socket.set(zmq.SNDHWM, 0)
+        # Without a limit sending never drops, and the window bounds what can pile up.
+        socket.set(zmq.SNDHWM, most_queued)
         # After a partition heals, a fresh attempt beats the kernel's ever longer retries.
         socket.set(zmq.CONNECT_TIMEOUT, 2500)
         if self._keys:
@@ -179,7 +179,7 @@ def send(socket: Socket, data: Bytes) -> None:
             more = _MORE if end < len(view) else 0
             _send_frame(socket, view[start:end], _NOBLOCK | more, False)
     except zmq.Again:
-        pass  # libzmq has given this connection up for good; like any loss, a new epoch mends it
+        pass  # the queue is full, or libzmq has given the connection up; it is mended like any loss
 
 
 def send_to(router: Socket, route: bytes, data: bytes) -> bool:

@@ -393,9 +393,9 @@ class BlindMember(Member):
         name, replayed = view.names[view.me], lineup.replayed
         log.info("node %s: epoch %d, of %s", name, lineup.epoch, listed(view.names))
         if lineup.done[view.me] < 0:
-            if self.done >= 0:
+            if 0 <= self.done != view.first:
                 log.warning("node %s: missed calls; going on from %d", name, view.first)
-            self._absent = self.done >= 0
+                self._absent = True
             self.done, self._views = view.first, []
             self._failures.clear()
             self._memory.average = None

@@ -82,6 +82,10 @@ class Process(psutil.Popen):
     def result(self, status=0):
         return json.loads(self.ends(status).out)
 
+    def lines(self):
+        """The JSON lines that it has printed so far."""
+        return [json.loads(line) for line in self.out.split("\n")[:-1]]
+
     def port(self):
         """The port that it listens on."""
 
@@ -116,6 +120,12 @@ class Fleet(contextlib.AbstractContextManager):
 
     def coordinator(self, bind="127.0.0.1:0", **options):
         process = self.start("consensus-coordinator", bind=bind, json=True, **options)
+        process.address = process.says(r"Listening on (\S+) ")[1]
+        return process
+
+    def mesh_node(self, *place, feed=b"", **options):
+        process = self.start(*place, "consensus-node", mesh=True, json=True, **options)
+        process.stdin.write(feed), process.stdin.flush()
         process.address = process.says(r"Listening on (\S+) ")[1]
         return process
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from qconsensus.protocols.rules import Rules
-from qconsensus.wire import calls
+from qconsensus.wire import calls, mesh
 from qconsensus.wire import messages as m
 from qconsensus.wire.packed import Packed
 
@@ -60,4 +60,31 @@ NOTES = (
     calls.Layout("layout", 3, 0, 1, b"average"),
     calls.Failed("failed", 3, 0, 1, "why", True, False),
     calls.Pulse("pulse", 3, 0, 1, 5, 99),
+)
+
+_CONTACT = mesh.Contact("h:1", 5)
+_NEWS = mesh.News("a", False, (_CONTACT,), (1, 7), True, mesh.Share(2, bytes(21), True, 1, 0))
+
+WORDS = (
+    mesh.Seek("seek", "h:2", 7, "merge", 0, (0, 7), 10**6, (), _CONTACT),
+    mesh.Here("here", _CONTACT, 7),
+    mesh.Refusal("refusal", "why"),
+    mesh.Beat("beat", "h:2", 7, 1, 1, 0, 1, 0, True, _NEWS),
+    mesh.Beat("beat", "h:2", 7, 1, 1, 1, 2, 1, False, _NEWS),
+    mesh.Bye("bye", 7, 1, True),
+    mesh.Query("query"),
+    mesh.Report(
+        "report",
+        "a",
+        "h:2",
+        (1,),
+        (0.5,),
+        2,
+        True,
+        (mesh.Neighbour("b", "h:1", 0.5),),
+        1,
+        2,
+        0,
+        1.5,
+    ),
 )

@@ -13,7 +13,7 @@ import typer.main
 
 from .processes import Fleet
 
-PUBLIC = ("coordinator", "errors", "lab", "node", "protocols")
+PUBLIC = ("coordinator", "errors", "lab", "mesh", "node", "protocols")
 
 
 def signature(function):

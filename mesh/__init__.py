@@ -1,0 +1,5 @@
+"""A live average with no coordinator. docs/mesh.md says how it works."""
+
+from .mesh import Mesh
+
+__all__ = ["Mesh"]

@@ -1,0 +1,69 @@
+"""Whom a node calls to find the rest of the mesh: its seeds, its dead, and their neighbours.
+
+It calls one at a time, in turn, until each has answered that it is in the same mesh. So the sides
+of a partition find each other however long it lasts.
+"""
+
+import random
+from collections import deque
+from collections.abc import Container, Iterable, Sequence
+
+from ..wire.mesh import Contact
+
+_MAX_KEPT = 32
+# Between two calls: for a timeout after a start or a loss, and later.
+_HURRIED_SECONDS, _CALM_SECONDS = 0.3, 2.0
+
+
+class Contacts:
+    def __init__(
+        self,
+        seeds: Sequence[str],
+        is_fixed: bool,
+        timeout: float,
+        now: float,
+        chance: random.Random,
+    ) -> None:
+        self._is_fixed, self._timeout, self._chance = is_fixed, timeout, chance
+        # With the token that last answered there, or 0.
+        self._seeds = {Contact(address, 0): 0 for address in seeds}
+        self._queue = deque(self._seeds)
+        self._hurried_until = now + timeout
+        self._is_first = True
+        self.due_at = now
+
+    @property
+    def has_answer(self) -> bool:
+        return any(self._seeds.values())
+
+    def confirm(self, contact: Contact, token: int) -> None:
+        if contact in self._seeds:
+            self._seeds[contact] = token
+        if contact in self._queue:
+            self._queue.remove(contact)
+
+    def miss(self, contacts: Iterable[Contact], now: float) -> None:
+        """A link is lost. The first call waits, as the new term tells who is still connected."""
+        for contact in contacts:
+            if contact in self._queue:
+                self._queue.remove(contact)
+            self._queue.appendleft(contact)
+        for contact in [one for one in self._queue if one not in self._seeds][_MAX_KEPT:]:
+            self._queue.remove(contact)
+        self._hurried_until = now + self._timeout
+        self.due_at = min(self.due_at, now + 3 * _HURRIED_SECONDS)
+
+    def to_call(self, now: float, linked: Container[int], nodes: int) -> list[Contact]:
+        if now < self.due_at:
+            return []
+        self.due_at = now + (_HURRIED_SECONDS if now < self._hurried_until else _CALM_SECONDS)
+        for seed, token in self._seeds.items():
+            # A seed that was restarted knows nobody. The whole fleet calls it as often as one node.
+            is_due = self._is_fixed or self._chance.random() * nodes < 1
+            if is_due and token not in linked and seed not in self._queue:
+                self._queue.append(seed)
+        if self._is_first or self._is_fixed:
+            self._is_first = False
+            return list(self._queue)
+        self._queue.rotate(-1)
+        return [self._queue[-1]] if self._queue else []

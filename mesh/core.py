@@ -1,0 +1,166 @@
+"""A mesh node's decisions, as a plain object without sockets or a clock.
+
+Its caller gives it messages, calls `advance` by `wake_at`, and sends what `take_outbox` gives.
+"""
+
+import math
+import random
+from collections import deque
+from typing import NamedTuple
+
+from ..errors import InputError
+from ..errors.wording import listed
+from ..wire.codec import PeerError
+from ..wire.mesh import Beat, Bye, Here, News, Refusal, Seek, Word
+from .link import BEAT_SECONDS
+from .overlay import Identity, Overlay, log
+from .tree import Sum, Tree
+
+# A node that wakes later than this was frozen or starved. What it knows may be out of date.
+_LATE_SECONDS = 1.0
+_MAX_NOTICES = 16
+
+
+class View(NamedTuple):
+    value: tuple[float, ...]
+    nodes: int
+    settled: bool
+
+
+class Core:
+    def __init__(self, me: Identity, reading: int, now: float, chance: random.Random) -> None:
+        self.me, self._tree = me, Tree(me.token, me.scale, reading)
+        self.overlay = Overlay(me, self._tree, now, chance)
+        self.wake_at = now
+        self.failure: InputError | None = None
+        self.notices: deque[str] = deque(maxlen=_MAX_NOTICES)  # for the caller to take
+        self._said: deque[str] = deque(maxlen=_MAX_NOTICES)
+        self._joining_until = now + me.timeout if me.seeds else None
+        self._has_had_link = False
+        self._acted_at = -math.inf
+        self._sum = self._shown = Sum(reading, 1, False, 0)
+        self._value = me.scale.mean(reading, 1)
+        self._partial_since = now
+        self._doubt = 0  # the roll call that it made when it was last late
+
+    def view(self, now: float) -> View:
+        return View(self._value, self._shown.nodes, self.has_heard(self._doubt, now))
+
+    def has_heard(self, roll_call: int, now: float) -> bool:
+        """Whether it is settled, and every node has answered that roll call."""
+        is_awake = now <= self.wake_at + _LATE_SECONDS
+        return is_awake and self._sum.is_whole and self._sum.answered >= max(roll_call, self._doubt)
+
+    # Events.
+
+    def set(self, reading: int, now: float) -> None:
+        self._tree.reading = reading
+        self._add_up(now)
+        self._hasten(now)
+
+    def call_roll(self, now: float) -> int:
+        self.overlay.has_changed = True
+        self._hasten(now)
+        return self._tree.call_roll()
+
+    def receive(self, word: Word, now: float) -> Word | None:
+        """Returns the answer, if there is one. Raises PeerError for a word that makes no sense."""
+        overlay, answer = self.overlay, None
+        if isinstance(word, Beat):
+            share = word.news and word.news.share
+            if word.to == self.me.token and share and len(share.total) != self.me.scale.size:
+                raise PeerError("a sum of the wrong size")
+            answer = overlay.take_beat(word, now)
+            if not (word.news or word.is_urgent or overlay.has_changed):
+                return answer
+        elif isinstance(word, Seek):
+            if isinstance(answer := overlay.take_seek(word, now), Refusal):
+                self._notice(f"Turned away the node at {word.address}. {answer.text}")
+        elif isinstance(word, Bye):
+            overlay.take_bye(word, now)
+        elif isinstance(word, Here):
+            overlay.contacts.confirm(word.callee, word.token)
+        elif isinstance(word, Refusal):
+            self.turned_away(word.text)
+        else:
+            raise PeerError("a word that no node sends")
+        self._hasten(now)
+        return answer
+
+    def turned_away(self, why: str) -> None:
+        """That ends a newcomer. A node that has been in a mesh stays in it."""
+        if self._has_had_link:
+            self._notice(f"Another node turned this one away. {why}")
+        else:
+            self.failure = InputError(f"This node was turned away. {why}")
+
+    def advance(self, now: float) -> None:
+        if now < self.wake_at:
+            return
+        overlay, late, self._acted_at = self.overlay, now - self.wake_at, now
+        for link in overlay.links.values():
+            link.excuse(late, now)  # it was not listening, so the silence is not theirs
+        if late > _LATE_SECONDS:
+            self._doubt = self.call_roll(now)
+        overlay.expire(now)
+        self._check_joining(now, late)
+        if overlay.has_changed or not self._sum.is_whole:
+            self._add_up(now)
+        overlay.tend(now, self._sum.nodes if self._sum.is_whole else None)
+        if overlay.has_changed:
+            self._add_up(now)
+        due = overlay.contacts.due_at
+        for link in overlay.links.values():
+            if beat := link.beat(self.me.token, now):
+                overlay.outbox.append((link.address, beat))
+            due = min(due, link.due_at())
+        self.wake_at = max(due, now + BEAT_SECONDS)
+
+    def take_outbox(self) -> list[tuple[str, Word]]:
+        taken, self.overlay.outbox = self.overlay.outbox, []
+        return taken
+
+    def _hasten(self, now: float) -> None:
+        self.wake_at = min(self.wake_at, max(now, self._acted_at + BEAT_SECONDS))
+
+    def _check_joining(self, now: float, late: float) -> None:
+        """A newcomer is not settled alone until its seeds have had a timeout to answer."""
+        if self._joining_until is None:
+            return
+        self._joining_until += late
+        if self.overlay.contacts.has_answer or now > self._joining_until:
+            self._joining_until = None
+            if not self._has_had_link:
+                self._notice(
+                    f"No link with {listed(self.me.seeds)} yet, so this node is alone for now. It "
+                    "keeps trying. Each must be able to reach the other's address."
+                )
+
+    def _add_up(self, now: float) -> None:
+        me, tree, overlay = self.me, self._tree, self.overlay
+        heard, near, overlay.has_changed = overlay.heard(), overlay.near(), False
+        self._has_had_link |= bool(heard)
+        was_whole = self._sum.is_whole
+        self._sum, shares = tree.add_up(heard, is_joining=self._joining_until is not None)
+        for peer, link in overlay.links.items():
+            link.tell(
+                News(me.name, me.is_fixed, near, tree.term, peer == tree.parent, shares.get(peer))
+            )
+        if was_whole:
+            self._partial_since = now
+        # While a tree is growing, the last whole mean is better than that of a part. But where
+        # faults never cease, a large part is shown after one timeout, and any after two.
+        wanted = self._shown.nodes * (2 - (now - self._partial_since) / me.timeout)
+        if self._sum.is_whole or self._sum.nodes >= wanted or self._shown.nodes == 1:
+            self._show(now)
+
+    def _show(self, now: float) -> None:
+        if self._sum[:2] != self._shown[:2]:
+            self._value = self.me.scale.mean(self._sum.total, self._sum.nodes)
+        self._shown, self._partial_since = self._sum, now
+
+    def _notice(self, text: str) -> None:
+        if text not in self._said:
+            log.warning("node %s: %s", self.me.name, text)
+            self._said.append(text)
+            self.notices.append(text)

@@ -1,0 +1,81 @@
+"""One end of a link. It gets the latest news across, whatever is lost, late or repeated."""
+
+import math
+from dataclasses import dataclass
+
+from ..wire.mesh import Beat, News
+
+# A node acts at most this often, however fast things change.
+BEAT_SECONDS = 0.1
+# A quiet link carries this many heartbeats in a timeout. One that is overdue is asked every beat.
+_HEARTBEATS = 5
+_OVERDUE_HEARTBEATS = 1.5
+# An answer may wait a beat at the other end, and long news take time on a slow link.
+_RESEND_SECONDS = 2 * BEAT_SECONDS
+_SLOW_BYTES_PER_SECOND = 500_000
+
+
+@dataclass(slots=True, eq=False)
+class Link:
+    peer: int  # its token
+    address: str
+    mine: int
+    timeout: float
+    heard_at: float
+    yours: int = 0
+    is_up: bool = False
+    news: News | None = None
+    _seen: int = 0
+    _told: News | None = None
+    _serial: int = 0
+    _acknowledged: int = 0
+    _owes_answer: bool = False
+    _resend_at: float = math.inf
+    _sent_at: float = -math.inf
+
+    def fits(self, beat: Beat) -> bool:
+        """False for a beat of another link between the same two nodes."""
+        return beat.yours in (0, self.mine) and (beat.mine == self.yours or not self.is_up)
+
+    def hear(self, beat: Beat, now: float) -> bool:
+        """True if the tree has to look at this link again."""
+        was_up, is_new = self.is_up, False
+        if beat.mine != self.yours:
+            self.yours, self.news, self._seen, self._acknowledged = beat.mine, None, 0, 0
+            self._resend_at = now
+        if beat.news and beat.serial > self._seen:
+            self.news, self._seen, is_new = beat.news, beat.serial, True
+        if beat.yours:
+            self.heard_at, self.is_up = now, self.news is not None
+            self._acknowledged = max(self._acknowledged, beat.seen)
+        self._owes_answer |= beat.is_urgent or beat.news is not None
+        return self.is_up and (is_new or not was_up)
+
+    def tell(self, news: News) -> None:
+        if news != self._told:
+            self._told, self._serial, self._resend_at = news, self._serial + 1, -math.inf
+
+    def excuse(self, seconds: float, now: float) -> None:
+        self.heard_at = min(now, self.heard_at + seconds)
+
+    def due_at(self) -> float:
+        if self._owes_answer or not self.is_up:
+            return -math.inf
+        heartbeat = self.timeout / _HEARTBEATS
+        due = min(self._sent_at + heartbeat, self.heard_at + _OVERDUE_HEARTBEATS * heartbeat)
+        return min(due, self._resend_at) if self._acknowledged < self._serial else due
+
+    def beat(self, token: int, now: float) -> Beat | None:
+        """The message that is due, if any."""
+        heartbeat = self.timeout / _HEARTBEATS
+        # A heartbeat may go early, so that a node wakes once for all its links.
+        if now < self.due_at() and now < self._sent_at + 0.7 * heartbeat:
+            return None
+        news = self._told if self._acknowledged < self._serial and now >= self._resend_at else None
+        if news:
+            size = len(news.share.total) if news.share else 0
+            self._resend_at = now + _RESEND_SECONDS + size / _SLOW_BYTES_PER_SECOND
+        is_urgent = not self.is_up or now >= self.heard_at + _OVERDUE_HEARTBEATS * heartbeat
+        self._owes_answer, self._sent_at = False, now
+        head = "beat", "", token, self.peer, self.mine, self.yours
+        return Beat(*head, self._serial, self._seen, is_urgent, news)

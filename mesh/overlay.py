@@ -1,0 +1,185 @@
+"""Which links a node has: it asks for some, offers some, sheds some and loses some.
+
+A node with too few sends a request on a short random walk, and the node at its end offers a link.
+Two nodes with too many shed the link between them, unless the tree needs it.
+"""
+
+import itertools
+import random
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from msgspec import structs
+
+from ..errors.log import logger
+from ..wire.mesh import MAX_LINKS, Beat, Bye, Contact, Here, News, Purpose, Refusal, Seek, Word
+from .contacts import Contacts
+from .link import BEAT_SECONDS, Link
+from .scale import Scale
+from .tree import Tree
+
+# A node seeks up to the first number, sheds down to the second, and never chooses more.
+_FEWEST, _USUAL, _MOST = 5, 6, 9
+# A walk takes this many hops, and then up to so many more to find a node with room.
+_HOPS, _MORE_HOPS = 4, 24
+_FIRST_SEEK_SECONDS, _LAST_SEEK_SECONDS = 3 * BEAT_SECONDS, 30.0
+
+log = logger("mesh")
+
+
+@dataclass(frozen=True)
+class Identity:
+    name: str
+    token: int  # random for each start
+    scale: Scale
+    seeds: Sequence[str]
+    is_fixed: bool  # its seeds are its neighbours
+    timeout: float
+
+
+def _contact(link: Link, news: News) -> Contact:
+    return Contact(link.address, _mark(news.name))
+
+
+def _mark(name: str) -> int:
+    return zlib.crc32(name.encode()) + 1
+
+
+class Overlay:
+    def __init__(self, me: Identity, tree: Tree, now: float, chance: random.Random) -> None:
+        self._me, self._tree, self._chance = me, tree, chance
+        self.links: dict[int, Link] = {}  # by the peer's token, and not all of them up
+        self.contacts = Contacts(me.seeds, me.is_fixed, me.timeout, now, chance)
+        self.outbox: list[tuple[str, Word]] = []
+        self.has_changed = True  # since the tree last looked
+        self._numbers = itertools.count(1)
+        self._seek_at, self._seek_seconds = now, _FIRST_SEEK_SECONDS
+
+    def heard(self) -> dict[int, News]:
+        return {peer: link.news for peer, link in self.links.items() if link.is_up and link.news}
+
+    def near(self) -> tuple[Contact, ...]:
+        return tuple(_contact(self.links[peer], news) for peer, news in self._chosen().items())[:16]
+
+    def _chosen(self) -> dict[int, News]:
+        """The links that are not fixed at either end."""
+        heard = {} if self._me.is_fixed else self.heard()
+        return {peer: news for peer, news in heard.items() if not news.is_fixed}
+
+    # Messages. A return value is the answer.
+
+    def take_seek(self, seek: Seek, now: float) -> Word | None:
+        me, callee = self._me, seek.callee
+        if callee and callee.mark not in (0, _mark(me.name)):
+            return Here("here", callee, me.token)  # it meant an earlier holder of this address
+        if (seek.q, seek.shape) != (me.scale.q, me.scale.shape):
+            return Refusal(
+                "refusal",
+                f"Node {me.name} of the mesh holds {me.scale}. Give every node the same -Q, and a "
+                "value of the same shape.",
+            )
+        if callee and seek.token == me.token:
+            return None
+        if seek.purpose == "fixed":
+            if seek.token not in self.links and len(self.links) < MAX_LINKS:
+                self._open(seek.token, seek.address, now)
+            link = self.links.get(seek.token)
+            return Here("here", callee, me.token) if callee and link and link.is_up else None
+        if me.is_fixed:
+            text = f"Node {me.name} has fixed links. Name it with --neighbour, or join another."
+            return Refusal("refusal", text)
+        if callee and seek.term == self._tree.term:
+            return Here("here", callee, me.token)
+        if seek.hops <= 0 and seek.token not in (me.token, *self.links) and self._has_room():
+            self._open(seek.token, seek.address, now)
+        elif seek.hops > -_MORE_HOPS and not (callee and seek.token in self.links):
+            self._walk(structs.replace(seek, hops=seek.hops - 1, callee=None))
+        return None
+
+    def take_beat(self, beat: Beat, now: float) -> Word | None:
+        me, link = self._me, self.links.get(beat.token)
+        if beat.to == me.token and link is None and beat.news and not beat.yours:
+            # It has asked for this one, so it takes it even when others have filled its room.
+            if len(self.links) < (MAX_LINKS if me.is_fixed else _MOST + self._fixed() + 1):
+                link = self._open(beat.token, beat.address, now)
+        elif link and not beat.yours and not link.fits(beat):
+            return None  # late, or else our own next beat will be told Bye
+        if beat.to != me.token or link is None or not link.fits(beat):
+            return Bye("bye", beat.to, beat.mine, is_leaving=beat.to != me.token)
+        was_up = link.is_up
+        self.has_changed |= link.hear(beat, now)
+        if link.is_up and link.news and not was_up:
+            log.info("node %s: linked with node %s at %s", me.name, link.news.name, link.address)
+            self._seek_seconds = _FIRST_SEEK_SECONDS
+        return None
+
+    def take_bye(self, bye: Bye, now: float) -> None:
+        if (link := self.links.get(bye.token)) and link.mine == bye.yours:
+            self._drop(link, "has left" if bye.is_leaving else "", now)
+
+    # On a beat.
+
+    def expire(self, now: float) -> None:
+        for link in [one for one in self.links.values() if now > one.heard_at + one.timeout]:
+            self._drop(link, f"stayed silent for {link.timeout:g} s", now)
+
+    def tend(self, now: float, nodes: int | None) -> None:
+        """`nodes` is None while their number is not known."""
+        chosen = self._chosen()
+        if len(chosen) > _USUAL:
+            self._shed(chosen, now)
+        for contact in self.contacts.to_call(now, self.links, nodes or 1):
+            purpose = "fixed" if self._me.is_fixed else "merge"
+            self.outbox.append((contact.address, self._seek(purpose, 0, contact)))
+        wanted = _FEWEST if nodes is None else min(_FEWEST, nodes - 1)
+        if chosen and len(self.links) < wanted and now >= self._seek_at:
+            self._walk(self._seek("more", _HOPS, None))
+            self._seek_at = now + self._seek_seconds
+            self._seek_seconds = min(1.5 * self._seek_seconds, _LAST_SEEK_SECONDS)
+
+    def leave(self) -> None:
+        for link in self.links.values():
+            self.outbox.append((link.address, Bye("bye", self._me.token, link.yours, True)))
+
+    def _seek(self, purpose: Purpose, hops: int, callee: Contact | None) -> Seek:
+        me, term = self._me, self._tree.term
+        return Seek("seek", "", me.token, purpose, hops, term, me.scale.q, me.scale.shape, callee)
+
+    def _walk(self, seek: Seek) -> None:
+        if ways := [peer for peer in self._chosen() if peer != seek.token]:
+            self.outbox.append((self.links[self._chance.choice(ways)].address, seek))
+
+    def _fixed(self) -> int:
+        return len(self.heard()) - len(self._chosen())
+
+    def _has_room(self) -> bool:
+        return len(self.links) < min(_MOST + self._fixed(), MAX_LINKS)
+
+    def _open(self, peer: int, address: str, now: float) -> Link:
+        link = self.links[peer] = Link(peer, address, next(self._numbers), self._me.timeout, now)
+        self.has_changed = True
+        return link
+
+    def _shed(self, chosen: dict[int, News], now: float) -> None:
+        spare = [(len(n.near), peer) for peer, n in chosen.items() if self._tree.is_spare(peer, n)]
+        degree, peer = max(spare, default=(0, 0))
+        if degree >= _USUAL and degree + len(chosen) >= 2 * _USUAL + 2:
+            link = self.links[peer]
+            self.outbox.append((link.address, Bye("bye", self._me.token, link.yours, False)))
+            self._drop(link, "", now)
+
+    def _drop(self, link: Link, how: str, now: float) -> None:
+        """`how` is empty if the peer is known to be alive."""
+        del self.links[link.peer]
+        if not (link.is_up and (news := link.news)):
+            return
+        term, self.has_changed = self._tree.term, True
+        self._tree.lose(link.peer, news)
+        self._seek_at, self._seek_seconds = now, _FIRST_SEEK_SECONDS
+        if how:
+            log.warning("node %s: node %s %s", self._me.name, news.name, how)
+        if how or term != self._tree.term or not self.heard():
+            others = [one for one in news.near if one.mark != _mark(self._me.name)]
+            is_fixed = self._me.is_fixed or news.is_fixed
+            self.contacts.miss([] if is_fixed else [*others, _contact(link, news)], now)

@@ -1,0 +1,239 @@
+"""A mesh node on real sockets, served by a thread of its own."""
+
+import contextlib
+import math
+import numbers
+import os
+import random
+import secrets
+import socket
+import threading
+import time
+from collections.abc import Generator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from ..errors import InputError, RunError
+from ..errors.wording import cause
+from ..protocols.inputs import Numbers
+from ..topology.names import node_name
+from ..wire.address import Address, own_addresses
+from ..wire.codec import Bytes, PeerError, VersionError
+from ..wire.keys import read_keys
+from ..wire.mesh import MAX_LINKS, Neighbour, Query, Refusal, Report, decode_word
+from .core import Core, View
+from .metrics import serve_metrics
+from .overlay import Identity, log
+from .post import Answer, Post
+from .scale import Scale
+
+DEFAULT_Q = 1_000_000
+# With the time to spread the news, all know of a death within 5 s.
+_DEFAULT_TIMEOUT = 4.0
+_TIMEOUTS = (1.0, 86_400.0)
+
+
+@dataclass(frozen=True)
+class Settings:
+    join: Sequence[str] = ()
+    neighbours: Sequence[str] = ()
+    name: object = None
+    bind: str | None = None
+    advertise: str | None = None
+    secret_file: str | os.PathLike[str] | None = None
+    insecure: bool = False
+    q: int = DEFAULT_Q
+    timeout: float | None = None
+    metrics: str | None = None
+
+    def seeds(self) -> list[Address]:
+        """Checks the other settings too."""
+        if self.join and self.neighbours:
+            raise InputError("--neighbour fixes the links, and --join chooses them. Give one.")
+        if not _is_within(self.q, 1, 10**18) or self.q % 1:
+            raise InputError(f"-Q takes a whole number from 1 to 1e18, not {self.q!r:.60}.")
+        if self.timeout is not None and not _is_within(self.timeout, *_TIMEOUTS):
+            raise InputError(f"In a mesh, --timeout takes 1 to 86400 s, not {self.timeout!r:.60}.")
+        flag, given = ("--join", self.join) if self.join else ("--neighbour", self.neighbours)
+        texts = [part for text in given for part in str(text).replace(",", " ").split()]
+        found = list(dict.fromkeys(Address.of_this_host(text, flag) for text in texts))
+        if len(found) > MAX_LINKS or not all(address.port for address in found):
+            raise InputError(f"{flag} takes up to {MAX_LINKS} addresses, and none with port 0.")
+        return found
+
+
+def _is_within(number: Any, low: float, high: float) -> bool:
+    return isinstance(number, numbers.Real) and low <= float(number) <= high
+
+
+class Runner:
+    """Any thread may call its methods. `changed` is the lock, and is notified after every turn."""
+
+    def __init__(self, core: Core, post: Post) -> None:
+        self._core, self._post, self._began = core, post, time.monotonic()
+        self.name, self.address, self.shape = core.me.name, post.address, core.me.scale.shape
+        self.changed = threading.Condition()
+        self._bell, self._alarm = socket.socketpair()
+        self._bell.setblocking(False)
+        self._dropped = 0
+        self.metrics_address: Address | None = None
+        self._ending: Exception | None = None
+        self._thread = threading.Thread(target=self._serve, name="qconsensus-mesh", daemon=True)
+        self._thread.start()
+
+    @property
+    def is_running(self) -> bool:
+        return not (self._core.failure or self._ending)
+
+    def check(self) -> None:
+        """Raise whatever has ended the node."""
+        if error := self._core.failure or self._ending:
+            raise error
+
+    def view(self) -> View:
+        with self.changed:
+            view = self._core.view(time.monotonic())
+            return view if self.is_running else view._replace(settled=False)
+
+    def take_notices(self) -> list[str]:
+        with self.changed:
+            return [self._core.notices.popleft() for _ in range(len(self._core.notices))]
+
+    def set(self, reading: Numbers, origin: str) -> None:
+        integer = self._core.me.scale.integer(reading, origin)
+        with self.changed:
+            self.check()
+            self._core.set(integer, time.monotonic())
+            self._ring()
+
+    def await_link(self, seconds: float) -> None:
+        core = self._core
+        with self.changed:
+            self.changed.wait_for(
+                lambda: not core.me.seeds or core.overlay.heard() or core.failure, seconds
+            )
+            self.check()
+
+    def wait(self, seconds: float | None) -> View:
+        core = self._core
+        with self.changed:
+            self.check()
+            roll_call, deadline = core.call_roll(now := time.monotonic()), now + (seconds or 0)
+            self._ring()
+            while not core.has_heard(roll_call, now := time.monotonic()):
+                if seconds is not None and now >= deadline:
+                    why = (
+                        "Nodes are joining or failing" if core.overlay.heard() else "It has no link"
+                    )
+                    raise RunError(f"The mesh did not settle within {seconds:g} s. {why}.")
+                self.changed.wait(min(1.0, math.inf if seconds is None else deadline - now))
+                self.check()
+            return core.view(now)
+
+    def report(self) -> Report:
+        with self.changed:
+            now, post, links = time.monotonic(), self._post, self._core.overlay.links
+            neighbours = tuple(
+                Neighbour(news.name, links[peer].address, now - links[peer].heard_at)
+                for peer, news in self._core.overlay.heard().items()
+            )
+            head = "report", self.name, self.address, self.shape
+            traffic = post.bytes_sent, post.bytes_received, self._dropped
+            return Report(*head, *self.view(), neighbours, *traffic, now - self._began)
+
+    def stop(self) -> None:
+        with self.changed:
+            self._ending = self._ending or InputError("This node has left the mesh.")
+            self._ring()
+        self._thread.join()
+        self._bell.close()
+        self._alarm.close()
+
+    def _ring(self) -> None:
+        with contextlib.suppress(BlockingIOError):
+            self._bell.send(b"!")
+
+    def _serve(self) -> None:
+        core, post = self._core, self._post
+        self._alarm.setblocking(False)
+        try:
+            while self.is_running:
+                post.wait(max(0, core.wake_at - time.monotonic()), self._alarm.fileno())
+                with contextlib.suppress(BlockingIOError):
+                    self._alarm.recv(2**16)
+                with self.changed:
+                    self._turn()
+            with self.changed:
+                core.overlay.leave()
+                self._flush()
+        except Exception as error:  # out of descriptors, say; those who wait must hear of it
+            log.exception("node %s: failed", self.name)
+            self._ending = RunError(f"This mesh node has failed: {cause(error)}")
+        finally:
+            with self.changed:
+                self.changed.notify_all()
+
+    def _turn(self) -> None:
+        core, post = self._core, self._post
+        for data, answer in post.arrivals():
+            self._take(data, answer)
+        if (now := time.monotonic()) < core.wake_at:
+            self._flush()
+            return
+        core.advance(now)
+        self._flush()
+        post.is_new = post.is_new and not core.overlay.heard()
+        for address in post.tidy([link.address for link in core.overlay.links.values()], now):
+            core.turned_away(
+                f"{address} turned the handshake down. Give every node the same --secret-file, "
+                "and check the port."
+            )
+        self.changed.notify_all()
+
+    def _take(self, data: Bytes, answer: Answer | None) -> None:
+        try:
+            word = decode_word(data)
+            if isinstance(word, Refusal) and answer:
+                raise PeerError("an answer that was not asked for")
+            is_query = isinstance(word, Query)
+            said = self.report() if is_query else self._core.receive(word, time.monotonic())
+        except VersionError as error:
+            text = f"One node speaks {error}. Install the same release everywhere."
+            said = Refusal("refusal", text)
+            if not answer:
+                self._core.turned_away(text)
+        except PeerError:
+            self._dropped, said = self._dropped + 1, None
+        if said and answer:
+            answer(said)
+
+    def _flush(self) -> None:
+        now = time.monotonic()
+        for address, word in self._core.take_outbox():
+            self._post.send(address, word, now)
+
+
+@contextlib.contextmanager
+def run(settings: Settings, reading: Numbers, origin: str) -> Generator[Runner]:
+    """A node that is listening. On the way out it tells its neighbours."""
+    seeds, scale = settings.seeds(), Scale(int(settings.q), reading.shape)
+    integer = scale.integer(reading, origin)
+    name = None if settings.name is None else node_name(settings.name)
+    bind, advertise = own_addresses(settings.bind, settings.advertise)
+    with contextlib.ExitStack() as stack:
+        post = Post(
+            bind, advertise, seeds, read_keys(settings.secret_file), insecure=settings.insecure
+        )
+        stack.callback(post.close)
+        if name is None:  # a port that the system picked says nothing of who is there
+            is_own_port = any(one and one.port for one in (bind, advertise))
+            name = post.address[-200:] if is_own_port else f"node-{secrets.token_hex(4)}"
+        timeout, is_fixed = float(settings.timeout or _DEFAULT_TIMEOUT), bool(settings.neighbours)
+        me = Identity(name, 1 + secrets.randbits(62), scale, [*map(str, seeds)], is_fixed, timeout)
+        runner = Runner(Core(me, integer, time.monotonic(), random.Random()), post)
+        stack.callback(runner.stop)
+        if settings.metrics:
+            runner.metrics_address = stack.enter_context(
+                serve_metrics(settings.metrics, runner.report)
+            )
+        yield runner

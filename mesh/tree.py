@@ -1,0 +1,79 @@
+"""The sum of all readings, along a spanning tree that the nodes grow for themselves.
+
+A node joins the highest term that it hears of, as the child of the neighbour that told it, and
+keeps that parent for the term. So parents never form a cycle, and no node is counted twice. A node
+whose tree breaks begins a higher term as its root.
+
+On each link of the tree a node sends its own reading plus what it last heard on all the others, as
+in `relay`. That share is whole when every other neighbour is in the term and every other share is
+whole.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from ..wire.mesh import MAX_NODES, News, Share, Term
+from .scale import Scale
+
+_MAX_COUNT = 2**63 - 1
+
+
+class Sum(NamedTuple):
+    total: int
+    nodes: int
+    is_whole: bool
+    answered: int  # the latest roll call that all these nodes know of
+
+
+class Tree:
+    def __init__(self, token: int, scale: Scale, reading: int) -> None:
+        self._token, self._scale, self.reading = token, scale, reading
+        self.term: Term = (0, token)
+        self.parent: int | None = None
+        self._asked = 0
+
+    def call_roll(self) -> int:
+        """A sum whose `answered` has reached this number was asked for anew of every node."""
+        self._asked = min(self._asked + 1, _MAX_COUNT)
+        return self._asked
+
+    def is_branch(self, peer: int, news: News) -> bool:
+        return news.term == self.term and (news.is_child or peer == self.parent)
+
+    def is_spare(self, peer: int, news: News) -> bool:
+        """Both ends are in this tree by other links, so the mesh stays connected without it."""
+        return news.term == self.term and not self.is_branch(peer, news)
+
+    def lose(self, peer: int, news: News) -> None:
+        """A leaf just drops out of the sum. Any other loss cuts living nodes off."""
+        is_leaf = peer != self.parent and news.share and news.share.nodes == 1
+        if peer == self.parent or (self.is_branch(peer, news) and not is_leaf):
+            self.term, self.parent = (min(self.term[0] + 1, _MAX_COUNT), self._token), None
+
+    def add_up(self, heard: Mapping[int, News], is_joining: bool) -> tuple[Sum, dict[int, Share]]:
+        """The sum that this node sees, and the share for each of its branches."""
+        for peer, news in heard.items():
+            if news.term > self.term:
+                self.term, self.parent = news.term, peer
+        branches = {peer: news.share for peer, news in heard.items() if self.is_branch(peer, news)}
+        shares = {peer: share for peer, share in branches.items() if share}
+        lacking = {peer for peer, news in heard.items() if news.term != self.term}
+        lacking |= {peer for peer, share in branches.items() if not (share and share.is_whole)}
+        parts = {peer: int.from_bytes(share.total, "little") for peer, share in shares.items()}
+        total = self.reading + sum(parts.values())
+        nodes = 1 + sum(share.nodes for share in shares.values())
+        self._asked = max([self._asked, *(share.asked for share in shares.values())])
+
+        def without(peer: int | None) -> Sum:
+            others = [share.answered for other, share in shares.items() if other != peer]
+            is_whole = not is_joining and lacking <= {peer}
+            less = (parts[peer], shares[peer].nodes) if peer in shares else (0, 0)
+            count = min(nodes - less[1], MAX_NODES)
+            return Sum(total - less[0], count, is_whole, min([self._asked, *others]))
+
+        def share_for(peer: int) -> Share:
+            side = without(peer)
+            data = self._scale.to_bytes(side.total)
+            return Share(side.nodes, data, side.is_whole, self._asked, side.answered)
+
+        return without(None), {peer: share_for(peer) for peer in branches}

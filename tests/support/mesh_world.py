@@ -1,0 +1,180 @@
+"""The mesh's production core on a made-up clock and network, under seeded faults.
+
+Messages go through the real codec, and each may be lost, late, repeated or out of order.
+"""
+
+import contextlib
+import heapq
+import itertools
+import math
+import random
+from fractions import Fraction
+
+from msgspec import structs
+
+from qconsensus.formats.values import node_value
+from qconsensus.mesh.core import Core
+from qconsensus.mesh.link import BEAT_SECONDS
+from qconsensus.mesh.overlay import Identity
+from qconsensus.mesh.scale import Scale
+from qconsensus.wire.codec import PeerError, encode
+from qconsensus.wire.mesh import Beat, Seek, decode_word
+
+from .samples import WORDS
+
+TIMEOUT = 4.0
+
+
+class Host:
+    def __init__(self, world, address, reading, seeds, name, is_fixed):
+        self.world, self.address, self.reading = world, address, reading
+        chance = random.Random(world.random.random())
+        me = Identity(
+            name or address, 1 + chance.getrandbits(62), world.scale, seeds, is_fixed, TIMEOUT
+        )
+        self.core = Core(me, self._integer(), world.time, chance)
+        self.frozen_until, self.bytes_sent, self._alarm_at = 0, 0, math.inf
+        self._flush()
+
+    @property
+    def is_alive(self):
+        return self.world.hosts.get(self.address) is self
+
+    @property
+    def view(self):
+        return self.core.view(self.world.time)
+
+    def set(self, reading):
+        self.reading = reading
+        self.core.set(self._integer(), self.world.time)
+        self._flush()
+
+    def kill(self):
+        del self.world.hosts[self.address]
+
+    def leave(self):
+        self.core.overlay.leave()
+        self._flush()
+        self.kill()
+
+    def take(self, data, source):
+        if self._can_act(self.take, data, source):
+            answer = self.core.receive(decode_word(data), self.world.time)
+            if answer and source:
+                self.world.carry(self, source, answer, answerable=False)
+            self._flush()
+
+    def _integer(self):
+        return self.world.scale.integer(node_value(self.reading, ""), "")
+
+    def _can_act(self, *again):
+        if self.is_alive and self.frozen_until > self.world.time:
+            self.world.at(self.frozen_until, *again)
+        return self.is_alive and self.frozen_until <= self.world.time
+
+    def _wake(self, alarm_at):
+        if alarm_at == self._alarm_at and self._can_act(self._wake, alarm_at):
+            self._alarm_at = math.inf
+            self.core.advance(self.world.time)
+            self._flush()
+            self.world.watch(self)
+
+    def _flush(self):
+        for address, word in self.core.take_outbox():
+            if isinstance(word, Beat | Seek) and not word.address:
+                word = structs.replace(word, address=self.address)
+            self.world.carry(self, address, word)
+        if self.core.wake_at < self._alarm_at:
+            self._alarm_at = self.core.wake_at
+            self.world.at(max(self._alarm_at, self.world.time), self._wake, self._alarm_at)
+
+
+class MeshWorld:
+    def __init__(self, seed, loss=0.0, late_beats=0.5, repeats=0.0):
+        self.random, self.time, self.scale = random.Random(seed), 0.0, Scale(10**6, ())
+        self.loss, self.late_beats, self.repeats = loss, late_beats, repeats
+        self.hosts = {}
+        self.cut_off = set()  # the addresses on one side of a partition
+        self.watch = lambda host: None  # called whenever a node has acted
+        self._events, self._ids = [], itertools.count()
+
+    def start(self, reading, seeds=(), address=None, name=None, is_fixed=False):
+        address = address or f"host{next(self._ids)}:1"
+        self.hosts[address] = Host(self, address, reading, list(seeds), name, is_fixed)
+        return self.hosts[address]
+
+    def start_many(self, count, seconds=0.0):
+        """All join the first, within so many seconds."""
+        first = self.start(self.random.random())
+        for _ in range(count - 1):
+            self.run(seconds / count)
+            self.start(self.random.random(), [first.address])
+        return first
+
+    def at(self, time, action, *arguments):
+        heapq.heappush(self._events, (time, next(self._ids), action, arguments))
+
+    def carry(self, sender, address, word, answerable=True):
+        data, chance = encode(word), self.random.random
+        sender.bytes_sent += len(data)
+        if (sender.address in self.cut_off) == (address in self.cut_off):
+            for _ in range((chance() >= self.loss) + (chance() < self.repeats)):
+                delay = chance() * self.late_beats * BEAT_SECONDS
+                self.at(
+                    self.time + delay, self._arrive, address, data, answerable and sender.address
+                )
+
+    def _arrive(self, address, data, source):
+        if host := self.hosts.get(address):
+            host.take(data, source)
+
+    def run(self, seconds):
+        until = self.time + seconds
+        while self._events and self._events[0][0] <= until:
+            self.time, _, action, arguments = heapq.heappop(self._events)
+            action(*arguments)
+        self.time = until
+
+    def truths(self):
+        """The right view for each node that is awake."""
+        awake = [host for host in self.hosts.values() if host.frozen_until <= self.time]
+        found = {}
+        for is_cut in (False, True):
+            side = [host for host in awake if (host.address in self.cut_off) == is_cut]
+            total = sum(Fraction(repr(host.reading)) for host in side)
+            found |= dict.fromkeys(side, side and ((float(total / len(side)),), len(side), True))
+        return found
+
+    def settle(self, most_seconds=120):
+        """Run until every view is exactly right, and return the beats that took."""
+        truths = self.truths()
+        for beats in range(round(most_seconds / BEAT_SECONDS)):
+            if all(is_right(host.view, truth) for host, truth in truths.items()):
+                return beats
+            self.run(BEAT_SECONDS)
+        wrong = [(h.address, h.view, t) for h, t in truths.items() if not is_right(h.view, t)]
+        raise AssertionError(f"{len(wrong)} nodes never settle, such as {wrong[:3]}")
+
+    def degrees(self):
+        return [len(host.core.overlay.heard()) for host in self.hosts.values()]
+
+
+def is_right(view, truth):
+    """A reading keeps 18 decimal places."""
+    return view[1:] == truth[1:] and math.isclose(
+        view[0][0], truth[0][0], rel_tol=3e-16, abs_tol=1e-18
+    )
+
+
+def feed_a_mesh_node(data):
+    """Whatever a neighbour sends, the node goes on, and all that it says can be read."""
+    core = Core(
+        Identity("me", 1, Scale(10**6, ()), ["h:1"], False, TIMEOUT), 5, 0, random.Random(0)
+    )
+    for now, each in enumerate((*map(encode, WORDS[3:5]), data, encode(WORDS[4]))):
+        answer = None
+        with contextlib.suppress(PeerError):
+            answer = core.receive(decode_word(each), now)
+        core.advance(now + 0.5)
+        for word in filter(None, (answer, *(word for _, word in core.take_outbox()))):
+            assert decode_word(encode(word)) == word

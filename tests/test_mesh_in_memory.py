@@ -1,0 +1,189 @@
+"""Seeded faults against the mesh's own logic.
+
+To replay a failure: QCONSENSUS_SEEDS=123:124 pytest tests/test_mesh_in_memory.py
+"""
+
+import os
+
+import pytest
+from support.mesh_world import TIMEOUT, MeshWorld, is_right
+
+from qconsensus.mesh.link import BEAT_SECONDS
+
+SEEDS = range(*map(int, os.environ.get("QCONSENSUS_SEEDS", "0:30").split(":")))
+
+seeds = pytest.mark.parametrize("seed", SEEDS, ids="seed {}".format)
+few_seeds = pytest.mark.parametrize("seed", SEEDS[::6], ids="seed {}".format)
+
+
+def strike(world, faults=("set", "kill", "leave", "join", "restart", "freeze", "cut")):
+    chance, hosts = world.random, list(world.hosts.values())
+    fault, host, other = chance.choice(faults), *chance.sample(hosts, 2)
+    if fault == "set":
+        host.set(chance.random())
+    elif fault in ("kill", "leave") and len(hosts) > 3:
+        getattr(host, fault)()
+    elif fault in ("join", "restart"):
+        if fault == "restart":
+            host.kill()
+        again = {"address": chance.choice((host.address, None)), "name": host.core.me.name}
+        # Two seeds, since a newcomer whose only seed dies has nobody to call.
+        seeds = [other.address, world.keeper.address]
+        world.start(chance.random(), seeds, **(again if fault == "restart" else {}))
+    elif fault == "freeze":
+        host.frozen_until = world.time + chance.uniform(0, 3 * TIMEOUT)
+    elif fault == "cut":
+        world.cut_off = (
+            set() if world.cut_off else {h.address for h in hosts if chance.random() < 0.4}
+        )
+    if not world.keeper.is_alive:  # as a service manager would, without seeds
+        world.keeper = world.start(chance.random(), address=world.keeper.address)
+
+
+def formed(seed, nodes, **network):
+    world = MeshWorld(seed, **network)
+    world.keeper = world.start_many(nodes, seconds=seed % 3)
+    world.settle()
+    world.run(3)
+    return world
+
+
+@seeds
+def test_whatever_happens_it_ends_exactly_right(seed):
+    rough = {"loss": (0, 0.1, 0.3)[seed % 3], "late_beats": (0.5, 3)[seed % 2], "repeats": 0.1}
+    world = formed(seed, 4 + seed % 13, **rough)
+
+    def stays_in_range(host):
+        assert 0 <= host.view.value[0] <= 1 and len(host.core.overlay.links) <= 10
+
+    world.watch = stays_in_range
+    for _ in range(10):
+        strike(world)
+        world.run(world.random.expovariate(0.7))
+    world.cut_off = set()
+    world.run(max(0, *(host.frozen_until - world.time for host in world.hosts.values())))
+    world.settle()
+
+
+@few_seeds
+def test_settled_is_never_true_and_wrong_past_its_bound(seed):
+    world = formed(seed, 20)
+    for fault in ("set", "leave", "join", "kill", "set", "kill"):
+        strike(world, [fault])
+        # docs/mesh.md: a beat and a trip for each link on the way, and a timeout for a death.
+        stale = 10 * (1 + world.late_beats) * BEAT_SECONDS + TIMEOUT * (fault == "kill")
+        world.run(stale)
+        truths = world.truths()
+        for _ in range(30):
+            assert all(is_right(h.view, t) or not h.view.settled for h, t in truths.items()), fault
+            world.run(BEAT_SECONDS)
+        world.settle()
+
+
+@few_seeds
+def test_a_value_never_leaves_the_range_of_recent_readings(seed):
+    world = formed(seed, 12)
+    for step in range(1, 40):
+        for host in world.hosts.values():
+            host.set(step + world.random.random())
+        if step % 2:  # so often that no tree is ever whole for long
+            strike(world, ["kill"]), world.start(float(step), [world.keeper.address])
+        world.run(1)
+        recent = [h for h in world.hosts.values() if h is not world.keeper]
+        assert all(step - 3 * TIMEOUT <= host.view.value[0] <= step + 1 for host in recent)
+
+
+@few_seeds
+def test_the_sides_of_a_partition_settle_and_merge_after_an_hour(seed):
+    world = formed(seed, 6 if seed else 4)
+    world.keeper.kill()
+    world.cut_off = set(list(world.hosts)[::2])
+    world.settle()
+    world.run(60 if seed else 3600)
+    world.cut_off = set()
+    assert world.settle() * BEAT_SECONDS < 15
+
+
+@few_seeds
+def test_half_of_all_nodes_die_at_once_with_the_seed(seed):
+    world = formed(seed, 40)
+    for host in [world.keeper, *world.random.sample(list(world.hosts.values())[1:], 19)]:
+        host.kill()
+    world.settle()
+
+
+@few_seeds
+def test_a_slow_node_makes_no_healthy_one_flap(seed):
+    world = formed(seed, 10)
+    slow, truths = world.random.choice(list(world.hosts.values())), world.truths()
+
+    def steady(host):
+        assert host is slow or is_right(host.view, truths[host])
+
+    world.watch = steady
+    for _ in range(10):
+        slow.frozen_until = world.time + 0.7 * TIMEOUT
+        world.run(0.7 * TIMEOUT + 0.2)
+
+
+def test_a_frozen_node_is_dropped_and_does_not_wake_settled():
+    world = formed(0, 6)
+    frozen = world.keeper
+    frozen.frozen_until = world.time + 30
+    assert world.settle() * BEAT_SECONDS < 5
+    list(world.hosts.values())[1].set(100.0)
+    world.run(frozen.frozen_until - world.time)
+    truth = world.truths()[frozen]
+    while not is_right(frozen.view, truth):
+        assert frozen.view.nodes < 6 or not frozen.view.settled
+        assert world.time < frozen.frozen_until + 10
+        world.run(0.01)
+
+
+def jolt(world):
+    """How far any node strays from both the old mean and the new, after a death."""
+    before = world.keeper.view.value[0]
+    max(world.hosts.values(), key=lambda host: len(host.core.overlay.links)).kill()
+    ((after,), *_), seen = next(iter(world.truths().values())), []
+    world.watch = lambda host: seen.append(host.view.value[0])
+    world.settle()
+    return max(min(abs(value - before), abs(value - after)) for value in seen)
+
+
+def test_a_death_jolts_nothing_after_20000_changes():
+    fresh, aged = formed(1, 12), formed(1, 12)
+    for _ in range(200):
+        for _ in range(100):
+            strike(aged, ["set"])
+        aged.run(BEAT_SECONDS)
+    aged.settle()
+    assert jolt(aged) < 1e-15 and jolt(fresh) < 1e-15
+
+
+def test_a_large_mesh_has_about_six_links_a_node_and_settles_in_few_beats():
+    world = formed(1, 150)
+    degrees = world.degrees()
+    assert 5.5 < sum(degrees) / 150 < 7 and 4 <= min(degrees) <= max(degrees) <= 10
+    for host in world.hosts.values():
+        host.set(world.random.random())
+    assert world.settle() < 25
+    world.run(1)
+    before = {host: host.bytes_sent for host in world.hosts.values()}
+    world.run(4)
+    assert max(host.bytes_sent - sent for host, sent in before.items()) < 4 * 1000
+
+
+def test_fixed_links_stay_as_they_are():
+    world = MeshWorld(0, loss=0.2)
+    line = [world.start(0.0, address="0:1")]
+    line += [world.start(float(k), [f"{k - 1}:1"], f"{k}:1", is_fixed=True) for k in range(1, 8)]
+    world.settle()
+    line[3].kill()
+    world.cut_off = {"0:1", "1:1", "2:1"}
+    world.settle()
+    world.cut_off = set()
+    world.run(10)
+    assert line[0].view == ((1.0,), 3, True)
+    world.start(30.0, ["2:1"], "3:1", is_fixed=True)
+    world.settle()
+    assert sorted(world.degrees()) == [1, 1, 2, 2, 2, 2, 2, 2]
