@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from ..errors import InputError
-from ..formats.values import node_value
+from ..formats.one_value import node_value
 from ..protocols.inputs import Numbers
 
 MAX_LINE_BYTES = 64 * 2**20

@@ -13,7 +13,7 @@ from msgspec import structs
 
 from ..errors import ConsensusError, InputError
 from ..errors.wording import counted
-from ..formats.values import node_value
+from ..formats.one_value import node_value
 from ..mesh.core import View
 from ..mesh.runner import Runner, Settings, run
 from ..mesh.status import ask

@@ -1,141 +1,101 @@
-"""Edge lists: a link a line, perhaps under a title and a header, perhaps with further columns."""
+"""Edge lists. Every line is a link, a node, a title, a header, a count, a comment or an error."""
 
 import re
+from collections import Counter
 from decimal import Decimal
-from itertools import chain
 
-from ..errors.wording import counted
+from ..errors.wording import counted, quoted
+from ..topology.graph import check_size
+from .link_columns import Ends
 from .links import NamedLinks
-from .numbers import looks_missing, looks_numeric
-from .table import Table, heading
+from .numbers import looks_numeric
+from .table import TOTAL, Table, describe_columns, heading, is_spoilt
 
-_SUFFIX = "(node|vertex|)(id|name|)"
-_SENDER = re.compile(
-    rf"(source|src|from|sender|origin|start|tail|tx|parent){_SUFFIX}"
-    r"|from(bus|host|site)|(node|vertex|end|endnodes|endpoint|id|mote|host|site|person)(1|a|i|from)"
-)
-_RECEIVER = re.compile(
-    rf"(target|dst|dest|destination|to|receiver|end|head|rx|sink|child){_SUFFIX}"
-    r"|to(bus|host|site)|(node|vertex|end|endnodes|endpoint|id|mote|host|site|person)(2|b|j|to)"
-)
 _STRENGTH = re.compile(r"weight|chance|prob(ability)?|freq(uency)?|count|strength|quality|prr")
 _ZERO = re.compile(r"[-+]?(0+[.,]?0*|[.,]0+)([eE][-+]?\d+)?")
 _WHOLE_FLOAT = re.compile(r"\d\.\d+e\+\d\d|\d+\.0+")
-_PAIRS = (("u", "v"), ("i", "j"), ("v1", "v2"))
-_ARROWS = frozenset(("-", "--", "->", "-->", "<->", "→", "pp"))
-_HEADER_ROWS = 10
+_WHOLE = re.compile(r"[0-9]{1,18}")
 
 
-def endpoint_columns(table: Table) -> tuple[int, int, list[str]] | None:
-    """Find a header that names the two ends, and remove it with the titles above it."""
-    for at, row in enumerate(table.rows[:_HEADER_ROWS]):
-        names = [heading(cell) for cell in row]
-        senders = [i for i, name in enumerate(names) if _SENDER.fullmatch(name)]
-        receivers = [i for i, name in enumerate(names) if _RECEIVER.fullmatch(name)]
-        for one, other in _PAIRS:
-            if one in names and other in names and len(names) <= 4 and "v3" not in names:
-                senders, receivers = [names.index(one)], [names.index(other)]
-        if row == ["", "0", "1"] != table.rows[-1] and len(table.rows) > 3:  # pandas' defaults
-            senders, receivers = [1], [2]
-        if not senders or not receivers:
-            continue
-        # `start` and `end` may be times, so a plainer name wins.
-        sender = min(senders, key=lambda i: names[i] == "start")
-        receiver = min(receivers, key=lambda i: names[i] == "end")
-        # Nodes may really be called node1 and node2, or source and sink: then they appear again.
-        ends = {row[sender], row[receiver]} - {"0", "1"}
-        if any(not ends.isdisjoint(other) for other in table.rows[at + 1 :]):
-            if row not in table.rows[at + 1 :]:
-                return None
-            _drop_repeated_headers(table, at)
-        table.skip_titles(at)
-        table.skip(1)
-        if _has_row_names(table, len(names)):
-            return sender + 1, receiver + 1, ["", *names]
-        return sender, receiver, names
-    return None
-
-
-def _has_row_names(table: Table, width: int) -> bool:
-    """R numbers its rows in a first column that has no heading."""
-    numbered = enumerate(table.rows, 1)
-    return all(len(row) == width + 1 and row[0] == str(number) for number, row in numbered)
-
-
-def _drop_repeated_headers(table: Table, at: int) -> None:
-    keep = [i for i, row in enumerate(table.rows) if i <= at or row != table.rows[at]]
-    table.rows[:] = [table.rows[i] for i in keep]
-    table.lines[:] = [table.lines[i] for i in keep]
-
-
-def _skip_words_above_numbers(table: Table) -> None:
-    """Where nodes are numbers, the rows of words at the top are titles and a header."""
+def take_counts(table: Table) -> list[str]:
+    """Remove a leading `n`, `m`, `n m` or `n n m` that matches. Returns the nodes that n counts."""
     rows = table.rows
-    words = 0
-    while words < min(len(rows) - 1, _HEADER_ROWS) and not looks_numeric(rows[words][0]):
-        words += 1
-    body = rows[words:]
-    if words and all(looks_numeric(cell) for row in body for cell in row[:2]):
-        nodes = {cell for row in body for cell in row[:2]}
-        width = len(body[0])
-        # `hub 1` above `1 2` is a link.
-        linked = (
-            i
-            for i, row in enumerate(rows[:words])
-            if len(row) == width and row[1:2] and row[1] in nodes
-        )
-        table.skip_titles(next(linked, words))
-
-
-def _has_arrows(rows: list[list[str]]) -> bool:
-    return all(len(row) > 2 and row[1] in _ARROWS for row in rows)
-
-
-def refuse_lookalikes(table: Table) -> None:
-    """Tables whose first two columns are not their links, though they would read as such."""
-    rows, widths, what = table.rows, set(map(len, table.rows)), None
-    names = {row[0] for row in rows} if max(widths) > 2 else set()
-    further = {cell for row in rows for cell in row[2:]}
-    if _has_arrows(rows):
-        return
-    entry = "".join(rows[-1][1:2])
-    matrix_like = looks_numeric(entry) or looks_missing(entry) or entry.lower() in ("true", "false")
-    if matrix_like and max(widths) >= 4 and abs(max(widths) - len(rows)) <= 1:
-        what = "a matrix, but its rows are not all numbers and of one length"
-    elif rows[-1][0].count("(") > rows[-1][0].count(")"):
-        what = "a list of pairs in brackets"
-    elif any(cells[:2] == ["#", "GMT"] for cells in table.comments.values()) or (
-        len(widths - {1}) > 1 and further <= names.union(row[1] for row in rows if row[1:])
-    ):
-        what = "an adjacency list, with several neighbours on a line"
-    elif table.delimiter is None and any(not looks_numeric(cell) for cell in further & names):
-        what = "a list whose names hold spaces"
-    if what:
+    taken = 2 if len(rows) > 2 and len(rows[0]) == len(rows[1]) == 1 < len(rows[2]) else 1
+    cells, body = [cell for row in rows[:taken] for cell in row], rows[taken:]
+    if not body or len(cells) > 3 or not all(map(_WHOLE.fullmatch, cells)):
+        return []
+    n, m = int(cells[0]), int(cells[-1])
+    counts_links = m == len(body) or (2 * m == len(body) > 2 and len(cells) == 2)
+    if (len(cells) > 1 and not counts_links) or (len(cells) == 3 and cells[0] != cells[1]):
+        return []
+    names = {cell for row in body for cell in row[:2]}
+    numbers = [int(name) for name in names] if all(map(_WHOLE.fullmatch, names)) else []
+    span = range(n) if "0" in names else range(1, n + 1)
+    spans = bool(numbers) and n > 0 and max(numbers) == span[-1] and 2 * len(names) > n
+    if not (n == len(names) or spans or (len(cells) == 1 and counts_links)):
+        return []
+    if taken == 1 and len(cells) == len(body[0]) == 2 and cells[0] in names and n != m:
+        if any(set(row[:2]) == set(cells) for row in body) or m != len(body):
+            return []  # as a link it would change nothing
         raise table.file.error(
-            f"this looks like {what}. Save a whole matrix, or one link a line with commas between "
-            "the names. If it is such a list already, give --topology-format edges."
+            f"{quoted(' '.join(cells))} is a link, or a count of the nodes and links. For a count, "
+            "remove it or put # before it; for a link, give --topology-format edges.",
+            table.lines[0],
         )
+    table.file.notice(f"line {table.lines[0]} taken for a count, since it matches.")
+    table.skip(taken)
+    check_size(n * spans)
+    return list(map(str, span)) if spans else []
 
 
-def read_edge_list(table: Table, columns: tuple[int, int, list[str]] | None) -> NamedLinks:
-    """`columns` is what `endpoint_columns` found."""
-    if columns:
-        sender, receiver, header = columns
-        strength = next((i for i, name in enumerate(header) if _STRENGTH.fullmatch(name)), None)
-    else:
-        _skip_words_above_numbers(table)
-        rows = table.rows
-        arrows = _has_arrows(rows)
-        sender, receiver = 0, 2 if arrows else 1
-        strength = 2 if max(map(len, rows)) == 3 and not arrows else None
-        if rows[0][1:] == [str(len(rows) - 1)] and rows[0][0] == str(
-            len({c for r in rows[1:] for c in r[:2]})
-        ):
-            table.file.notice("its first line read as a link. If it holds counts, remove it.")
-    lone: list[str] = []
-    links, zeros, needed = NamedLinks(nodes=lone), 0, max(sender, receiver) + 1
+def refuse_strays(table: Table, ends: Ends) -> None:
+    """Lines that would read as links, and are none."""
+    file, (a, b, _) = table.file, ends
+    if (
+        len(table.rows) > 1
+        and max(map(len, table.rows)) == 1
+        and re.search(r"\w\W+\w", table.rows[-1][0])
+    ):
+        raise file.error(
+            f"no line has two names, such as {quoted(table.rows[-1][0])}. As a separator, use a "
+            "comma, a semicolon, a bar, a tab or spaces.",
+            table.lines[-1],
+        )
+    if ends.header and _STRENGTH.fullmatch(heading("".join(ends.header[b : b + 1]))):
+        raise file.error("its second column holds weights. A link needs two columns of names.")
+    uses = Counter(table.column(a) + table.column(b))
+    words = {name for name in uses if name and not looks_numeric(name)}
+    if not words:
+        return
+    last = table.rows[-1]
+    if len(table.rows) > 2 and TOTAL.fullmatch(last[0]) and uses[last[0]] <= 1:
+        file.notice(f"line {table.lines.pop()} taken for a total.")
+        table.rows.pop()
+    are_numbered = len(uses) - len(words) > len(words)
+    for one, other, line in zip(table.column(a), table.column(b), table.lines):
+        if spoilt := next(filter(is_spoilt, (one, other)), None):
+            raise file.error(
+                f"{quoted(spoilt)} is a spreadsheet's error, not a name. Mend it.", line
+            )
+        if are_numbered and one in words and other in words and uses[one] == uses[other] == 1:
+            raise file.error(
+                f"{quoted(f'{one} {other}')} stands among numbered nodes. Remove the line or put # "
+                "before it, or if it is a link, give --topology-format edges.",
+                line,
+            )
+
+
+def read_edge_list(table: Table, ends: Ends, nodes: list[str]) -> NamedLinks:
+    sender, receiver, header = ends
+    strength = next(
+        (i for i, name in enumerate(header or ()) if _STRENGTH.fullmatch(heading(name))), None
+    )
+    if not header and receiver == 1 and max(map(len, table.rows), default=0) == 3:
+        strength = 2
+    table.file.form = f"an edge list, with the ends in {describe_columns(header, sender, receiver)}"
+    links, zeros, needed = NamedLinks(nodes=nodes), 0, max(sender, receiver) + 1
     for row, line in zip(table.rows, table.lines):
-        if len(row) == 1 and table.delimiter == "\t":
+        if len(row) == 1 and table.delimiter == "\t" and not table.file.sheet:
             row = row[0].split()  # typed by hand below lines that have tabs
         if len(row) < needed:
             row = row + [""] * (needed - len(row))
@@ -143,18 +103,22 @@ def read_edge_list(table: Table, columns: tuple[int, int, list[str]] | None) -> 
         if not a:
             raise table.file.error("a link's first end is blank. Fill it in or remove it.", line)
         if not b:
-            lone.append(a)
+            nodes.append(a)
         elif strength is not None and strength < len(row) and _ZERO.fullmatch(row[strength]):
-            lone += a, b
+            nodes += a, b
             zeros += 1
         else:
             links.add(a, b)
-    if links.senders and all(
-        map(_WHOLE_FLOAT.fullmatch, chain(links.senders, links.receivers, lone))
-    ):
-        # numpy saves node 3 as 3.000000000000000000e+00.
-        for names in (links.senders, links.receivers, lone):
-            names[:] = [f"{Decimal(name).normalize():f}" for name in names]
+    respell_whole_floats(links.senders, links.receivers, nodes)
     if zeros:
         table.file.notice(f"{counted(zeros, 'row')} with a weight of 0 read as no link.")
     return links
+
+
+def respell_whole_floats(*columns: list[str]) -> None:
+    """numpy saves node 3 as 3.000000000000000000e+00, and pandas as 3.0 in a column with a gap."""
+    odd = {name for column in columns for name in column if not name.isdecimal()}
+    if odd and all(map(_WHOLE_FLOAT.fullmatch, odd)):
+        plain = {name: f"{Decimal(name).normalize():f}" for name in odd}
+        for column in columns:
+            column[:] = [plain.get(name, name) for name in column]

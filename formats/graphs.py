@@ -1,59 +1,134 @@
-"""`--topology FILE`: tells a file's format from its content, and hands it to that reader."""
+"""The table of formats. A file is recognised first, and only then read, or refused by name."""
 
 import re
+from collections.abc import Callable
+from dataclasses import dataclass
 
-from .edge_lists import endpoint_columns, read_edge_list, refuse_lookalikes
-from .graph_documents import read_gml, read_graphml, read_json_graph
+from ..errors import InputError
+from . import (
+    array_files,
+    gml,
+    graph_tables,
+    json_graphs,
+    matrices,
+    matrix_market,
+    numbered_graphs,
+    xml_graphs,
+)
 from .links import NamedLinks
-from .matrices import Entries, is_matrix_market, read_matrix, text_matrix
-from .numbers import exact_number
-from .table import Table, read_table
+from .matrices import Entries
 from .text import File
 
-
-def read_graph(file: File, table_format: str | None) -> NamedLinks:
-    """`table_format` settles whether a table of numbers is an edge list or a matrix."""
-    if file.is_npy:
-        array = file.npy()
-        is_list = array.ndim == 2 and array.shape[1] == 2 and array.dtype.kind in "iu"
-        if is_list and (len(array) != 2 or table_format == "edges"):
-            return NamedLinks(*array.T.astype(str).tolist())
-        return read_matrix(file).links()
-    start = file.text[:100_000].lstrip()
-    if is_matrix_market(file) or table_format == "matrix":
-        return read_matrix(file).links()
-    if re.match(r"<(\?xml|!|(\w+:)?graphml)", start):
-        return read_graphml(file)
-    if file.suffix == ".json" or re.match(r'\{\s*"|\[\s*[\[{]', start):
-        return read_json_graph(file)
-    if file.suffix == ".gml" or re.search(r"(?m)^[ \t]*graph\s*\[", start):
-        return read_gml(file)
-    if re.match(r"(?i)\*(vertices|network)\b|(strict\s+)?(di)?graph\b[^\n]*\{", start):
-        raise file.error("Pajek and DOT files are not read. Export GraphML or an edge list.")
-    table = read_table(file)
-    columns = endpoint_columns(table)
-    if columns or table_format:
-        return read_edge_list(table, columns)
-    entries = text_matrix(table)
-    if entries is None:
-        refuse_lookalikes(table)
-        return read_edge_list(table, None)
-    if entries.names:
-        return entries.links()
-    if _is_adjacency(entries, table):
-        file.notice("read as an adjacency matrix. For an edge list, give --topology-format edges.")
-        return entries.links()
-    file.notice("read as an edge list. For a matrix, give --topology-format matrix.")
-    return read_edge_list(table, None)
+_EXPORT = "Export it as an edge list, with one link a line, or as GraphML."
 
 
-def _is_adjacency(entries: Entries, table: Table) -> bool:
-    """Whether a square table of numbers looks more like a matrix than like a few links."""
-    cells, rows = entries.cells, table.rows[-entries.size :]
-    hollow = not any(i == j for i, j in cells)
-    binary = all(exact_number(cell, entries.mark) == 1 for cell in set(cells.values()))
-    fractional = any(exact_number(cell, entries.mark) % 1 for row in rows for cell in row[:2])
-    if entries.size <= 2:
-        return hollow or fractional
-    symmetric = all(cells.get((j, i)) == cell for (i, j), cell in cells.items())
-    return hollow or binary or fractional or (symmetric and entries.size > 3) or entries.size > 8
+@dataclass(frozen=True)
+class Format:
+    title: str
+    signature: Callable[[File], bool]
+    read: Callable[[File], NamedLinks] | str  # or the way out, if it is not read
+
+    def refusal(self, file: File) -> InputError:
+        return file.error(f"this is {self.title}, which is not read. {self.read}")
+
+
+def _heads(pattern: str) -> Callable[[File], bool]:
+    return lambda file: bool(re.search(pattern, file.head))
+
+
+def _never(file: File) -> bool:
+    return False
+
+
+def _edges(file: File) -> NamedLinks:
+    if array_files.holds_array(file):
+        return matrices.listed_links(file, array_files.read_array(file))
+    return graph_tables.read_edges(file)
+
+
+def _matrix(file: File) -> NamedLinks:
+    return read_matrix(file).links()
+
+
+# The first whose signature fits is taken. The binary ones come before any that needs the text.
+FORMATS = {
+    "npy": Format("a numpy array", array_files.is_npy, matrices.read_array_graph),
+    "npz": Format("a numpy or scipy archive", array_files.is_npz, matrices.read_array_graph),
+    "mat": Format("a MATLAB data file", array_files.is_mat, matrices.read_array_graph),
+    "xlsx": Format("a workbook", lambda file: bool(file.sheet), graph_tables.read_plain_table),
+    "matrix-market": Format("Matrix Market", matrix_market.is_matrix_market, _matrix),
+    "gexf": Format("GEXF", xml_graphs.is_gexf, xml_graphs.read_xml_graph),
+    "graphml": Format("XML", xml_graphs.is_xml, xml_graphs.read_xml_graph),
+    "json": Format("JSON", json_graphs.is_json, json_graphs.read_json_graph),
+    "dot": Format(
+        "Graphviz's DOT",
+        _heads(r'(?i)\A(strict\s+)?(di)?graph\b\s*("[^"]*"|\w*)\s*\{'),
+        "Convert it with Graphviz's gv2gml.",
+    ),
+    "gml": Format("GML", gml.is_gml, gml.read_gml),
+    "pajek": Format("Pajek", numbered_graphs.is_pajek, numbered_graphs.read_pajek),
+    "dimacs": Format("DIMACS", numbered_graphs.is_dimacs, numbered_graphs.read_dimacs),
+    "pace": Format("PACE", _never, numbered_graphs.read_dimacs),
+    "tsplib": Format(
+        "TSPLIB",
+        _heads(r"(?ms)^DIMENSION\s*:.*^[A-Z_]+_SECTION"),
+        "Keep only the lines of its NODE_COORD_SECTION, and give those to --positions.",
+    ),
+    "tntp": Format(
+        "TNTP",
+        _heads(r"(?m)^<(NUMBER OF \w+|END OF METADATA)>"),
+        "Remove the lines up to the one that begins with ~, and give --topology-format edges.",
+    ),
+    "ucinet": Format("UCINET's DL", _heads(r"(?i)\Adl\b[\s,]*(n[rcm]?|format)\s*[= ]"), _EXPORT),
+    "matpower": Format(
+        "a MATPOWER case",
+        _heads(r"(?m)^(function\s+mpc\b|mpc\.\w+\s*=)"),
+        "In MATLAB or Octave, write its links out: csvwrite('links.csv', mpc.branch(:, 1:2)).",
+    ),
+    "matlab": Format(
+        "source code, such as MATLAB's",
+        _heads(r"(?m)^(function\b.*=|[\w.]+\s*(=|<-)\s*[\w.]*[\[({])"),
+        "Nothing in a file is run. Save the matrix as CSV, .mat or .npy.",
+    ),
+    "konect": Format(
+        "KONECT", lambda file: bool(graph_tables.konect_kind(file)), graph_tables.read_konect
+    ),
+    "metis": Format("METIS", numbered_graphs.is_metis, numbered_graphs.read_metis),
+    "adjacency-list": Format(
+        "an adjacency list", graph_tables.is_adjacency_list, graph_tables.read_adjacency_list
+    ),
+    "edges": Format("an edge list", _never, _edges),
+    "matrix": Format("a matrix", _never, _matrix),
+    "table": Format("a table", lambda file: True, graph_tables.read_plain_table),
+}
+# A table of values, times or positions may fit these signatures too.
+_TABLES = ("xlsx", "konect", "metis", "adjacency-list", "table")
+
+
+def recognise(file: File) -> str:
+    return next(name for name, format_ in FORMATS.items() if format_.signature(file))
+
+
+def read_graph(file: File, name: str | None) -> NamedLinks:
+    format_ = FORMATS[name or recognise(file)]
+    if isinstance(format_.read, str):
+        raise format_.refusal(file)
+    return format_.read(file)
+
+
+def read_matrix(file: File) -> Entries:
+    if array_files.holds_array(file):
+        return matrices.array_entries(file, array_files.read_array(file))
+    if matrix_market.is_matrix_market(file):
+        return matrix_market.read_matrix_market(file)
+    expect_table(file, "a matrix")
+    return matrices.read_text_matrix(file)
+
+
+def expect_table(file: File, wanted: str) -> None:
+    """Refuse a file of another format by that format's name."""
+    if (name := recognise(file)) not in _TABLES:
+        format_ = FORMATS[name]
+        if isinstance(format_.read, str):
+            raise format_.refusal(file)
+        raise file.error(f"this is {format_.title}, where {wanted} is needed. Save that as CSV.")

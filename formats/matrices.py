@@ -1,20 +1,20 @@
-"""Square matrices, from text, .npy or Matrix Market, as their nonzero entries."""
+"""Square matrices, from text or an array, as their nonzero entries."""
 
-import io
-import re
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from ..errors.wording import quoted
 from ..protocols.arrays import Array
-from ..topology.graph import MAX_LINKS, MAX_NODES
+from ..topology.graph import check_size
+from .array_files import is_mat, read_array
 from .links import NamedLinks
 from .numbers import NumberError, decimal_mark, exact_number, looks_numeric
 from .table import Table, read_table
 from .text import File
 
 _MAX_TITLE_ROWS = 10
+_TRUTHS = {"true": "1", "false": "0"}
 
 
 @dataclass
@@ -23,7 +23,7 @@ class Entries:
     names: list[str] | None  # of rows and columns, if the file has them
     cells: dict[tuple[int, int], str]  # the nonzero ones, as typed
     mark: str = "."
-    first: int = 0  # the number of the first row: Matrix Market counts from 1
+    first: int = 0  # the number of the first row: Matrix Market and MATLAB count from 1
 
     def labels(self) -> list[str]:
         return self.names or [str(i + self.first) for i in range(self.size)]
@@ -39,19 +39,52 @@ class Entries:
         return links
 
 
-def is_matrix_market(file: File) -> bool:
-    return file.text.lstrip()[:14].lower() == "%%matrixmarket"
-
-
-def read_matrix(file: File) -> Entries:
-    if file.is_npy:
-        array = file.npy()
-        if array.ndim != 2 or array.shape[0] != array.shape[1]:
-            raise file.error(f"a matrix must be square, and this one has shape {array.shape}.")
+def array_entries(file: File, array: Any) -> Entries:
+    if array.ndim != 2 or array.shape[0] != array.shape[1]:
+        raise file.error(f"a matrix must be square, and this one has shape {array.shape}.")
+    if isinstance(array, np.ndarray):
         rows, columns = np.nonzero(array)
-        return _from_arrays(file, len(array), rows, columns, array[rows, columns])
-    if is_matrix_market(file):
-        return _matrix_market(file)
+        data = array[rows, columns]
+    else:
+        sparse = array.tocoo()
+        sparse.sum_duplicates()
+        sparse.eliminate_zeros()
+        rows, columns, data = sparse.row, sparse.col, sparse.data
+    check_size(array.shape[0], len(data) // 2)
+    if not np.isfinite(data).all():
+        raise file.error("it holds NaN or infinity. Use 0 for no link.")
+    texts = (data.astype(int) if data.dtype.kind == "b" else data).astype(str).tolist()
+    cells = dict(zip(zip(rows.tolist(), columns.tolist()), texts))
+    file.form = f"a matrix in {file.form}"
+    return Entries(array.shape[0], None, cells, first=int(is_mat(file)))
+
+
+def read_array_graph(file: File) -> NamedLinks:
+    """A square array is a matrix. One of two columns or two rows lists links."""
+    array = read_array(file)
+    if not isinstance(array, np.ndarray) or array.ndim != 2 or array.shape[0] == array.shape[1]:
+        return array_entries(file, array).links()
+    return listed_links(file, array)
+
+
+def listed_links(file: File, array: Array) -> NamedLinks:
+    is_wide = array.ndim == 2 and len(array) == 2 != array.shape[1]
+    rows = array.T if is_wide else array
+    is_list = rows.ndim == 2 and rows.shape[1] in (2, 3) and array.dtype.kind != "b"
+    if not is_list or not np.all(
+        (abs(rows[:, :2]) < 2**63) & (rows[:, :2] == np.round(rows[:, :2]))
+    ):
+        raise file.error(
+            f"an array of shape {array.shape} is neither a square matrix nor a list of links, "
+            "which is whole numbers in two columns or two rows."
+        )
+    file.form = f"a list of links in the {'rows' if is_wide else 'columns'} of {file.form}"
+    ends = rows[:, :2].astype(np.int64).astype(str)
+    linked = ends[rows[:, 2] != 0] if rows.shape[1] == 3 else ends
+    return NamedLinks(*linked.T.tolist(), nodes=ends.ravel().tolist())
+
+
+def read_text_matrix(file: File) -> Entries:
     table = read_table(file)
     if entries := text_matrix(table):
         return entries
@@ -65,7 +98,10 @@ def read_matrix(file: File) -> Entries:
 
 def text_matrix(table: Table) -> Entries | None:
     """The table as a matrix, with or without names along its edges, if it is square."""
-    lines, (names, rows) = table.lines, _without_labels(table.rows)
+    rows = table.rows
+    if rows[-1][-1].lower() in _TRUTHS and len(rows) < len(rows[-1]) + _MAX_TITLE_ROWS:
+        rows = [[_TRUTHS.get(cell.lower(), cell) for cell in row] for row in rows]
+    lines, (names, rows) = table.lines, _without_labels(rows)
     if not rows:
         return None
     if any(len(row) != len(rows) or not all(map(looks_numeric, row)) for row in rows):
@@ -79,6 +115,7 @@ def text_matrix(table: Table) -> Entries | None:
             cells |= {(i, j): c for j, c in enumerate(row) if c != "0" and exact_number(c, mark)}
         except NumberError as error:
             raise table.file.error(str(error), line) from None
+    table.file.form = f"a matrix of {len(rows):,} rows"
     return Entries(len(rows), names, cells, mark)
 
 
@@ -108,37 +145,3 @@ def _without_labels(rows: list[list[str]]) -> tuple[list[str] | None, list[list[
             return (None if top == automatic[0] else top), [] if links else body
     titled = not any(looks_numeric(row[0]) for row in rows[:-width])
     return None, rows[-width:] if titled else []
-
-
-def _matrix_market(file: File) -> Entries:
-    from scipy.io import mmread
-    from scipy.sparse import coo_array
-
-    lines = [line.strip() for line in file.text.split("\n") if line.strip()]
-    body = [line for line in lines if not line.startswith("%")]
-    declared = re.fullmatch(r"(\d{1,18})\s+(\d{1,18})(?:\s+(\d{1,18}))?", body[0] if body else "")
-    if not declared or int(declared[1]) != int(declared[2]):
-        raise file.error("its size line must give a square matrix.")
-    size = int(declared[1])
-    count = int(declared[3] or size * (size - 1) // 2)
-    # scipy allocates what the file declares, so the claim is checked first.
-    if size > MAX_NODES or count > min(len(body) - 1, 2 * MAX_LINKS):
-        raise file.error(
-            f"it declares {quoted(body[0])}, which is more than it holds or past the limit of "
-            f"{MAX_NODES:,} nodes. Correct the size line."
-        )
-    try:
-        matrix = coo_array(mmread(io.BytesIO("\n".join([lines[0], *body, ""]).encode())))
-    except (ValueError, OverflowError, RuntimeError) as error:
-        raise file.error(f"not valid Matrix Market: {error}") from None
-    matrix.eliminate_zeros()
-    entries = _from_arrays(file, size, matrix.row, matrix.col, matrix.data)
-    entries.first = 1
-    return entries
-
-
-def _from_arrays(file: File, size: int, rows: Array, columns: Array, data: Array) -> Entries:
-    if data.dtype.kind == "c" or not np.isfinite(data).all():
-        raise file.error("it holds NaN, infinity or complex numbers. Use 0 for no link.")
-    texts = (data.astype(int) if data.dtype.kind == "b" else data).astype(str).tolist()
-    return Entries(size, None, dict(zip(zip(rows.tolist(), columns.tolist()), texts)))

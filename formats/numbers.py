@@ -17,7 +17,7 @@ _RATIO = re.compile(r"([-+]?\d+)/(0*[1-9]\d*)")
 _LOOSE = re.compile(r"[-+−–]?(\d[\d.,'’ ]*|[.,]\d+)([eE][-+−]?\d+)?(/\d+)?")
 # Could be 1.234 or 1234, depending on the country.
 _DOUBTFUL = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-_MISSING = re.compile(r"(?i)|[-–?.]+|#?n/?a|[-+]?(nan|inf(inity)?)|null|none|missing|#.*[!?]")
+_MISSING = re.compile(r"(?i)|[-–?.]+|#?n/?a|[-+]?(nan|inf(inity)?)|null|none|missing|#.*[!?]|##+")
 
 
 class NumberError(ValueError):

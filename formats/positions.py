@@ -1,29 +1,44 @@
-"""`--positions`: a name and two or three coordinates a line."""
+"""`--positions`: a name and two or three coordinates a line, or its latitude and longitude."""
 
+import math
 import re
 
 import numpy as np
 
+from ..errors.wording import listed, quoted
+from ..protocols.arrays import Array
 from ..topology.graph import check_size, within
 from ..topology.names import natural_order
 from ..topology.sequences import Cycle
+from .graphs import expect_table
 from .numbers import looks_numeric
-from .table import heading, read_table
+from .table import read_table
 from .text import File, Reading
+from .value_layouts import drop_totals
 from .value_tables import read_value_table
+
+_EARTH_METRES = 6_371_008.8  # the mean radius
+_ANGLES = [
+    re.compile(rf"(?<![a-zA-Z])(?i:{name})(?![a-z])|(?<=[a-z])(?=[A-Z])(?i:{name})(?![a-z])")
+    for name in ("lat|latitude", "lon|lng|long|longitude")
+]
 
 
 def read_positions(file: File, radius: float) -> tuple[list[str], Cycle]:
+    """For latitude and longitude, `radius` is in metres along the Earth."""
+    expect_table(file, "a table of positions")
     table = read_table(file)
+    drop_totals(table, None, by_sum=False)
     columns: list[str] = []
+    on_earth = False
     for row in table.rows[:10]:
         axes = [
             [cell for cell in row if re.fullmatch(f"(?i){axis}([_ ].*)?", cell)] for axis in "xyz"
         ]
         if axes[0] and axes[1]:
             columns = [found[0] for found in axes if found]
-        elif any(re.fullmatch("lat(itude)?(deg.*)?", heading(cell)) for cell in row):
-            raise file.error("degrees of latitude are not distances. Project them to x and y.")
+        elif all(angles := [[cell for cell in row if name.search(cell)] for name in _ANGLES]):
+            columns, on_earth = [found[0] for found in angles], True
     width = len(table.rows[-1])
     if width == 2 and not columns:
         columns = ["1", "2"]
@@ -38,15 +53,30 @@ def read_positions(file: File, radius: float) -> tuple[list[str], Cycle]:
     # The reader of values would announce x and y as a vector, and try to match the code page.
     guessed, file.guessed_encoding = file.guessed_encoding, False
     notices, file.reading = file.reading, Reading(file.reading.encoding)
-    numbers, names = read_value_table(file, columns, nodes)
+    numbers, names = read_value_table(file, columns, nodes, only_rows=True)
     file.reading, file.guessed_encoding = notices, guessed
     points = numbers.values
     if points.shape[1] not in (2, 3) or np.abs(points).max() > 1e100:
         raise file.error("a position is `name x y` or `name x y z`, with numbers below 1e100.")
-    if points.shape[1] == 3 and not columns:
-        file.notice("its last three columns read as x, y and z.")
+    first = ", ".join(f"{x:g}" for x in points[0])
+    where = f"columns {listed(columns)}" if columns else f"its last {points.shape[1]} columns"
+    file.form = f"positions, in {where}" + ", as degrees with --radius in metres" * on_earth
+    file.account(f"the first node is {quoted(names[0] if names else '0')}, at {first}")
+    if on_earth:
+        points = _in_space(file, points)
+        radius = 2 * _EARTH_METRES * math.sin(min(radius / _EARTH_METRES, math.pi) / 2)  # the chord
     check_size(len(points))
     file.check_names(names or ())
     row_of = {name: row for row, name in enumerate(names or map(str, range(len(points))))}
     ordered = natural_order(row_of)
     return ordered, Cycle.of_graphs([within(points[[row_of[name] for name in ordered]], radius)])
+
+
+def _in_space(file: File, degrees: Array) -> Array:
+    if np.abs(degrees[:, 0]).max() > 90 or np.abs(degrees[:, 1]).max() > 360:
+        raise file.error("a latitude is past ±90°, or a longitude past ±360°. Are they swapped?")
+    up, around = np.radians(degrees).T
+    flat = np.cos(up)
+    return _EARTH_METRES * np.column_stack(
+        (flat * np.cos(around), flat * np.sin(around), np.sin(up))
+    )

@@ -3,18 +3,31 @@
 import bisect
 import csv
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from .numbers import decimal_mark, looks_grouped
+from ..errors.wording import listed, quoted
+from .numbers import decimal_mark, looks_grouped, looks_numeric
 from .text import File
 
 _COMMENT = re.compile(r"\s[#%](?:\s.*)?$|\s#.*$")
 _QUOTED = re.compile(r'"[^"]*"')
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
 _SPACED_DECIMAL_COMMAS = re.compile(r"[^\s,]+(,\d+)?(\s+[^\s,]+(,\d+)?)+")
-_SPREADSHEET_ERROR = re.compile(r"#(N/[A-Z]\b|NV\b|Н/Д|[¡¿]?[^\W\da-z]{3,9}(/0)?[!?])")
-_SAMPLE_LINES = 200
+# Such as #N/A, or the #### of a cell that is too narrow.
+_SPREADSHEET_ERROR = re.compile(r"#(N/[A-Z]\b|NV\b|Н/Д|[¡¿]?[^\W\da-z]{3,9}(/0)?[!?]|#{2,}[,;\t|])")
+# The line under a heading in Markdown, and in what databases print.
+_RULE = re.compile(r"[-=+|: \t]*")
+_OPEN_CELL = re.compile(r'(^|[,;\t|]) ?"[^"]*(""[^"]*)*$')
+_SAMPLE_LINES, _MAX_CELL_LINES = 200, 50
+TOTAL = re.compile(
+    r"(?i)((grand|sub) ?)?(totals?|sum|mean|average|avg"
+    r"|summe|gesamt|somme|suma|totale|итого|合计|合計):?"
+)
+_UNIT = re.compile(
+    r"\[.*\]|\([^,]*\)|[-–—/%°]|°[CF]|(?i:units?|id|name|text|deg\w*|sec(onds?)?)"
+    r"|[kMmµ]?(m|s|W|Wh|V|A|Hz|g|Pa|bps)(/[a-z]+)?|dBm?|hPa|K|ppm"
+)
 
 
 @dataclass
@@ -30,6 +43,48 @@ class Table:
 
     def skip(self, count: int) -> None:
         del self.rows[:count], self.lines[:count]
+
+    def column(self, at: int) -> list[str]:
+        return [row[at] if at < len(row) else "" for row in self.rows]
+
+    def find_column(self, header: Sequence[str] | None, column: str, flag: str) -> int:
+        """The column that the user has named, or numbered from 1."""
+        for same in (str, heading):
+            found = [i for i, cell in enumerate(header or ()) if same(cell) == same(column)]
+            if len(found) == 1:
+                return found[0]
+        width = max([len(header or ()), *map(len, self.rows)])
+        if column.isdecimal() and len(column) < 10 and 1 <= int(column) <= width:
+            return int(column) - 1
+        choice = f"one of {listed(header, 20)}, or " if header else ""
+        raise self.file.error(
+            f"it has no single column {quoted(column)}. {flag} takes {choice}a number, "
+            f"1 to {width}."
+        )
+
+    def take_header(self, at: int) -> list[str]:
+        """Remove a header, the titles above it, and its repetitions."""
+        header = self.rows[at]
+        self.skip_titles(at)
+        kept = [i for i, row in enumerate(self.rows) if row != header]
+        self.rows[:], self.lines[:] = [self.rows[i] for i in kept], [self.lines[i] for i in kept]
+        # R numbers its rows in a first column that has no heading.
+        numbered = enumerate(self.rows, 1)
+        has_row_names = all(len(row) == len(header) + 1 and row[0] == str(n) for n, row in numbered)
+        header = ["", *header] if has_row_names and self.rows else header
+        self.skip_units()
+        return header
+
+    def skip_units(self) -> None:
+        """A row such as `-, -, kV` under a header."""
+        cells = [cell for cell in self.rows[0] if cell] if len(self.rows) > 1 else []
+        is_units = cells and all(map(_UNIT.fullmatch, cells))
+        if is_units and not set(cells) & {cell for row in self.rows[1:] for cell in row}:
+            is_plain = len(cells) == len(self.rows[0]) and all(map(str.isalpha, cells))
+            # A node may be called m or s, so letters alone need numbers below them.
+            if not is_plain or all(map(looks_numeric, self.rows[1][-1:])):
+                self.file.notice(f"line {self.lines[0]} taken for a row of units.")
+                self.skip(1)
 
     def decimal_mark(self, cells: Iterable[str]) -> str:
         """What marks the decimals in these cells; "" if their commas could be either."""
@@ -57,12 +112,14 @@ def read_table(file: File) -> Table:
     kept: list[str] = []
     numbers: list[int] = []
     comments: dict[int, str] = {}
-    declared = None
-    for number, line in enumerate(file.text.split("\n"), 1):
+    declared = "\t" if file.sheet else None
+    for number, line in enumerate(_lines(file.text), 1):
         start = line.lstrip()
-        if not start:
+        if not start or (
+            "---" in start and _RULE.fullmatch(start) and (len(kept) < 3 or "+" in start)
+        ):
             continue
-        if start[0] in "#%" and not _SPREADSHEET_ERROR.match(start):
+        if start.startswith(("#", "%", "//")) and not _SPREADSHEET_ERROR.match(start):
             comments[number] = start
         elif not kept and (found := re.fullmatch(r'"?sep=(.)"?[,;]*', line)):
             declared = found[1]
@@ -89,6 +146,17 @@ def read_table(file: File) -> Table:
         rows = [[row[at] for at in used[: bisect.bisect_left(used, len(row))]] for row in rows]
     split = {number: text.split(delimiter) for number, text in comments.items()}
     return Table(file, rows, lines, delimiter, split)
+
+
+def _lines(text: str) -> list[str]:
+    """A line break inside a quoted cell becomes a space. Blank lines keep the numbering."""
+    lines = text.split("\n")
+    for at, line in enumerate(lines) if '"' in text else ():
+        if line.count('"') % 2 and _OPEN_CELL.search(line) and not line.startswith(("#", "%")):
+            ahead = lines[at + 1 : at + _MAX_CELL_LINES]
+            if more := next((k for k, other in enumerate(ahead, 1) if other.count('"') % 2), 0):
+                lines[at : at + more + 1] = [" ".join((line, *ahead[:more])), *[""] * more]
+    return lines
 
 
 def _without_comment(line: str) -> str:
@@ -138,3 +206,18 @@ def _split(file: File, line: str, number: int, delimiter: str | None) -> list[st
 def heading(cell: str) -> str:
     """A column's name without case, spaces or punctuation."""
     return re.sub(r"[\W_]+", "", cell).casefold()
+
+
+def is_spoilt(cell: str) -> bool:
+    """A spreadsheet has put its own error in place of the content."""
+    return cell.startswith("#") and bool(
+        _SPREADSHEET_ERROR.fullmatch(cell) or set(cell[1:]) == {"#"}
+    )
+
+
+def describe_columns(header: Sequence[str] | None, *columns: int) -> str:
+    named = (
+        quoted(header[i]) if header and i < len(header) and header[i] else str(i + 1)
+        for i in columns
+    )
+    return f"column{'s' * (len(columns) > 1)} {listed(list(named))}"

@@ -1,24 +1,19 @@
 """The one place where a user's file becomes bytes and text."""
 
 import codecs
-import gzip
-import io
 import json
 import re
 import unicodedata
-import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ..errors import InputError
 from ..errors.wording import quoted
-from ..protocols.arrays import Array
-
-MAX_FILE_BYTES = 256 * 2**20  # after unpacking
+from . import packing
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -37,21 +32,57 @@ CODE_PAGES = (
 _NOT_WESTERN = re.compile(r"[^\0-\x7f]{3}|(?![°²³µºª’–ŠšŒœŽž])[^\0-\x7fÀ-ÖØ-öø-ÿ]")
 
 
+_COMMENT_STARTS = ("#", "%", "//")
+_HEAD_LINES, _HEAD_CHARS = 40, 400
+_FENCE = re.compile(r"(?m)^[ \t]*(```|~~~)[\w-]*[ \t]*$")
+
+
 @dataclass
 class Reading:
     """How files are to be read, and what the user should be told about how they were."""
 
     encoding: str | None = None
+    link_columns: Sequence[str] = ()
+    time_column: str | None = None
+    drops_small_parts: bool = False  # so a stray link does no harm
     notices: list[str] = field(default_factory=list[str])
 
 
 class File:
     def __init__(self, path: str, reading: Reading) -> None:
         self.path, self.reading = path, reading
-        self.data = self._load()
-        self.suffix = Path(path.lower().removesuffix(".gz")).suffix
+        self.suffix = Path(packing.SUFFIX.sub("", path.lower())).suffix
         self.guessed_encoding = False
+        self.form = ""  # the format and the columns, in words, once a reader has settled them
+        self.sheet = ""  # of a workbook
         self._text: str | None = None
+        try:
+            self.data = packing.unpacked(self._load())
+            self.members = packing.members(self.data)
+            if "xl/workbook.xml" in self.members:
+                text, self.sheet = packing.sheet_text(self.data)
+                self._text = _tidy(text)
+        except packing.PackingError as error:
+            raise self.error(str(error)) from None
+
+    def account(self, first: str) -> str:
+        """Say how the file was read. `first` is its first link or value."""
+        self.notice(f"read as {self.form}{self.sheet and ', from ' + self.sheet}; {first}.")
+        return self.reading.notices[-1]
+
+    @cached_property
+    def head(self) -> str:
+        """The first lines that are neither blank nor comments."""
+        text = re.sub(r"(?s)\A\s*/\*.*?\*/", "", self.text[: 2**20])
+        lines = (line for found in re.finditer(".+", text) if (line := found[0].strip()))
+        kept = (line[:_HEAD_CHARS] for line in lines if not line.startswith(_COMMENT_STARTS))
+        return "\n".join(islice(kept, _HEAD_LINES))
+
+    def lines(self, *comments: str) -> Iterator[tuple[int, str]]:
+        """The numbers and text of the lines that are neither blank nor comments."""
+        numbered = enumerate(map(str.strip, self.text.split("\n")), 1)
+        starts = (*_COMMENT_STARTS, *comments)
+        return ((number, line) for number, line in numbered if line and not line.startswith(starts))
 
     def error(self, problem: str, line: int | None = None) -> InputError:
         return InputError(f"{self.path}{f', line {line}' if line else ''}: {problem}")
@@ -83,28 +114,15 @@ class File:
             if _NOT_WESTERN.search(name):
                 raise self.error(
                     f"it is not UTF-8, and as Windows-1252 a name reads {quoted(name)}. Give its "
-                    "code page, such as --encoding cp1251, or save it as UTF-8."
+                    f"code page, such as --encoding {self._likely_code_page()}, or save as UTF-8."
                 )
 
-    @property
-    def is_npy(self) -> bool:
-        return self.data.startswith(b"\x93NUMPY")
+    def _likely_code_page(self) -> str:
+        """Only ever a suggestion: on a few short names, statistics are often wrong."""
+        from charset_normalizer import from_bytes
 
-    def npy(self) -> Array:
-        """Never unpickles, and allocates no more than the file holds, whatever it declares."""
-        stream = io.BytesIO(self.data)
-        try:
-            version = np.lib.format.read_magic(stream)
-            header = np.lib.format.read_array_header_1_0, np.lib.format.read_array_header_2_0
-            shape, fortran, dtype = header[version != (1, 0)](stream)
-            if dtype.kind not in "biuf":
-                raise self.error(f"it holds {dtype}, not real numbers. Save a numeric array.")
-            flat = np.frombuffer(self.data, dtype, offset=stream.tell())
-            return flat.reshape(shape, order="F" if fortran else "C")
-        except InputError:
-            raise
-        except Exception as error:  # numpy's header parser raises many kinds
-            raise self.error(f"this .npy file is damaged ({error}). Save it again.") from None
+        best = from_bytes(self.data[: 2**16], cp_isolation=list(CODE_PAGES[1:])).best()
+        return best.encoding if best else "cp1251"
 
     def json(self, **hooks: Any) -> Any:
         try:
@@ -117,19 +135,10 @@ class File:
     def _load(self) -> bytes:
         try:
             with open(self.path, "rb") as stream:
-                data = stream.read(MAX_FILE_BYTES + 1)
-            if data.startswith(b"\x1f\x8b") and len(data) <= MAX_FILE_BYTES:
-                data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MAX_FILE_BYTES + 1)
-        except (gzip.BadGzipFile, EOFError, zlib.error):
-            raise self.error("this gzip file is damaged or cut short. Fetch it again.") from None
+                return stream.read(packing.MAX_FILE_BYTES + 1)
         except (OSError, ValueError) as error:
             reason = getattr(error, "strerror", None) or error
             raise InputError(f"Cannot read {self.path}: {reason}. Check the path.") from None
-        if len(data) > MAX_FILE_BYTES:
-            raise self.error(f"it is past the limit of {MAX_FILE_BYTES >> 20} MiB, unpacked.")
-        if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-            raise self.error("this is a workbook or a zip archive. Save the sheet as CSV.")
-        return data
 
     def _decode(self) -> str:
         data, head = self.data, self.data[:4096]
@@ -165,6 +174,8 @@ _WINDOWS_1252 = {byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for
 
 def _tidy(text: str) -> str:
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    if "```" in text or "~~~" in text:  # it was copied from Markdown
+        text = _FENCE.sub("", text)
     if text.isascii():
         return text
     for invisible in "\ufeff\u200b":

@@ -1,30 +1,35 @@
 """`--trace`: contacts over time, as a graph for each round."""
 
 import bisect
-import re
-from datetime import UTC, datetime
 from fractions import Fraction
+from operator import eq
 
 from ..errors.wording import quoted
 from ..topology.graph import check_size
 from ..topology.sequences import check_period
-from .edge_lists import endpoint_columns
+from .edge_lists import respell_whole_floats
+from .graph_tables import konect_kind, tell_sides_apart
+from .graphs import expect_table
+from .link_columns import HEADER_ROWS, Ends, named_ends
 from .links import NamedLinks
-from .numbers import NumberError, exact_number
-from .table import Table, heading, read_table
+from .numbers import looks_missing
+from .table import Table, describe_columns, heading, read_table
 from .text import File
+from .times import TIME_HEADING, Time, holds_times, join_date_and_clock, parse_time, rises
 
-Time = int | Fraction
-
-_TIME_HEADING = re.compile(r"t|ts|start|when|round|(time|date|second).*")
 _CHANGES = {"up": "up", "on": "up", "down": "down", "off": "down"}
-_CLOCK = re.compile(r"\d\d:\d\d")
 
 
 def read_trace(file: File, round_length: Fraction | None) -> NamedLinks:
     """A link is up in each round that its contact touches. Time counts from the first contact."""
+    expect_table(file, "a table of contacts")
     table = read_table(file)
-    when, a, b = _columns(table)
+    when, (a, b, header) = _columns(table)
+    if table.rows[0][1:2] and table.rows[0][1].upper() == "CONN":
+        file.form = "a trace of connections that go up and down"
+    else:
+        columns = describe_columns(header, when), describe_columns(header, a, b)
+        file.form = "a trace, with the time in {} and the ends in {}".format(*columns)
     mark = table.decimal_mark(row[when] for row in table.rows if when < len(row))
     events: list[tuple[Time, str, str, str]] = []
     for row, line in zip(table.rows, table.lines):
@@ -37,7 +42,7 @@ def read_trace(file: File, round_length: Fraction | None) -> NamedLinks:
             cells.append(next((_CHANGES[cell] for cell in rest if cell in _CHANGES), "at"))
         if len(cells) != 4 or not all(cells) or cells[3].lower() not in ("at", "up", "down"):
             raise file.error("a contact is `time a b` or `time CONN a b up/down`.", line)
-        time = _time(cells[0], mark)
+        time = parse_time(cells[0], mark)
         if time is None:
             raise file.error(f"{quoted(cells[0])} is not a time in seconds or in ISO form.", line)
         events.append((time, cells[1], cells[2], cells[3].lower()))
@@ -79,50 +84,117 @@ def read_trace(file: File, round_length: Fraction | None) -> NamedLinks:
             add(pair, first, max(first, now - on_edge))
     for pair, first in up_since.items():
         add(pair, first, period - 1)
-    return links
+    links.nodes = [*nodes]
+    respell_whole_floats(links.senders, links.receivers, links.nodes)
+    return tell_sides_apart(file, links)
 
 
-def _columns(table: Table) -> tuple[int, int, int]:
-    if found := endpoint_columns(table):
-        a, b, header = found
-        others = [i for i in range(len(header)) if i not in (a, b) and header[i]]
-        timed = [i for i in others if _TIME_HEADING.fullmatch(header[i])]
-        if {"end", "stop", "duration", "endtime"} & {header[i] for i in others}:
-            raise table.file.error("write a contact that lasts as `time CONN a b up` and `… down`.")
-        if not timed and len(others) != 1:
-            raise table.file.error("no column is clearly the time. Name that one `time`.")
-        return (timed or others)[0], a, b
-    rows = table.rows[:10]
-    for at, header in enumerate([heading(cell) for cell in row] for row in rows):
-        timed = [i for i, name in enumerate(header) if _TIME_HEADING.fullmatch(name)]
-        others = [i for i, name in enumerate(header) if name and i not in timed]
-        if (
-            timed
-            and len(others) >= 2
-            and len(header) == len(rows[-1])
-            and not any(name[:1].isdecimal() for name in header)
-        ):
-            table.skip_titles(at)
-            table.skip(1)
-            return timed[0], others[0], others[1]
-    first = next((i for i, row in enumerate(rows) if _time(row[0], ",") is not None), 0)
-    table.skip_titles(first)
+def _columns(table: Table) -> tuple[int, Ends]:
+    """The time's column and the ends'. Titles and the header are removed."""
+    file, wanted = table.file, table.file.reading.time_column
+    ends = named_ends(table)
+    header = (ends and ends.header) or _take_timed_header(table)
     if table.delimiter is None:
         for row in table.rows:
-            if len(row) > 3 and _CLOCK.match(row[1]):
-                row[:2] = [" ".join(row[:2])]  # a date and its time of day
-    return 0, 1, 2
+            join_date_and_clock(row)
+    if not table.rows:
+        raise file.error("it holds no contacts.")
+    if not header:
+        _skip_titles(table)
+    names = [heading(cell) for cell in header or ()]
+    width, taken = max(len(names), len(table.rows[-1])), ends[:2] if ends else ()
+    free = [i for i in range(width) if i not in taken and (not names or names[i : i + 1] != [""])]
+    timed = [i for i in free if names[i:] and TIME_HEADING.fullmatch(names[i])]
+    if wanted:
+        when = table.find_column(header, wanted, "--time-column")
+    elif {"end", "stop", "duration", "endtime"} & {names[i] for i in free if names[i:]}:
+        raise file.error(
+            "write a contact that lasts as `time CONN a b up` and `… down`, or keep only its start "
+            "with --time-column."
+        )
+    elif timed or (ends and len(free) == 1):
+        when = (timed or free)[0]
+    else:
+        when = _one_time(table, free, header) if ends else _time_by_evidence(table)
+    a, b, *_ = taken or [*(i for i in free if i != when), width, width + 1]
+    return when, Ends(a, b, header)
 
 
-def _time(cell: str, mark: str) -> Time | None:
-    if cell.isdecimal() and len(cell) < 30:
-        return int(cell)
-    try:
-        return exact_number(cell, mark)
-    except NumberError:
-        pass
-    try:
-        moment = datetime.fromisoformat(cell)
-    except ValueError:
-        return None
-    return Fraction(round(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() * 1e6), 10**6)
+def _take_timed_header(table: Table) -> list[str] | None:
+    wanted = heading(table.file.reading.time_column or "")
+    for at, row in enumerate(table.rows[:HEADER_ROWS]):
+        names = [heading(cell) for cell in row]
+        is_timed = any(TIME_HEADING.fullmatch(name) or name == wanted != "" for name in names)
+        if (
+            is_timed
+            and len(row) == len(table.rows[-1]) > 2
+            and not any(n[:1].isdecimal() for n in names)
+        ):
+            return table.take_header(at)
+    return None
+
+
+def _skip_titles(table: Table) -> None:
+    """A row of words at the top is a title, unless it is a contact whose time is spoilt."""
+    rows = table.rows
+
+    def is_title(at: int) -> bool:
+        if len(row := rows[at]) != len(rows[-1]):
+            return parse_time(row[0], ",") is None
+        is_spoilt = any(looks_missing(cell) or cell[:1].isdecimal() for cell in row)
+        return not is_spoilt and all(set(row).isdisjoint(other) for other in rows[at + 1 :])
+
+    table.skip_titles(
+        next(
+            (at for at in range(min(len(rows) - 1, HEADER_ROWS)) if not is_title(at)),
+            len(rows) - 1 if len(rows) <= HEADER_ROWS else 0,
+        )
+    )
+
+
+def _one_time(table: Table, columns: list[int], header: list[str] | None) -> int:
+    """Of the columns beside the ends, the one that can be the time."""
+    found = [i for i in columns if holds_times(table.column(i))]
+    for test in (lambda cells: len(set(cells)) > 1, rises):
+        if len(found) > 1:
+            found = [i for i in found if test(table.column(i))] or found
+    if len(found) != 1:
+        could = (
+            f"the time could be in {describe_columns(header, *found)}"
+            if found
+            else "no column holds times"
+        )
+        raise table.file.error(f"{could}. Name the right one with --time-column.")
+    return found[0]
+
+
+def _time_by_evidence(table: Table) -> int:
+    """`time a b`, or `a b time` with perhaps a weight before the time."""
+    width = len(table.rows[-1])
+    if konect_kind(table.file):
+        if width < 4:
+            raise table.file.error("this KONECT network has no times. Give it to --topology.")
+        return 3
+    later = [i for i in range(2, min(width, 8)) if holds_times(table.column(i))]
+    first, second, third = map(table.column, range(3))
+    if not later or second[-1].upper() == "CONN":
+        return 0
+    if not holds_times(first):
+        return _one_time(table, later, None)
+    # The ends of a contact differ, and share their names. Times rise, and dwarf the names.
+    sizes = [len(max(table.column(i), key=len)) for i in (0, 1, *later)]
+    later_rises = any(rises(table.column(i)) for i in later)
+    for_first = 2 * any(map(eq, first, second)) + rises(first) + set(first).isdisjoint(second)
+    for_later = 2 * any(map(eq, second, third)) + later_rises + set(third).isdisjoint(second)
+    for_first += 2 * (sizes[0] > max(sizes[1:]))
+    for_later += 2 * (max(sizes[2:]) > max(sizes[:2]) + 1)
+    if for_later > for_first:
+        return _one_time(table, later, None)
+    if for_first > for_later or (
+        rises(first) and (len(set(first)) > len(set(third)) or later_rises)
+    ):
+        return 0
+    raise table.file.error(
+        "its lines could be `time a b` or `a b time`. Say which with --time-column 1 or "
+        f"--time-column {later[-1] + 1}."
+    )

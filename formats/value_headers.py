@@ -57,7 +57,10 @@ def take_header(table: Table, nodes: Sequence[str] | None) -> list[str] | None:
     else:
         table.skip(1)
     # A row of units under the header has no name.
-    table.skip_titles(int(at + 1 < first and not rows[0][0]))
+    if at + 1 < first and not rows[0][0]:
+        table.skip_titles(1)
+    elif width > 1 and (at + 1 < first or not rows[0][0]):
+        table.skip_units()
     return header
 
 
@@ -71,7 +74,9 @@ def _first_reading(table: Table, width: int, nodes: Sequence[str] | None) -> int
         if len(row) == width > 1 and (not row[0] or row[0] not in (nodes or ())):
             # Numbers head the columns beside pandas' index, and years do beside `name`.
             numbered = row[1:] == [str(i) for i in range(len(row) - 1)]
-            if (numbered and not row[0]) or (heading(row[0]) in ("name", "id", "node")):
+            if (numbered and not row[0]) or (
+                heads_names(row[0]) and len(rows) > 1 and row is not rows[-1]
+            ):
                 return True
         if width == 1 and len(row) > 1 and row[0].isalpha():
             return True

@@ -7,22 +7,33 @@ from itertools import pairwise
 
 from ..errors.wording import listed, quoted
 from ..protocols.inputs import Numbers
+from . import value_layouts as layouts
 from .numbers import NumberError, collect, looks_missing, looks_numeric, parse_number
-from .table import Table, heading, read_table
+from .table import Table, describe_columns, is_spoilt, read_table
 from .text import CODE_PAGES, File
+from .times import join_date_and_clock
 from .value_headers import LEADING_NUMBER, heads_index, heads_names, take_header
 
 
 def read_value_table(
-    file: File, columns: Sequence[str], nodes: Sequence[str] | None
+    file: File, columns: Sequence[str], nodes: Sequence[str] | None, *, only_rows: bool = False
 ) -> tuple[Numbers, list[str] | None]:
+    """With `only_rows`, every row is a node."""
     table = read_table(file)
     if file.guessed_encoding and nodes:
         table = _in_matching_code_page(file, set(nodes)) or table
     _restore_commented_rows(table, nodes)
+    file.form = "a table of values"
+    for row in table.rows if table.delimiter is None and ":" in file.head else ():
+        join_date_and_clock(row)
     header = take_header(table, nodes)
+    is_recast = False
+    layouts.drop_totals(table, nodes, by_sum=False)
+    if not only_rows:
+        is_recast, header = _as_plain_table(table, header, nodes, columns)
     known = set(nodes or map(str, range(len(table.rows))))
-    _join_decimal_commas(table, header, known, columns)
+    if not is_recast:
+        _join_decimal_commas(table, header, known, columns)
     width = max(len(header or ()), max(map(len, table.rows)))
     for row, line in zip(table.rows, table.lines):
         if header and len(row) > len(header):
@@ -33,7 +44,7 @@ def read_value_table(
             )
         row += [""] * (width - len(row))
 
-    picked = [_find_column(table, header, width, column) for column in columns]
+    picked = [table.find_column(header, column, "--column") for column in columns]
     name_column = _name_column(table, header, known, picked)
     if not picked:
         used = (i for i in range(width) if (header and header[i]) or any(r[i] for r in table.rows))
@@ -50,11 +61,26 @@ def read_value_table(
     if not picked:
         raise file.error("it has names but no values.", table.lines[0])
     names = None if name_column is None else _names(table, name_column)
-    if not header and not nodes and table.rows[0] == ["0"] and any("." in r[0] for r in table.rows):
-        file.notice("line 1 read as the value 0. If it is pandas' heading, remove it.")
+    file.form += f", with the values in {describe_columns(header, *picked)}"
+    if name_column is not None:
+        file.form += f" and the names in {describe_columns(header, name_column)}"
     if names is None:
         _refuse_gaps(table, len(nodes or ()))
     return _numbers(table, header, picked), names
+
+
+def _as_plain_table(
+    table: Table, header: list[str] | None, nodes: Sequence[str] | None, columns: Sequence[str]
+) -> tuple[bool, list[str] | None]:
+    """Whether its layout has changed, and its header."""
+    header = header or layouts.take_numeric_header(table, nodes, columns)
+    is_log, header = layouts.last_readings(table, header, nodes, columns)
+    if is_log:
+        return True, header
+    if not columns and layouts.stand_one_row_up(table, header, nodes):
+        return True, ["name", "value"][-len(table.rows[0]) :]
+    layouts.drop_totals(table, nodes, by_sum=True)
+    return False, header
 
 
 def _in_matching_code_page(file: File, nodes: set[str]) -> Table | None:
@@ -106,19 +132,6 @@ def _join_decimal_commas(
         )
 
 
-def _find_column(table: Table, header: list[str] | None, width: int, column: str) -> int:
-    for same in (str, heading):
-        found = [i for i, cell in enumerate(header or ()) if same(cell) == same(column)]
-        if len(found) == 1:
-            return found[0]
-    if column.isdecimal() and len(column) < 10 and 1 <= int(column) <= width:
-        return int(column) - 1
-    choice = f"one of {listed(header, 20)}, or " if header else ""
-    raise table.file.error(
-        f"it has no single column {quoted(column)}. --column takes {choice}a number, 1 to {width}."
-    )
-
-
 def _name_column(
     table: Table, header: list[str] | None, known: set[str], picked: list[int]
 ) -> int | None:
@@ -168,6 +181,15 @@ def _names(table: Table, column: int) -> list[str]:
 def _refuse_gaps(table: Table, nodes: int) -> None:
     """Where only the order names a node, an empty line may be a blank reading."""
     lines = table.lines
+    for line, cells in table.comments.items() if len(lines) != nodes else ():
+        # A ruler stands beside other comments.
+        is_alone = table.comments.keys().isdisjoint((line - 1, line + 1))
+        if is_alone and is_spoilt("".join(cells).strip()) and lines[0] - 1 <= line <= lines[-1] + 1:
+            raise table.file.error(
+                "a spreadsheet saves #### for a cell that is too narrow. Widen the column and save "
+                "it again, or if this is a comment, remove it.",
+                line,
+            )
     steps = [
         (before + 1, any(line not in table.comments for line in range(before + 1, after)))
         for before, after in pairwise(lines)

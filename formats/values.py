@@ -1,24 +1,23 @@
 """`--values`, from a name, a list, a file or a Python object."""
 
 import math
-import numbers
 import os
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from decimal import Decimal
 from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
-from ..errors.wording import quoted
-from ..protocols.arrays import Array
+from ..errors.wording import listed, quoted
 from ..protocols.chance import uniform
 from ..protocols.inputs import Numbers
 from ..topology.names import clean_name
-from .numbers import NumberError, collect, looks_missing, looks_numeric, parse_number
+from .array_files import holds_array, is_mat, read_array
+from .graphs import expect_table
+from .numbers import NumberError, looks_missing, looks_numeric
+from .one_value import describe_shape, from_array, one_value, unmasked
 from .text import File, Reading
 from .value_tables import read_value_table
 
@@ -73,12 +72,23 @@ def read_values(
             f"or one of {', '.join(GENERATED_VALUES)}."
         )
     file = File(path, reading)
-    if file.is_npy:
-        return _from_object(file.npy(), path, columns)
-    if file.suffix == ".json" or file.text.lstrip().startswith(("[", "{")):
-        return _from_object(_json_values(file, columns), path, ())
-    table, names = read_value_table(file, columns, nodes)
-    return Values(table, names, path)
+    if holds_array(file):
+        array = read_array(file)
+        if not isinstance(array, np.ndarray):
+            raise file.error("its array is sparse. Save the values as a dense one.")
+        if is_mat(file) and 1 in array.shape and len(nodes or "..") > 1:  # MATLAB has no vectors
+            array = array.ravel()
+        found = _from_object(array, path, columns)
+    elif file.suffix == ".json" or (file.head.startswith(("[", "{")) and not file.sheet):
+        file.form, found = "JSON", _from_object(_json_values(file, columns), path, ())
+    else:
+        expect_table(file, "a table of values")
+        found = Values(*read_value_table(file, columns, nodes), path)
+    first = listed([f"{x:.15g}" for x in found.numbers.values[0, :5]], 4).replace("and 1 more", "…")
+    file.account(
+        f"the first value is {first}" + (f", of {quoted(found.names[0])}" if found.names else "")
+    )
+    return found
 
 
 def _is_list(text: str) -> bool:
@@ -126,7 +136,7 @@ def _from_object(given: Any, origin: str, columns: Sequence[str]) -> Values:
             list(range(len(given))),
         ):
             names = [clean_name(key) for key in given.index]  # a DataFrame with names of its own
-        given = _unmasked(given)
+        given = unmasked(given)
     if names and len(set(names)) < len(names):
         raise InputError(f"{origin}: two names are the same once written as text. Keep one.")
     if (
@@ -140,7 +150,7 @@ def _from_object(given: Any, origin: str, columns: Sequence[str]) -> Values:
     if not len(given):
         raise InputError(f"{origin} holds no values.")
     if isinstance(given, np.ndarray) and given.dtype.kind in "biuf":
-        found = _from_array(given)
+        found = from_array(given)
     else:
         found = _from_entries(given, names, origin)
     if columns:
@@ -148,24 +158,8 @@ def _from_object(given: Any, origin: str, columns: Sequence[str]) -> Values:
         if not all(c.isdecimal() and len(c) < 10 and 1 <= int(c) <= width for c in columns):
             raise InputError(f"{origin} has no header, so --column takes numbers, 1 to {width}.")
         picked = found.values[:, [int(column) - 1 for column in columns]]
-        found = _from_array(picked[:, 0] if len(columns) == 1 else picked)
+        found = from_array(picked[:, 0] if len(columns) == 1 else picked)
     return Values(found, names, origin)
-
-
-def _unmasked(given: Any) -> Array:
-    """A masked entry is a missing one, whatever number lies under the mask."""
-    if hasattr(given, "filled") and np.any(given.mask):
-        return given.astype(float).filled(np.nan)
-    return np.asarray(given)
-
-
-def _from_array(array: Array) -> Numbers:
-    rows = array.reshape(len(array), math.prod(array.shape[1:]))
-    exact: dict[int, Fraction] = {}
-    if array.dtype.kind in "iu":
-        long = np.flatnonzero((rows > 10**15) | (rows < -(10**15)))
-        exact = {at: Fraction(int(rows.flat[at])) for at in long.tolist()}
-    return Numbers(np.ascontiguousarray(rows, np.float64), array.shape[1:], exact)
 
 
 def _from_entries(entries: Any, names: list[str] | None, origin: str) -> Numbers:
@@ -173,7 +167,7 @@ def _from_entries(entries: Any, names: list[str] | None, origin: str) -> Numbers
     for index, entry in enumerate(entries):
         who = f"node {names[index]}" if names else f"entry {index + 1}"
         try:
-            rows.append(_one_value(entry))
+            rows.append(one_value(entry))
         except NumberError as error:
             raise InputError(f"{origin}, {who}: {error}") from None
         if rows[-1].shape != rows[0].shape:
@@ -184,49 +178,3 @@ def _from_entries(entries: Any, names: list[str] | None, origin: str) -> Numbers
     width = rows[0].values.shape[1]
     exact = {i * width + at: x for i, row in enumerate(rows) for at, x in row.exact.items()}
     return Numbers(np.concatenate([row.values for row in rows]), rows[0].shape, exact)
-
-
-def node_value(value: Any, origin: str) -> Numbers:
-    """One node's own input, as a single row. Text is a number, or a list such as 1,2,3."""
-    if isinstance(value, str):
-        text = value.strip().removeprefix("\ufeff")
-        inner = text.removeprefix("[").removesuffix("]").strip()
-        cells = re.split(r"\s*,\s*|\s+", inner)
-        value = cells if len(cells) > 1 or inner != text else text
-    try:
-        found = _one_value(value)
-    except NumberError as error:
-        raise InputError(f"{origin}: {error}") from None
-    if not found.values.size or not np.isfinite(found.values).all():
-        raise InputError(f"{origin} is empty, or holds NaN or infinity. Give finite numbers.")
-    return found
-
-
-def _one_value(value: Any) -> Numbers:
-    if hasattr(value, "__array__") and np.asarray(value).dtype.kind in "biuf":
-        return _from_array(_unmasked(value)[None])
-    try:
-        cells = np.array(value, dtype=object)
-    except ValueError:
-        raise NumberError("its rows have unequal lengths, or are nested too deeply.") from None
-    return collect([_number(cell) for cell in cells.ravel()], 1, cells.shape)
-
-
-def _number(cell: Any) -> float | Fraction:
-    if isinstance(cell, float | np.floating):
-        return float(cell)
-    if isinstance(cell, int) and abs(cell) > 10**300:
-        raise NumberError("it is past 1e300. Use larger units.")
-    if type(cell) is not bool and isinstance(cell, str | Decimal | numbers.Rational):
-        return parse_number(str(cell).strip(), "")
-    if cell is None:
-        return parse_number("null")
-    if isinstance(cell, list | tuple | np.ndarray):
-        raise NumberError("its rows have unequal lengths.")
-    raise NumberError(f"{quoted(str(cell))} is not a real number.")
-
-
-def describe_shape(shape: tuple[int, ...]) -> str:
-    if len(shape) == 1:
-        return f"a vector of length {shape[0]}"
-    return f"an array of shape {shape}" if shape else "a single number"

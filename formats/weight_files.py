@@ -6,10 +6,11 @@ from decimal import Decimal
 from fractions import Fraction
 
 from ..errors import InputError
-from ..errors.wording import listed
+from ..errors.wording import listed, quoted
 from ..topology.names import natural_order
 from ..topology.weights import MAX_DENOMINATOR, Matrix
-from .matrices import Entries, read_matrix
+from .graphs import read_matrix
+from .matrices import Entries
 from .numbers import NumberError, exact_number
 from .text import File
 
@@ -56,6 +57,8 @@ def read_weights(file: File, names: Sequence[str] | None) -> tuple[list[str], Ma
                 "matrix must be doubly stochastic with a positive diagonal; 1/3 may be written so."
             )
         file.notice("rounded decimals read as the nearby exact weights that add up to 1.")
+    (i, j), first = min(cells.items())
+    file.account(f"the first weight is {first}, from node {quoted(names[i])} to {quoted(names[j])}")
     return list(names), Matrix(len(names), {(i, j): a for (i, j), a in cells.items() if i != j})
 
 

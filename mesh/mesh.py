@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from ..errors import InputError
-from ..formats.values import node_value
+from ..formats.one_value import node_value
 from .core import View
 from .runner import DEFAULT_Q, Runner, Settings, run
 

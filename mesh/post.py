@@ -9,6 +9,7 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from socket import gethostname
+from typing import Any
 
 import zmq
 from msgspec import structs
@@ -95,7 +96,7 @@ class Post:
             raise
         self._outlets: dict[Address, _Outlet] = {}
         self._names = _Names()
-        self._ready: list[sockets.Socket] = []
+        self._ready: list[Any] = []
         self.address = self._own_address(seeds[0].resolve()[:1] if seeds else [])
         self.is_new = True  # so it watches for handshakes that fail
         self.bytes_sent = self.bytes_received = 0
@@ -142,7 +143,7 @@ class Post:
         """Until a message has come, or the descriptor `alarm` can be read."""
         polled = [alarm, self._inlet, *(outlet.socket for outlet in self._outlets.values())]
         ready = zmq.zmq_poll([(one, zmq.POLLIN) for one in polled], math.ceil(seconds * 1000))
-        self._ready = [one for one, _ in ready if not isinstance(one, int)]
+        self._ready = [one for one, _ in ready if one != alarm]
 
     def arrivals(self) -> Iterator[tuple[Bytes, Answer | None]]:
         """What `wait` has found, each with the way to answer it. An answer gets none."""

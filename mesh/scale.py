@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 
 from ..errors import InputError
-from ..formats.values import describe_shape
+from ..formats.one_value import describe_shape
 from ..protocols.inputs import Numbers
 from ..wire.mesh import MAX_NUMBERS
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..errors.wording import quoted
-from ..formats.values import node_value
+from ..formats.one_value import node_value
 from ..protocols.arrays import Array
 
 MAX_DEPTH = 100

@@ -6,7 +6,6 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from ..errors import InputError
-from ..formats.text import Reading
 from ..topology.generators import generate, is_generated
 from ..topology.graph import Graph
 from ..topology.network import Network
@@ -68,7 +67,7 @@ def blind_plan(options: Options, max_nodes: int | None) -> BlindPlan:
     if not names_a_graph(options):
         options = replace(options, topology="complete")
     _check_count(max(options.nodes or 1, max_nodes or 1))
-    reading = Reading(options.encoding)
+    reading = options.reading()
     network = load(options, reading)[0]
     _check_count(network.n)
     spec = options.topology

@@ -10,6 +10,8 @@ from typing import Any
 
 from ..errors import InputError
 from ..errors.wording import quoted
+from ..formats.graphs import FORMATS
+from ..formats.text import Reading
 from ..protocols.compress import MAX_BITS, MIN_BITS
 from ..protocols.lossy import MAX_DELAY_ROUNDS
 from ..protocols.rules import QUANTIZERS
@@ -60,7 +62,13 @@ class Options:
     positions: PathLike | None = _option(
         None, "FILE", "Lines of `name x y`: link the nodes within --radius."
     )
-    radius: float | None = _option(None, "R", "The range for --positions.", float, (0, 1e100))
+    radius: float | None = _option(
+        None,
+        "R",
+        "The range for --positions; in metres for latitude and longitude.",
+        float,
+        (0, 1e100),
+    )
     directed: bool = _option(False, "", "Read links as one-way arcs (needs push-sum).", bool)
     largest_component: bool = _option(
         False, "", "Run on the largest part of a split network.", bool
@@ -68,8 +76,14 @@ class Options:
     topology_format: str | None = _option(
         None,
         "FORM",
-        "Read a table as edges or as a matrix, where it could be both.",
-        choices=("edges", "matrix"),
+        f"Read the graph's file as this, whatever it looks like: {', '.join(FORMATS)}.",
+        choices=tuple(FORMATS),
+    )
+    link_columns: str | Sequence[str | int] | None = _option(
+        None, "A,B", "The two columns that hold a link's ends, by name or number.", list
+    )
+    time_column: str | int | None = _option(
+        None, "T", "The column of times in a trace or a log, by name or number."
     )
     values: Any = _option(
         None, "VALUES", "A file, a list 1,2,3, or ramp, step, spike, random. Default: ramp."
@@ -162,6 +176,15 @@ class Options:
 
     def is_given(self, name: str) -> bool:
         return name in self._given
+
+    def reading(self) -> Reading:
+        ends = [part.strip() for text in self.link_columns or () for part in str(text).split(",")]
+        if len(ends) not in (0, 2):
+            raise InputError(
+                "--link-columns takes two names or numbers, such as source,target or 2,3."
+            )
+        time = None if self.time_column is None else str(self.time_column)
+        return Reading(self.encoding, ends, time, self.largest_component)
 
     def describe(self) -> dict[str, Any]:
         """For the record. Objects are named by their type, and the secret's path is left out."""

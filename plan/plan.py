@@ -9,7 +9,6 @@ from msgspec import structs
 
 from ..errors import InputError
 from ..errors.log import logger
-from ..formats.text import Reading
 from ..protocols.arrays import Array, magnitude
 from ..protocols.catalog import Protocol
 from ..protocols.custom import find_protocol
@@ -149,7 +148,7 @@ class Plan:
 def draft_plan(options: Options) -> Plan:
     """What the options say, read but not yet held against the protocol's needs."""
     protocol = find_protocol(protocol_spec(options.protocol))
-    reading = Reading(options.encoding)
+    reading = options.reading()
     if not protocol.weighted and options.weights != "metropolis":
         reading.notices.append(f"{protocol.name} chooses its own weights; --weights is ignored.")
         options = replace(options, weights="metropolis")

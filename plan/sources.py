@@ -10,9 +10,8 @@ import numpy as np
 
 from ..errors import InputError
 from ..errors.wording import counted, listed, quoted
-from ..formats.graph_documents import from_networkx
 from ..formats.graphs import read_graph
-from ..formats.links import NamedLinks
+from ..formats.links import NamedLinks, from_networkx
 from ..formats.numbers import NumberError, exact_number, looks_numeric
 from ..formats.positions import read_positions
 from ..formats.text import File, Reading
@@ -35,6 +34,9 @@ Named = tuple[Sequence[str], Source]
 
 def load(options: Options, reading: Reading) -> tuple[Network, Numbers]:
     named, matrix = _read_network(options, reading), None
+    origin = reading.notices[-1] if named and reading.notices else ""
+    if options.trace:
+        reading.time_column = None  # it is the trace's, and not a log's
     weights_file = _weights_file(options)
     if weights_file and named is None and options.topology is None:
         names, matrix = read_weights(File(weights_file, reading), None)
@@ -64,7 +66,7 @@ def load(options: Options, reading: Reading) -> tuple[Network, Numbers]:
         matrix = matrix or read_weights(File(weights_file, reading), names)[1]
         source = _weighted_links(source, matrix, names)
     rule = matrix or weight_rule(options, len(names))
-    network = Network(names, source, options.schedule, options.seed, rule)
+    network = Network(names, source, options.schedule, options.seed, rule, origin=origin)
     kept = None
     if options.largest_component and network.parts.any():
         kept = network.largest_part()
@@ -118,6 +120,7 @@ def _read_network(options: Options, reading: Reading) -> Named | None:
         raise InputError(f"--topology {quoted(path, 200)} is not a file, or one of {TOPOLOGIES}.")
     names, cycle = links.number(file.path, options.directed, reading)
     file.check_names(names)
+    file.account(links.first())
     return names, cycle
 
 

@@ -56,6 +56,8 @@ def slurm(host, fleet, write):
     folder = fleet.folder
     conf = write(SLURM_CONF.format(host=socket.gethostname(), folder=folder), "slurm.conf")
 
+    write("CgroupPlugin=cgroup/v1\n", "cgroup.conf")  # else it looks for one, though none is used
+
     def start(*words):
         return fleet.start(*host, *words, env={"SLURM_CONF": str(conf)})
 

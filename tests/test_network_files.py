@@ -1,13 +1,18 @@
 """Graphs, traces, positions and weights as people save them."""
 
+import bz2
 import gzip
 import io
 import itertools
 import json
+import lzma
 
 import networkx
 import numpy as np
 import pytest
+import scipy.io
+import scipy.sparse
+from support.files import saved, workbook
 from support.reference import weight_matrix
 
 from qconsensus.errors import InputError
@@ -67,6 +72,32 @@ def read(**options):
             for key in ("edges", "links")
         ),
         '{"nodes": [1, "2", 10], "rounds": [[[1, 2], ["10", 2]]]}',
+        bz2.compress(b"1 2\n2 10"),
+        lzma.compress(b"1 2\n2 10"),
+        "```text\n1 2\n2 10\n```\n",
+        "| from | to |\n| --- | --- |\n| 1 | 2 |\n| 2 | 10 |\n",
+        "from,to,length\n-,-,km\n1,2,5\n2,10,4\nTotal,,9",
+        "3\n2\n1 2\n2 10\n",
+        "3 2\n1 2\n2 10\n",
+        'from,to,note\n1,2,"two\nlines, and ""more"""\n2,10,\n',
+        "line,v_id_1,v_id_2\n7,1,2\n8,2,10\n",
+        "1: 2\n2: 1, 10\n10: [2]\n",
+        "1 2\n2 1 10\n10 2\n",
+        '*Network x\n*Vertices 3\n1 "10" 0.5 0.5\n2 "2"\n3 "1"\n*Edgeslist\n2 1 3\n',
+        "*vertices 3\n1 10\n2 2\n3 1\n*Matrix\n0 1 0\n1 0 1\n0 1 0\n",
+        *(
+            "\n".join(generate(networkx.path_graph([1, 2, 10])))
+            for generate in (
+                networkx.generate_gexf,
+                networkx.generate_pajek,
+                networkx.generate_graphml,
+            )
+        ),
+        GML.replace("\n", "\n" * 30_000).replace("id 10", "id 10 x -INF y NaN # z ]\n"),
+        saved(
+            np.savez_compressed, links=np.array([[1, 2, 5], [2, 10, 1], [1, 10, 0], [2, 1, 1.0]])
+        ),
+        workbook(["Our links"], [], ["from", "to"], [1, 2], [2.0, "10"]),
     ],
     ids=itertools.count(),
 )
@@ -95,6 +126,51 @@ def test_a_doubtful_reading_is_announced_and_can_be_settled(write):
     assert read(topology=write("0 1\n1 2\n"))[0] == list("012")
     assert read(topology=write("node1 node2\nnode2 node3\n"))[0] == ["node1", "node2", "node3"]
     assert "1 repeated link and 1 loop folded" in check(topology=write("a b\nb a\na a")).notices[0]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "4 2\n2\n1 3\n2\n\n",
+        "% weights on nodes and links\n4 2 011\n7 2 5\n7 1 5 3 9\n7 2 9\n7\n",
+        "c x\np edge 4 4\nn 1 5\ne 1 2\ne 2 3\n",
+        "%%MatrixMarket matrix array real symmetric\n4 4\n" + "\n".join("0100010000"),
+        "%%MatrixMarket matrix coordinate real general\n4 4 4\n1 2 5.0D-01\n2 3 1/2\n3 4 1\n3 4 -1",
+        saved(scipy.io.savemat, {"A": scipy.sparse.csc_array(np.diag([1, 1, 0], 1)), "n": 4}),
+    ],
+    ids=itertools.count(),
+)
+def test_formats_that_count_from_one_keep_a_node_without_links(content, write):
+    assert read(topology=write(content)) == (list("1234"), [{("1", "2"), ("2", "3")}])
+
+
+def test_columns_are_named_in_the_account_and_can_be_chosen(write):
+    path = write("id,left,right\n1,a,b\n2,b,c\n3,d,e\n4,e,f\n")
+    found = check(topology=path, link_columns="left,right")
+    account = "with the ends in columns 'left', 'right'; the first link is 'a' to 'b'"
+    assert account in found.notices[-1] and account in found.problem
+    assert read(topology=path) == read(topology=path, link_columns=["2", 3])
+    assert check(topology=write("x y\na b\nb c"), topology_format="edges").components == 2
+    assert check(topology=write("x y\na b\nb c"), link_columns="x,y").nodes == 3
+    undeclared = write(GRAPHML.replace('<node id="10"/>', ""))
+    assert "does not declare, such as '10'" in check(topology=undeclared).notices[0]
+
+
+def test_the_time_of_a_trace_is_found_or_asked_for(write):
+    assert read(trace=write("1 2 1 900\n2 3 1 50\n3 1 1 70"))[1][0] == {("2", "3")}
+    doubtful = write("1 2 3\n3 1 2\n2 3 1\n")
+    with pytest.raises(InputError, match="--time-column 1 or --time-column 3"):
+        read(trace=doubtful)
+    assert read(trace=doubtful, time_column=3)[1][0] == {("2", "3")}
+    for first in ("1O", "noon", "########"):
+        with pytest.raises(InputError, match=r"line 1: .* not a time"):
+            read(trace=write(f"{first},a,b\n20,b,c\n30,a,c"))
+
+
+def test_latitude_and_longitude_are_metres_along_the_earth(write):
+    # One degree of the equator is 111,195 m, also across the date line.
+    path = write("name,Longitude,Latitude\na,179.5,0\nb,-179.5,0\nc,0,90\n")
+    assert [check(positions=path, radius=r).edges for r in (111_190, 111_200, 1.001e7)] == [0, 1, 3]
 
 
 def test_direction(write):
@@ -130,7 +206,26 @@ def test_direction(write):
         ("0 1 0 0\n1 0 1\n0 1 0 1\n0 0 1 0", "looks like a matrix"),
         ("0 1 Inf Inf\n1 0 1 Inf\nInf 1 0 1\nInf Inf 1 0", "looks like a matrix"),
         ("[[0, 1, 0], [1, 0, 1], [0, 1, 0]]", "looks like a matrix"),
-        ("\n".join(networkx.generate_adjlist(networkx.cycle_graph(9))), "adjacency list"),
+        ("1 2 3\n2 3\n2 1", "adjacency list"),
+        ("sheep goat\na b\nb c", "line 1: .* header or a link"),
+        ("4 3\n1 2\n1 3\n1 4", "line 1: .* a link, or a count"),
+        ("1 11 12\n2 12 13\n3 13 14\n4 14 11", "--link-columns 2,3"),
+        ("1 2\n2 3\n3 4\nThe end", "line 4: 'The end'"),
+        ("a,b\n#REF!,b\nb,c", "line 2: .* spreadsheet"),
+        ("a,b\n########,b\nb,c", "line 2: .* spreadsheet"),
+        ("0 1 0 1 1 0\n1 0 1 0 0 1", "looks like a matrix"),
+        ("p edge 4 5\ne 1 2\ne 2 3", "declares 5 links, but holds 2"),
+        ("*Vertices 2\n*Edges\n1 3", "line 3: '3' is not a node"),
+        ("*Vertices 99999999999", "limit"),
+        ("/* x */ strict digraph {a -> b}", "DOT"),
+        ("% x\nfunction mpc = case9\nmpc.bus = [", "MATPOWER"),
+        ("%%MatrixMarket matrix array real symmetric\n3 3\n0\n1\n0\n0", "more than it holds"),
+        ("%%MatrixMarket matrix coordinate real general\n2 2 1\n1 2 1x", "line 3: .*'1x'"),
+        ("graph [ node [ id 1 ] node [ id 2 ", "cut short"),
+        (lzma.compress(b"1 2\n" * 99)[:-9], "damaged"),
+        (saved(scipy.io.savemat, {"A": np.eye(2), "B": np.eye(2)}), "several arrays: A, B"),
+        (saved(np.savez, a=np.array([{}, {}])), "not real numbers"),
+        (saved(np.save, np.full((4, 2), 0.5)), "neither a square matrix nor a list"),
         ("(0, 0) (0, 1) {}\n(0, 1) (1, 1) {}", "brackets"),
         ("Room A Room B\nRoom B Room C", "hold spaces"),
         (bytes(range(256)), "not a text file"),

@@ -1,12 +1,13 @@
 """Readings as people save them: the right values, or a message with the file and the line."""
 
 import gzip
-import io
 import itertools
 
 import networkx
 import numpy as np
 import pytest
+import scipy.io
+from support.files import saved, workbook
 
 from qconsensus.errors import InputError
 from qconsensus.lab import simulate
@@ -22,8 +23,7 @@ def read(path, names=NAMES, **options):
 
 
 def npy(array):
-    np.save(stream := io.BytesIO(), array)
-    return stream.getvalue()
+    return saved(np.save, array)
 
 
 @pytest.mark.parametrize(
@@ -59,6 +59,16 @@ def npy(array):
         'Küche 18,61\n"Süd 2" -0,29\nOfen 1234,5',
         '{"Küche": 18.61, "Süd 2": -0.29, "Ofen": 1234.5}',
         '[{"id": "Küche", "t": 18.61}, {"id": "Süd 2", "t": -0.29}, {"id": "Ofen", "t": 1234.5}]',
+        f"```csv\n{CLEAN}```",
+        CLEAN.replace("value\n", "value\n-,°C\n"),
+        CLEAN.replace("name,value", "room,2026"),
+        CLEAN + "Total,1252.82\nMean,417.6\n",
+        CLEAN + "Alle,1252.82\n",
+        "Küche,Süd 2,Ofen\n18.61,-0.29,1234.5",
+        "time,sensor,value\n9,Küche,18.61\n1,Küche,5\n2,Süd 2,-0.29\n3,Ofen,1\n3,Ofen,1234.5",
+        "1,Küche,5\n2,Süd 2,-0.29\n3,Ofen,1234.5\n4,Küche,18.61",
+        "Date;Küche;Süd 2;Ofen\n2026-01-01 10:00;1;-0,29;1\n2026-01-01 11:00;18,61;;1234,5",
+        workbook(["name", "value"], ["Küche", 18.61], ["Süd 2", -0.29], ["Ofen", 1234.5]),
     ],
     ids=itertools.count(),
 )
@@ -89,6 +99,9 @@ def test_a_code_page_is_known_by_the_graphs_names(names, page, write):
         "index,node,t\n0,2,3\n1,0,18.61\n2,1,-0.29",
         ",0\n0,18.61\n1,-0.29\n2,3",
         npy([18.61, -0.29, 3]),
+        saved(scipy.io.savemat, {"x": [18.61, -0.29, 3]}),
+        "18.61 -0.29 3",
+        "time,north,south,east\n1,0,0,0\n2,18.61,-0.29,3",
     ],
     ids=itertools.count(),
 )
@@ -143,6 +156,10 @@ def test_vectors_and_columns(write):
         ("a,1e999999999\nb,2\nc,3", "line 1"),
         ("1\n2", "2 values, but the graph has 3 nodes"),
         ("", "no data"),
+        ("t\n1\n########\n3", "line 3: .* too narrow"),
+        ("a,1\nb,########\nc,3", "line 2"),
+        ("time,id,v\n1,a,1\nlate,a,2\n3,b,2", "line 3: 'late' is not a time"),
+        ("*Vertices 3", "this is Pajek"),
         ("[" * 100_000, "nested too deeply"),
         (b"PK\x03\x04", "Save the sheet as CSV"),
         (npy(np.array([{}, {}, {}])), "not real numbers"),
@@ -163,3 +180,18 @@ def test_a_file_that_unpacks_past_the_limit(write):
 
 def test_decimal_commas_under_one_heading_are_not_names(write):
     assert read(write("temp\n1,5\n0,25\n2,75"), None) == {"0": 150, "1": 25, "2": 275}
+
+
+@pytest.mark.parametrize(
+    ("content", "with_three", "why"),
+    [
+        ("0\n1.5\n2.5\n3.5", [150, 250, 350], "a heading or a value"),
+        ("2023\n10\n20\n60", [1000, 2000, 6000], "a heading or a value"),
+        ("10\n20\n60\n90", [1000, 2000, 6000], "a total or a value"),
+    ],
+)
+def test_the_number_of_nodes_settles_a_doubtful_row(content, with_three, why, write):
+    with pytest.raises(InputError, match=why):
+        read(write(content), None)
+    assert list(read(write(content), None, nodes=3).values()) == with_three
+    assert len(read(write(content), None, nodes=4)) == 4

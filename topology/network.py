@@ -39,6 +39,7 @@ class Network:
     seed: int = 0
     rule: Weights | None = METROPOLIS  # None stands for the fastest weights
     on_tree: bool = False  # rounds use only a spanning tree of least height
+    origin: str = ""  # how its file was read
 
     @property
     def n(self) -> int:
@@ -71,7 +72,7 @@ class Network:
             raise InputError(
                 f"The graph is not {connected} over its schedule, so no protocol can reach the "
                 f"average. It has {parts}. Add links, or run on the largest part with "
-                "--largest-component."
+                f"--largest-component.{self.origin and ' Or was its file misread? ' + self.origin}"
             )
         self.weights.check(self.sequence, self.names)
 

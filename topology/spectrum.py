@@ -80,7 +80,9 @@ def _extremes(apply: Callable[[Array], Array], wiring: Wiring) -> tuple[float, f
                 for i in (0, step - 1)
             )
             found = float(low), float(high)
-            if exhausted or np.allclose(found, earlier, rtol=1e-6, atol=0):
+            # A split graph's lowest is 0, of which only rounding is left to change.
+            is_zero = max(abs(found[0]), abs(earlier[0])) < 1e-13
+            if exhausted or np.allclose(found[is_zero:], earlier[is_zero:], rtol=1e-6, atol=0):
                 break
         before, vector = vector, ahead / beside[-1]
     return found

@@ -158,7 +158,7 @@ class BlindMember(Member):
             while not (call.is_complete and self._peers and self._call):
                 if failure := failures.get(self.done):
                     raise failure.error()
-                if self._call is None:
+                if self._call is not call:
                     self._excuse()
                 if not self._peers or (data := self._receivers[is_short]()) is None:
                     self._wait()

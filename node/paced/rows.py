@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...errors import InputError
-from ...formats.values import node_value
+from ...formats.one_value import node_value
 from ...protocols.arrays import Array
 from ...protocols.inputs import Numbers
 from ...wire.layout import spell

@@ -12,7 +12,7 @@ from fractions import Fraction
 
 from msgspec import structs
 
-from qconsensus.formats.values import node_value
+from qconsensus.formats.one_value import node_value
 from qconsensus.mesh.core import Core
 from qconsensus.mesh.link import BEAT_SECONDS
 from qconsensus.mesh.overlay import Identity

@@ -1,0 +1,52 @@
+"""Times in a table: numbers, or ISO dates."""
+
+import re
+from collections.abc import Sequence
+from datetime import UTC, datetime
+from fractions import Fraction
+
+from .numbers import NumberError, exact_number
+
+Time = int | Fraction
+
+TIME_HEADING = re.compile(r"t|ts|start|when|round|epoch|(unix|)(time|date|second).*")
+
+_MOMENT = re.compile(r"\d{4}-?\d\d-?\d\d \d\d:\d\d")
+
+
+def parse_time(cell: str, mark: str) -> Time | None:
+    if cell.isdecimal() and len(cell) < 30:
+        return int(cell)
+    try:
+        return exact_number(cell, mark)
+    except NumberError:
+        pass
+    try:
+        moment = datetime.fromisoformat(cell)
+    except ValueError:
+        return None
+    return Fraction(round(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() * 1e6), 10**6)
+
+
+def holds_times(cells: list[str]) -> bool:
+    sample = cells[:: 1 + len(cells) // 100]
+    return 2 * sum(
+        parse_time(cell, "," if "," in cell else ".") is not None for cell in sample
+    ) >= len(sample)
+
+
+def rises(cells: Sequence[str]) -> bool:
+    """Like a time: numbers or ISO dates that never fall, and do not all stay the same."""
+    try:
+        keys: list[float] | Sequence[str] = [float(cell) for cell in cells]
+    except ValueError:
+        keys = cells if all(re.match(r"\d{4}-\d\d-\d\d", cell) for cell in cells) else []
+    return len(set(keys)) > 1 and list(keys) == sorted(keys)
+
+
+def join_date_and_clock(row: list[str]) -> None:
+    """In a row that was split at its spaces."""
+    for at in range(1, len(row)):
+        if ":" in row[at] and _MOMENT.match(moment := f"{row[at - 1]} {row[at]}"):
+            row[at - 1 : at + 1] = [moment]
+            return
