@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import asdict, fields
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -10,6 +11,7 @@ import typer
 from ..errors import InputError
 from ..errors.wording import counted
 from ..lab.cluster import run_cluster
+from ..lab.nurseries import Nursery
 from ..lab.simulator import run_simulator
 from ..lab.survey import Check, survey
 from ..plan.blind import PACED_ONLY
@@ -61,7 +63,8 @@ def consensus(version: Version = False) -> None:
 @with_run_options
 def run(options: Options, as_json: Json = False, verbose: Verbose = False) -> int:
     """Run a coordinator and one process for each node."""
-    return show_run(run_cluster, options, as_json=as_json)
+    with Nursery(by_fork=True) as nursery:
+        return show_run(partial(run_cluster, nursery=nursery), options, as_json=as_json)
 
 
 @app.command(

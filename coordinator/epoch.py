@@ -3,7 +3,8 @@
 It asks all the nodes one thing at a time, and goes on when all have answered.
 """
 
-from collections.abc import Mapping, Sequence
+import struct
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from ..monitor.monitor import Monitor
 from ..monitor.result import Dropped
 from ..plan.plan import Plan
+from ..protocols.arrays import Array
 from ..protocols.runner import Trace
 from ..topology.network import Round
 from ..wire.codec import PeerError
@@ -21,9 +23,11 @@ from .offers import Offer, gather, is_weighted
 from .roster import Member
 from .ticks import Ticker
 
+_MAX_UNJUDGED_REPORTS = 512
+
 
 class Epoch:
-    def __init__(self, plan: Plan, membership: Membership, offers: Mapping[str, Offer]) -> None:
+    def __init__(self, plan: Plan, membership: Membership, offers: dict[str, Offer]) -> None:
         """Every node has made its offer. Raises InputError if they do not go together."""
         self.monitor = Monitor(plan, gather(plan, offers))
         members = self.members = [membership.roster.members[name] for name in plan.network.names]
@@ -41,6 +45,14 @@ class Epoch:
         self._answers: dict[int, Any] = {}
         self._rounds: list[Round] = []
         self._ticked_at = -np.inf
+        self._state: Array | None = None  # the whole one that is being fetched
+        # Reports that the monitor has not yet seen, and the rounds that they are of.
+        self._unjudged: list[Report] = []
+        self._unjudged_rounds: list[Round] = []
+        is_barrier = plan.options.window == 1 and not plan.options.pace
+        self._may_defer = (
+            is_barrier and self.monitor.rules.dimension == 1 and self.monitor.ends_near_agreement
+        )
 
     def start(self, done: int, *, reconnect: bool) -> None:
         inputs, starts = self.monitor.inputs, []
@@ -72,7 +84,16 @@ class Epoch:
         if (type(message), message.round) != self._expected or index in self._answers:
             raise PeerError("an answer that was not asked for")
         self._validate(message)
-        self._answers[index], self.progress_at = message, now
+        if isinstance(message, State):  # it is copied at once, so that its message can go
+            if self._state is None:
+                self._state = np.empty(
+                    (len(self.members), self.monitor.rules.dimension), self.monitor.dtype
+                )
+            self._state[index] = message.values.array()
+            self._answers[index] = Dropped(message.dropped_messages, message.dropped_connections)
+        else:
+            self._answers[index] = message
+        self.progress_at = now
         if len(self._answers) < len(self.members):
             return
         answers = [self._answers.pop(index) for index in range(len(self.members))]
@@ -82,10 +103,8 @@ class Epoch:
         elif isinstance(message, Report):
             self._observe(answers)
         else:
-            counts = (Dropped(one.dropped_messages, one.dropped_connections) for one in answers)
-            self.dropped = sum(counts, Dropped())
-            state = np.concatenate([answer.values.array() for answer in answers])
-            answers.clear()
+            state, self._state, self.dropped = self._state, None, sum(answers, Dropped())
+            assert state is not None
             self.monitor.confirm(state)
         self.due_at = self._ticked_at + self._plan.options.pace
         self.advance(now)
@@ -99,9 +118,10 @@ class Epoch:
             fetch = Fetch(epoch=self.number, round=monitor.wanted)
             self._ask([fetch] * len(self.members), State, monitor.wanted)
             return
-        first, reported = monitor.round, len(self.members) * len(monitor.rules.tracked)
-        count = self._plan.window(first, max(monitor.start.shape[1], reported))
-        self._rounds = [self._plan.network.round(k) for k in range(first, first + count)]
+        first, rules = monitor.round + len(self._unjudged_rounds), monitor.rules
+        numbers = max(rules.dimension, len(self.members) * len(rules.tracked))
+        count = 1 if self._unjudged else self._plan.window(first, numbers, monitor.foreseen)
+        self._rounds = self._plan.network.rounds(first, count)
         self._ticked_at = now
         self._ask(self._ticker.ticks(first, self._rounds), Report, first)
 
@@ -110,26 +130,42 @@ class Epoch:
         for member, question in zip(self.members, questions):
             self._post(member.route, question)
 
-    def _observe(self, reports: Sequence[Report]) -> None:
-        shape, kind = (len(reports), len(self._rounds), -1), self.monitor.start.dtype.kind
-        values = from_words([report.values for report in reports], kind).reshape(shape)
-        sent = from_words([report.bytes_sent for report in reports], "i").reshape(shape[:2])
-        digests = from_words([report.digests for report in reports], "i")
-        trace = Trace(
-            values.swapaxes(0, 1).copy(), digests.reshape(shape[:2]).T if len(digests) else None
+    def _observe(self, reports: list[Report]) -> None:
+        """With a barrier in every round, those that cannot be the last are judged together."""
+        monitor, n = self.monitor, len(reports)
+        self._unjudged += reports
+        self._unjudged_rounds += self._rounds
+        last = monitor.round + len(self._unjudged_rounds)
+        if self._may_defer and last < self._plan.options.max_rounds:
+            levels = struct.unpack(f"<{n}q", b"".join([report.values for report in reports]))
+            if max(levels) - min(levels) > 1 and len(self._unjudged) < _MAX_UNJUDGED_REPORTS:
+                return
+        rounds, unjudged = self._unjudged_rounds, self._unjudged
+        self._unjudged, self._unjudged_rounds = [], []
+
+        def by_round(field: str, kind: str) -> Array:
+            words = from_words([getattr(report, field) for report in unjudged], kind)
+            ticks = words.reshape(len(unjudged) // n, n, len(self._rounds), -1)
+            return ticks.swapaxes(1, 2).reshape(len(rounds), n, -1)
+
+        digests = by_round("digests", "i")[..., 0] if reports[0].digests else None
+        values = np.array(by_round("values", monitor.dtype.kind), order="C")
+        monitor.observe(
+            Trace(values, digests), rounds, by_round("bytes_sent", "i").sum(axis=(1, 2))
         )
-        self.monitor.observe(trace, self._rounds, sent.sum(axis=0))
+        if monitor.wanted is not None and monitor.wanted <= last - len(self._rounds):
+            monitor.confirm(values[monitor.wanted - last - 1])  # a breach; the nodes are past it
 
     def _validate(self, message: Message) -> None:
-        start, tracked = self.monitor.start, len(self.monitor.rules.tracked)
+        width, tracked = self.monitor.rules.dimension, len(self.monitor.rules.tracked)
         fine = True
         if isinstance(message, State):
             state = message.values
-            fine = state.shape == (1, start.shape[1]) and state.code[0] == start.dtype.kind
+            fine = state.shape == (1, width) and state.code[0] == self.monitor.dtype.kind
         elif isinstance(message, Report):
             size = 8 * len(self._rounds)
             sizes = len(message.values), len(message.digests), len(message.bytes_sent)
-            fine = sizes == (size * tracked, size * (tracked < start.shape[1]), size)
+            fine = sizes == (size * tracked, size * (tracked < width), size)
             if fine and self._plan.q is None:
                 fine = bool(np.isfinite(from_words([message.values], "f")).all())
         if not fine:

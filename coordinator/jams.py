@@ -20,7 +20,7 @@ class Jams:
 
     def found(self, epoch: Epoch, now: float) -> bool:
         # Doubling lets a link that is slow, not broken, get through in the end.
-        transfer = epoch.monitor.start[0].nbytes / _SLOW_BYTES_PER_SECOND
+        transfer = 8 * epoch.monitor.rules.dimension / _SLOW_BYTES_PER_SECOND
         patience = (_PATIENCE_SECONDS + transfer) * 2 ** min(self._strikes, 30)
         patience = min(patience, self._timeout / 2)
         owing = epoch.waiting_for()

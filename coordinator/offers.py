@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -45,8 +45,11 @@ def read_offer(plan: Plan, offer: m.Offer) -> Offer:
     return Offer(offer.done, Inputs(values, levels, offer.shape), offer.weight, offer.layout)
 
 
-def gather(plan: Plan, offers: Mapping[str, Offer]) -> Inputs:
-    """Each node's own input, or the plan's for a node that brought none."""
+def gather(plan: Plan, offers: dict[str, Offer]) -> Inputs:
+    """Each node's own input, or the plan's for a node that brought none.
+
+    The offers then hold views of the result, so that each input is in memory once.
+    """
     names = plan.network.names
     without = [name for name in names if offers[name].inputs is None]
     if len(without) == len(names):
@@ -68,16 +71,22 @@ def gather(plan: Plan, offers: Mapping[str, Offer]) -> Inputs:
                 f"Node {name} has {describe_shape(row.shape)}, but node {names[0]} "
                 f"has {describe_shape(rows[0].shape)}. All vectors must have the same length."
             )
-    levels = [row.levels for row in rows if row.levels is not None]
-    values = np.concatenate([row.values for row in rows])
     weights = np.array([offers[name].weight for name in names])
     if not weights.any():
         raise InputError(NO_WEIGHT)
+    size = len(names), rows[0].values.shape[1]
+    whole = Inputs(np.empty(size), np.empty(size, np.int64) if plan.q else None, rows[0].shape)
+    for i, name in reversed(list(enumerate(names))):
+        row = rows.pop()
+        whole.values[i] = row.values
+        if whole.levels is not None:
+            whole.levels[i] = row.levels
+        if offers[name].inputs:
+            offers[name] = replace(offers[name], inputs=whole.rows(slice(i, i + 1)))
     if not is_weighted(offers):
-        return Inputs(values, np.concatenate(levels) if levels else None, rows[0].shape)
+        return whole
     # The plain mean of these is the weighted mean, and the run is as accurate as ever.
-    values *= (weights / weights.mean())[:, None]
-    numbers = Numbers(values, rows[0].shape)
+    numbers = Numbers(whole.values * (weights / weights.mean())[:, None], whole.shape)
     return quantize(numbers, plan.q, plan.protocol.max_level, lambda i: f"{names[i]}, weighted,")
 
 

@@ -355,6 +355,9 @@ class PacedCoordinator:
     def _end(self, verdict: Verdict) -> None:
         if self.monitor and not self.monitor.verdict:
             self.monitor.give_up(verdict)
+        self._offers.clear()
+        if self.monitor and not self.plan.options.out:
+            self.monitor.drop_levels()
         now = self.membership.now
         began = now if self._began_at is None else self._began_at
         at_nodes = self._state.dropped if isinstance(self._state, Epoch) else Dropped()

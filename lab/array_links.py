@@ -29,22 +29,18 @@ class ArrayLinks(Links):
         return self._heard(x.take(self.wiring.neighbour, axis=0, mode="clip"), None)
 
     def mix(self, x: Array) -> Array:
-        wiring, reach = self.wiring, self.reach
-        degree = wiring.same_degree
-        if not (2 <= degree <= _MAX_SLICED_DEGREE and reach and x.dtype.kind == "i"):
+        slots = self._slots(self.wiring, self.reach) if x.dtype.kind == "i" else None
+        if slots is None:
             return super().mix(x)
-        weights = wiring.common
-        if weights.numerators is not None or reach * weights.largest >= 2**62:
-            return super().mix(x)
-        # With equal weights and degrees, all first neighbours can be taken as one contiguous block.
-        gaps = x.take(self._slots(wiring), axis=0, mode="clip")
-        gaps -= x
-        total = gaps[0]
-        for slot in range(1, degree):
-            total += gaps[slot]
-        mixed = self.divide(total, weights.largest)
-        mixed += x
-        return mixed
+        heard, below = x.take(slots, axis=0, mode="clip"), self.wiring.common.largest
+        total = heard[0] + heard[1]
+        for slot in range(2, len(slots)):
+            total += heard[slot]
+        total += x if below == len(slots) + 1 else x * (below - len(slots))
+        if self.rules.quantizer != "floor":
+            return self.divide(total, below)
+        total //= below
+        return total
 
     def swap(self, rows: Array, ways: Array | None = None) -> Array:
         if self._foreign:
@@ -84,7 +80,12 @@ class ArrayLinks(Links):
         return rows
 
 
-def _slots(wiring: Wiring) -> Array:
+def _slots(wiring: Wiring, reach: int | None) -> Array | None:
+    """With equal weights and degrees, all first neighbours can be taken as one contiguous block."""
+    if not (2 <= wiring.same_degree <= _MAX_SLICED_DEGREE and reach):
+        return None
+    if wiring.common.numerators is not None or reach * wiring.common.largest >= 2**62:
+        return None
     return wiring.neighbour.reshape(-1, wiring.same_degree).T.copy()
 
 

@@ -16,7 +16,8 @@ from ..monitor.observer import Observer
 from ..plan.blind import BlindPlan
 from ..wire.address import Address
 from ..wire.limits import reserve_descriptors
-from .cluster import THREAD_SETTINGS, check_local
+from .cluster import check_local
+from .nurseries import THREAD_SETTINGS
 from .workers import Workers
 
 # The launcher sees a worker die, so joining needs a limit only against the unforeseen.

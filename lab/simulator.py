@@ -11,16 +11,18 @@ from ..monitor.recorder import Recorder
 from ..monitor.result import Outcome, Result
 from ..plan.plan import Plan
 from ..protocols.runner import Runner
+from ..wire.limits import keep_freed_memory
 from .array_links import ArrayLinks
 
 # Windows this many times smaller than a node's stay in the processor's cache.
-_CACHE_SHARE = 16
+_CACHE_SHARE = 8
 
 
 def run_simulator(plan: Plan, recorder: Recorder, observer: Observer, launched_at: float) -> Result:
     network, monitor = plan.network, Monitor(plan, plan.inputs)
-    runner = Runner(plan.protocol, ArrayLinks(monitor.rules), monitor.start)
+    runner = Runner(plan.protocol, ArrayLinks(monitor.rules), monitor.start())
     network.round(0)
+    keep_freed_memory()
     began_at = due_at = time.monotonic()
     while not monitor.verdict:
         if observer.interrupted:
@@ -35,8 +37,8 @@ def run_simulator(plan: Plan, recorder: Recorder, observer: Observer, launched_a
         else:
             observer.progress(Progress(network.n, network.n, monitor.round, monitor.spread))
             due_at = time.monotonic() + plan.options.pace
-            count = plan.window(monitor.round, _CACHE_SHARE * monitor.start.size)
-            rounds = [network.round(k) for k in range(monitor.round, monitor.round + count)]
+            count = plan.window(monitor.round, _CACHE_SHARE * plan.inputs.values.size)
+            rounds = network.rounds(monitor.round, count)
             try:
                 window = runner.advance(round_.wiring for round_ in rounds)
             except RunError as error:

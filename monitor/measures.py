@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..protocols.arrays import Array
+from ..protocols.arrays import Array, magnitude
 
 # A whole state is measured in pieces of about this many numbers, to bound the temporaries.
 _PIECE = 2**18
@@ -29,16 +29,27 @@ def scale_exponent(state: Array) -> int:
 
 def measure(states: Array, exponent: int) -> Measures:
     """Of an array (rounds, nodes, coordinates)."""
-    low = states.min(axis=1)
+    low, high, total, n = (
+        states.min(axis=1),
+        states.max(axis=1),
+        states.sum(axis=1),
+        states.shape[1],
+    )
+    if states.dtype.kind == "i" and states[0].size * magnitude(high - low) ** 2 < 2**53:
+        # Every sum is exact in floats too, so these fewer passes give the same bits.
+        above = (states - low[:, None]).reshape(len(states), -1)
+        v_min = np.einsum("ij,ij->i", above, above).astype(float)
+        mean_part = ((total - n * low).astype(float) ** 2).sum(axis=1) / n
+        return Measures(low, high, total, np.maximum(v_min - mean_part, 0), v_min)
     # Integers are subtracted as integers, and only the difference becomes a float.
     above = np.subtract(states, low[:, None], out=np.empty(states.shape), casting="unsafe")
     if exponent:
         np.ldexp(above, -exponent, out=above)
-    mean_part = (above.sum(axis=1) ** 2).sum(axis=1) / states.shape[1]
+    mean_part = (above.sum(axis=1) ** 2).sum(axis=1) / n
     above *= above
     v_min = above.sum(axis=1).sum(axis=1)
     v = np.maximum(v_min - mean_part, 0)
-    return Measures(low, states.max(axis=1), states.sum(axis=1), v, v_min)
+    return Measures(low, high, total, v, v_min)
 
 
 def measure_state(state: Array, exponent: int) -> Measures:

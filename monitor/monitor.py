@@ -4,8 +4,9 @@ Give it each window with `observe`. While `wanted` names a round, give it that r
 with `confirm`. Only a whole state ends a run, and no decision depends on where windows begin.
 """
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -48,7 +49,8 @@ class _Window:
 class Monitor:
     def __init__(self, plan: Plan, inputs: Inputs) -> None:
         self.plan, self.inputs, self.rules = plan, inputs, plan.rules(inputs)
-        self.start = inputs.state(plan.q or 1, self.rules.guard_bits)
+        start = self.start()
+        self.dtype = start.dtype
         self.history = History(plan.network.n) if plan.options.out else None
         self.round = self.bytes_sent = 0
         self.wanted: int | None = None
@@ -56,14 +58,13 @@ class Monitor:
         # The whole state at `round`, when it is known.
         self.state: Array | None = None
         self.spread = 0.0
+        self.foreseen = math.inf  # rounds to the end, if the spread goes on falling as it has
 
         self.unit = (plan.q or 1) * 2.0**self.rules.guard_bits  # of a state, in 1
-        self._exponent = scale_exponent(self.start)
-        first = trace([self.start], self.rules.tracked)
-        self._all_tracked = first.values.shape[2] == self.start.shape[1]
-        self._goal = self._whole_goal = Goal(
-            plan, self.start, self.rules.guard_bits, self._exponent
-        )
+        self._exponent = scale_exponent(start)
+        first = trace([start], self.rules.tracked)
+        self._all_tracked = first.values.shape[2] == start.shape[1]
+        self._goal = self._whole_goal = Goal(plan, start, self.rules.guard_bits, self._exponent)
         if not self._all_tracked:
             self._goal = Goal(plan, first.values[0], self.rules.guard_bits, self._exponent)
         self._invariants = Invariants(plan, self._goal, self._exponent)
@@ -76,6 +77,16 @@ class Monitor:
         self._open(
             _Window(0, first, measures, seen, np.zeros(1, int), self._goal.met(measures)), []
         )
+
+    def start(self) -> Array:
+        """The state at round 0. It is made anew, since it is as large as all the inputs."""
+        return self.inputs.state(self.plan.q or 1, self.rules.guard_bits)
+
+    @property
+    def ends_near_agreement(self) -> bool:
+        """Whether only its round limit can end the run while two levels are more than 1 apart."""
+        is_plain = self.plan.epsilon is None and not self.rules.guard_bits
+        return self._stalls.is_impossible and is_plain and self.dtype.kind == "i"
 
     def observe(self, window: Trace, rounds: Sequence[Round], bytes_sent: Array) -> None:
         first, measures = self.round + 1, measure(window.values, self._exponent)
@@ -113,6 +124,12 @@ class Monitor:
         if self.wanted is not None:
             self._commit(self.wanted - self._window.first + 1)
         self.wanted, self.verdict = None, verdict
+        if self.round == 0:
+            self.state = self.start()
+
+    def drop_levels(self) -> None:
+        """After the end, only a record needs the inputs' levels. This makes room for the result."""
+        self.inputs = replace(self.inputs, levels=None)
 
     def theory(self) -> dict[str, Any] | None:
         if not self.plan.has_theory:
@@ -145,12 +162,16 @@ class Monitor:
     def _commit(self, count: int) -> None:
         """Make the window's first `count` rows part of the run."""
         window, measures, last = self._window, self._window.measures, count - 1
-        self.round = window.first + last
+        before, self.round = (self.round, self.spread), window.first + last
         self.bytes_sent += int(window.bytes_sent[:count].sum())
         self.spread = float((measures.high[last] - measures.low[last]).max()) / self.unit
+        levels = self.spread * (self.plan.q or 0)
+        self.foreseen = math.inf
+        if levels > 0 and self.spread < 0.99 * before[1]:
+            fall = math.log(before[1] / self.spread) / (self.round - before[0])
+            self.foreseen = max(1.0, math.log(2 * levels) / fall)
         self._b, self._eta = int(window.seen.b[last]), float(window.seen.eta[last])
-        whole = self.start if self.round == 0 else None
-        self.state = window.trace.values[last] if self._all_tracked else whole
+        self.state = window.trace.values[last] if self._all_tracked else None
         if self.history:
             squares = np.ldexp([measures.v, measures.v_min], 2 * self._exponent) / self.unit**2
             drift = (measures.total - self._goal.start.total).sum(axis=1, dtype=np.float64)

@@ -1,8 +1,8 @@
 """Turns outcomes into results, and into run records when `--out` is given."""
 
+import sys
 from dataclasses import replace
 from datetime import UTC, datetime
-from importlib.metadata import version
 from pathlib import Path
 from types import TracebackType
 from typing import Any
@@ -60,7 +60,7 @@ class Recorder:
 def _summary(outcome: Outcome, result: Result) -> dict[str, Any]:
     monitor, plan = outcome.monitor, outcome.plan
     summary: dict[str, Any] = {
-        "qconsensus": version("qconsensus"),
+        "qconsensus": sys.modules["qconsensus"].__version__,
         "written": datetime.now(UTC).isoformat(timespec="seconds"),
         "simulated": outcome.simulated,
         "protocol": plan.protocol.name,

@@ -106,7 +106,7 @@ class Outcome:
         state = state.reshape(len(names), *monitor.inputs.shape)
         if q is None:
             return names, state, None
-        levels = levels_of(state, monitor.rules.guard_bits)
+        levels = levels_of(state, monitor.rules.guard_bits, in_place=state.size > 2**16)
         return names, values_of(levels, q), levels
 
     @cached_property

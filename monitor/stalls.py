@@ -16,7 +16,9 @@ class Stalls:
         protocol, options = plan.protocol, plan.options
         by_chance = options.quantizer == "stochastic" or protocol.goal == "adjacent"
         # These end with certainty, however long they seem to rest.
-        self._impossible = not protocol.digest and (by_chance or (plan.has_theory and bool(plan.q)))
+        self.is_impossible = not protocol.digest and (
+            by_chance or (plan.has_theory and bool(plan.q))
+        )
         self._period = plan.network.sequence.period if protocol.memoryless else None
         slowness = (1 + options.delay) / (1 - options.loss)
         self._patience = (_PATIENCE_SPANS + 10 * plan.network.n) * slowness
@@ -26,7 +28,7 @@ class Stalls:
 
     def first(self, first: int, trace: Trace, v: Array, met: Array, spans: Array) -> int | None:
         """The first row of a window at which the run has stalled."""
-        if self._impossible:
+        if self.is_impossible:
             return None
         lows = np.minimum.accumulate(np.concatenate(([self._low], v)))
         since = np.maximum.accumulate(np.where((v < lows[:-1]) | met, spans, self._low_span))
@@ -50,4 +52,4 @@ class Stalls:
         if v < self._whole_low:
             self._whole_low, self._whole_low_span = v, span
         waited = span - self._whole_low_span
-        return not self._impossible and waited >= max(self._patience, self._whole_low_span)
+        return not self.is_impossible and waited >= max(self._patience, self._whole_low_span)

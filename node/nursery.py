@@ -19,7 +19,7 @@ from functools import partial
 from typing import NoReturn
 
 from ..errors import ConsensusError
-from ..errors.log import show_log
+from ..errors.log import is_log_shown, show_log
 from ..errors.wording import describe_status
 from ..wire.keys import Keys
 from ..wire.limits import take_long_turns
@@ -27,14 +27,15 @@ from .connection import Settings, connect
 from .paced.member import PacedMember
 
 
-def main() -> None:
-    deaths, line = int(sys.argv[1]), sys.stdin.buffer.readline()
+def main(deaths: int) -> None:
+    with open(0, "rb", closefd=False) as lifeline:
+        line = lifeline.readline()
     if not line.endswith(b"\n"):
         return
     orders = json.loads(line)
     names, spelled = orders.pop("names"), orders.pop("keys")
     keys = Keys(*map(str.encode, spelled)) if spelled else None
-    if orders.pop("verbose"):
+    if orders.pop("verbose") and not is_log_shown():
         show_log()
     # The collector would write to every inherited object, and so copy the pages they are on.
     gc.freeze()
@@ -101,4 +102,4 @@ def _be_node(settings: Settings, keys: Keys | None, tell: Callable[[str], None])
 
 
 if __name__ == "__main__":
-    main()
+    main(int(sys.argv[1]))

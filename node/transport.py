@@ -3,6 +3,7 @@
 The rest of the node uses only `Transport`, so tests can run it on a network made of lists.
 """
 
+import contextlib
 import itertools
 import math
 import time
@@ -141,10 +142,11 @@ class ZmqTransport:
     def sender(self, address: str) -> Sender:
         if address not in self._outlets:
             # A socket, its connection, and the neighbour's connection to us.
-            count = len(self._outlets) + 1
-            reserve_descriptors(3 * count, f"A node with {count} neighbours")
+            if (count := len(self._outlets) + 1) % 8 == 1:
+                reserve_descriptors(3 * (count + 7), f"A node with {count} neighbours or more")
             try:
-                numeric = Address.parse(address, "address").resolve()[0]
+                numeric = Address.parse(address, "address")
+                numeric = numeric if numeric.is_numeric else numeric.resolve()[0]
             except (InputError, IndexError):
                 return _discard  # the coordinator will name the neighbour that hears nothing
             if self._target and numeric.is_wildcard:  # it is on the coordinator's host
@@ -152,7 +154,8 @@ class ZmqTransport:
             elif way := self._bind if self._bind and self._bind.scope else self._target:
                 numeric = numeric.with_scope(way.scope)
             self._outlets[address] = self._sockets.caller(zmq.PUSH, numeric)
-            self._outlets[address].connect(f"tcp://{numeric}")
+            with contextlib.suppress(zmq.ZMQError):  # a false address is one that cannot be reached
+                self._outlets[address].connect(f"tcp://{numeric}")
         return partial(sockets.send, self._outlets[address])
 
     def receiver(self, short: bool) -> Receiver:

@@ -1,6 +1,7 @@
 """A run's checked settings. Bad input is found here, before any process starts."""
 
 import inspect
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -29,6 +30,7 @@ TRACKED_COORDINATES = 8
 # A window's states and, for a changing graph, its links are held in memory at once.
 _WINDOW_NUMBERS = 2**20
 _FIRST_WINDOW_ROUNDS, _USUAL_WINDOW_ROUNDS = 8, 128
+_FIRST_WINDOW_MESSAGES = 24  # from a node
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,10 +133,14 @@ class Plan:
         low, high = (float(f"{x:.4g}") for x in laplacian_extremes(self.network.round(0).wiring))
         return tune(max(low, high * 1e-14), high, self.options.bits or 0)
 
-    def window(self, round_: int, numbers_per_round: int) -> int:
-        """How many rounds to grant next. It starts small, since rounds past the end are wasted."""
-        options = self.options
-        wanted = options.window or min(max(_FIRST_WINDOW_ROUNDS, round_ // 2), _USUAL_WINDOW_ROUNDS)
+    def window(self, round_: int, numbers_per_round: int, foreseen: float = math.inf) -> int:
+        """How many rounds to grant next. Those past the end are wasted, so it starts small and
+        stops at the `foreseen` end.
+        """
+        options, degree = self.options, self._rows_per_round / self.network.n
+        least = min(max(1, round(_FIRST_WINDOW_MESSAGES / degree)), _FIRST_WINDOW_ROUNDS)
+        usual = min(max(least, round_ // 2), _USUAL_WINDOW_ROUNDS)
+        wanted = options.window or max(math.ceil(min(usual, foreseen)), 1, least // 2)
         if not self.network.fixed:
             numbers_per_round = max(numbers_per_round, self._rows_per_round)
         fits = min(max(1, _WINDOW_NUMBERS // numbers_per_round), MAX_WINDOW_ROUNDS)

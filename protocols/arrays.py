@@ -16,7 +16,9 @@ MAX_DIMENSION = 2**24
 
 def magnitude(rows: Array) -> int:
     """The largest absolute value in an integer array, without an array-sized temporary."""
-    return max(int(rows.max()), -int(rows.min())) if rows.size else 0
+    if rows.size < 16:  # where numpy's calls cost more than the work
+        return max(map(abs, rows.ravel().tolist()), default=0)
+    return max(int(rows.max()), -int(rows.min()))
 
 
 def sorted_unique(keys: Array) -> Array:

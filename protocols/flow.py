@@ -3,6 +3,8 @@
 Only integer operations decide a transfer, so the two ends agree on any processors.
 """
 
+import numpy as np
+
 from ..errors import RunError
 from .arrays import Array, magnitude
 from .compress import coded_gaps
@@ -17,28 +19,29 @@ _LIMIT = 2**59
 
 def flow(links: Links, x: Array) -> Array:
     """transfer ← gain · a_ij · (x_j − x_i) + momentum · transfer, then x_i ← x_i + Σ transfer."""
-    rules, side = links.rules, links.wiring.side
-    gaps = coded_gaps(links, x) if rules.bits else links.gaps(x)
-    # Both ends work in the link's own direction, so they round the same number the same way.
-    transfer = _times(gaps * side, links.wiring.scaled_weights(rules.gain))
-    if rules.momentum:
-        if links.round:
-            transfer += _times(links.memory["transfer"], rules.momentum)
-        links.memory["transfer"] = transfer
-    x = x + links.sum(transfer * side)
-    if (rules.momentum or rules.bits) and max(magnitude(x), magnitude(transfer)) >= _LIMIT:
-        raise RunError(
-            f"flow left its integer range in round {links.round + 1}. "
-            "Use a smaller -Q, or --protocol synchronous."
-        )
-    return x
+    rules, wiring, memory = links.rules, links.wiring, links.memory
+    gains, moved = wiring.scaled_weights(rules.gain), np.empty_like(x)
+    blocks = [(slice(None), coded_gaps(links, x))] if rules.bits else links.gap_blocks(x)
+    for columns, gaps in blocks:
+        transfer = _times(gaps, gains, wiring.halves)
+        if rules.momentum:
+            if links.round:
+                transfer += _times(memory[f"from {columns.start}"], rules.momentum, wiring.halves)
+            memory[f"from {columns.start}"] = transfer
+        block = np.add(x[:, columns], links.sum(transfer), out=moved[:, columns])
+        if (rules.momentum or rules.bits) and max(magnitude(block), magnitude(transfer)) >= _LIMIT:
+            raise RunError(
+                f"flow left its integer range in round {links.round + 1}. "
+                "Use a smaller -Q, or --protocol synchronous."
+            )
+    return moved
 
 
-def _times(rows: Array, factor: Array | int) -> Array:
-    """rows · factor for a fixed-point factor, to the nearest integer, in halves to fit 64 bits."""
+def _times(rows: Array, factor: Array | int, halves: Array) -> Array:
+    """rows · factor for a fixed-point factor, to the nearest integer, in parts to fit 64 bits."""
     low = rows & ((1 << FRACTION_BITS) - 1)
     low *= factor
-    low += 1 << (FRACTION_BITS - 1)
+    low += halves
     low >>= FRACTION_BITS
     high = rows >> FRACTION_BITS
     high *= factor

@@ -59,17 +59,26 @@ class Inputs:
             return self.values
         if not guard_bits:
             return self.levels
-        rest = self.values * q
-        rest -= self.levels
-        rest[self.levels / q == self.values] = 0
-        rest *= 2**guard_bits
-        np.clip(rest, 0, 2**guard_bits - 1, out=rest)
-        return (self.levels << guard_bits) + rest.astype(np.int64)
+        state = np.ascontiguousarray(self.levels << guard_bits)
+        flat = self.values.ravel(), self.levels.ravel()
+        for start in range(0, state.size, _PIECE):
+            piece = slice(start, start + _PIECE)
+            values, levels = flat[0][piece], flat[1][piece]
+            rest = values * q
+            rest -= levels
+            rest[levels / q == values] = 0
+            rest *= 2**guard_bits
+            state.reshape(-1)[piece] += np.clip(rest, 0, 2**guard_bits - 1).astype(np.int64)
+        return state
 
 
-def levels_of(state: Array, guard_bits: int) -> Array:
+def levels_of(state: Array, guard_bits: int, *, in_place: bool = False) -> Array:
     """The level nearest to each entry of a quantized state."""
-    return (state + (1 << guard_bits >> 1)) >> guard_bits if guard_bits else state
+    if not guard_bits:
+        return state
+    levels = np.add(state, 1 << guard_bits >> 1, out=state if in_place else None)
+    levels >>= guard_bits
+    return levels
 
 
 def values_of(levels: Array, q: int) -> Array:

@@ -5,6 +5,7 @@ rows by indexing. Everything that decides a bit of the result is here, shared by
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from .arrays import Array, magnitude
 from .chance import uniform
 from .rules import Rules
-from .wiring import Wiring
+from .wiring import Wiring, ways_of
 
 MAX_EXCHANGES_PER_ROUND = 16
 
@@ -73,6 +74,10 @@ class Links(ABC):
         heard -= self.own(x)
         return heard
 
+    def gap_blocks(self, x: Array) -> Iterable[tuple[slice, Array]]:
+        """`gaps`, perhaps a few columns at a time, so that long vectors stay in the cache."""
+        return [(slice(None), self.gaps(x))]
+
     def divide(self, x: Array, by: int) -> Array:
         """A node array divided by a positive integer, rounded by the run's quantizer."""
         if self.rules.quantizer == "none":
@@ -82,9 +87,24 @@ class Links(ABC):
     def mix(self, x: Array) -> Array:
         """Broadcast `x`, and return Σ_j a_ij x_j, exact until the run's quantizer rounds it."""
         # Rows of A add up to 1, so the diagonal drops out, and gaps are smaller than values.
-        mixed = self.weighted_sum(self.gaps(x))
-        mixed += x
+        if self.rules.quantizer == "stochastic":  # which draws by the column's number
+            return x + self.weighted_sum(self.gaps(x))
+        mixed = np.empty_like(x)
+        for columns, gaps in self.gap_blocks(x):
+            np.add(x[:, columns], self.weighted_sum(gaps), out=mixed[:, columns])
         return mixed
+
+    def trade(self, x: Array, share: int) -> Array:
+        """Each node offers 1/share of the gap to its lowest neighbour, and takes the best offer.
+
+        An offer, or word that there is none, goes only downhill. An answer goes only to an offer.
+        """
+        lead = -self.gaps(x)
+        offer = lead * (self.best(lead) & (lead > 0))
+        offered = self.swap(offer, ways_of(lead > 0, lead < 0))
+        accept = self.best(offered) & (offered > 0)
+        accepted = self.swap(accept, ways_of(offered > 0, offer > 0))
+        return x + self.divide(self.sum(offered * accept - offer * accepted), share)
 
     def weighted_sum(self, rows: Array) -> Array:
         """Link array to node array: Σ a_ij · row, exact until the run's quantizer rounds it."""

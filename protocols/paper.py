@@ -4,6 +4,7 @@ import numpy as np
 
 from .arrays import Array
 from .links import Links
+from .wiring import ways_of
 
 
 def synchronous(links: Links, x: Array) -> Array:
@@ -13,12 +14,7 @@ def synchronous(links: Links, x: Array) -> Array:
 
 def balancing(links: Links, x: Array) -> Array:
     """Offer a third of the gap to the lowest neighbour; accept the largest offer."""
-    lead = -links.gaps(x)
-    offer = lead * (links.best(lead) & (lead > 0))
-    offered = links.swap(offer)
-    accept = links.best(offered) & (offered > 0)
-    accepted = links.swap(accept)
-    return x + links.divide(links.sum(offered * accept - offer * accepted), 3)
+    return links.trade(x, 3)
 
 
 def gossip(links: Links, x: Array) -> Array:
@@ -28,5 +24,6 @@ def gossip(links: Links, x: Array) -> Array:
     """
     choose = links.best(links.random())
     paired = choose & links.swap(choose)
-    gap = links.swap(links.own(x) * paired) - links.own(x) * paired
+    own = links.own(x) * paired
+    gap = links.swap(own, ways_of(paired, paired)) - own
     return x + links.sum(np.sign(gap) * ((np.abs(gap) + 1) // 2))

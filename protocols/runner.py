@@ -53,7 +53,7 @@ class Runner:
 
 def trace(states: list[Array], tracked: tuple[int, ...]) -> Trace:
     if len(tracked) == states[0].shape[1]:
-        return Trace(np.array(states), None)
+        return Trace(np.concatenate(states).reshape(len(states), *states[0].shape), None)
     return Trace(
         np.array([state[:, tracked] for state in states]),
         np.array([_digest(state) for state in states]),

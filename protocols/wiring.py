@@ -61,9 +61,11 @@ class Wiring:
         return bool((self.ways == SENDS | HEARS).all())
 
     @cached_property
-    def side(self) -> Array:
-        """A column of +1 at one end of each link and −1 at the other."""
-        return np.where(self.nodes[self.owner] < self.neighbour, 1, -1)[:, None]
+    def halves(self) -> Array:
+        """A column of fixed-point halves for rounding. A tie goes up at one end of a link and down
+        at the other, so the two round opposite numbers to opposite integers.
+        """
+        return ((1 << FRACTION_BITS - 1) - (self.nodes[self.owner] > self.neighbour))[:, None]
 
     @cached_property
     def float_weights(self) -> Array:
@@ -132,3 +134,8 @@ class CommonWeights:
         common = np.ones(len(wiring.nodes), object)
         common[wiring.degrees > 0] = np.frompyfunc(math.lcm, 2, 1).reduceat(below, wiring.starts)
         return wiring.numerator.astype(object) * (common[wiring.owner] // below), common
+
+
+def ways_of(sends: Array, hears: Array) -> Array:
+    """From two link arrays of bool. A link is used if any coordinate needs it."""
+    return np.asarray(sends.any(axis=1) * SENDS | hears.any(axis=1) * HEARS)

@@ -78,13 +78,17 @@ def test_a_node_hears_only_from_that_rounds_neighbours(fleet, write):
         for stream in relay.streams
         for message in zmtp_messages(stream)
     }
-    assert set(wire) == {
-        (receiver, k, exchange, sender)
+    links = {
+        (receiver, k, sender)
         for k in range(result["rounds"])
         for link in rounds[k % 3]
         for receiver, sender in (link, link[::-1])
-        for exchange in range(3)
     }
+    levels, offers, answers = ({(r, k, s) for r, k, e, s in wire if e == at} for at in range(3))
+    # Offers go one way along a link, and a node gets at most one answer.
+    assert levels == links > offers and not offers & {offer[::-1] for offer in offers}
+    assert {answer[::-1] for answer in answers} <= offers
+    assert len({answer[:2] for answer in answers}) == len(answers) > 0
     assert sum(wire.values()) == result["bytes_sent"]
 
 

@@ -107,6 +107,6 @@ def test_a_secret_from_a_pipe(fleet):
 
 
 def test_a_local_node_that_cannot_join_says_why(fleet, write):
-    body = "import sys\nassert 'nursery' not in sys.argv[0], 'only here'\ndef step(links, x): ..."
+    body = "import os\nassert os.getsid(0) == os.getpid(), 'only here'\ndef step(links, x): ..."
     done = fleet.consensus("run", nodes=2, protocol=f"{write(body, 'p.py')}:step").ends(1)
     assert "could not join" in done.out and "only here" in done.out

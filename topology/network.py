@@ -99,6 +99,11 @@ class Network:
             kept[k % period] = made
         return made
 
+    def rounds(self, first: int, count: int) -> list[Round]:
+        if self.fixed:
+            return [self.round(0)] * count
+        return [self.round(k) for k in range(first, first + count)]
+
     @cached_property
     def _kept(self) -> dict[int, Round] | None:
         cycle = self.sequence

@@ -47,7 +47,7 @@ def reserve_descriptors(count: int, purpose: str) -> None:
 
 @functools.cache
 def keep_freed_memory() -> None:
-    """Spare long messages a page fault for every 4 KiB.
+    """Spare long arrays a page fault for every 4 KiB.
 
     glibc hands freed memory back to the kernel once it is twice the largest block ever freed, and
     counts blocks of up to 32 MiB. This one is never touched, so it costs nothing.

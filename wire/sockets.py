@@ -37,6 +37,8 @@ class Sockets:
         self._context: zmq.Context[Socket] = zmq.Context()
         # The default of 1023 is less than a hub's neighbours.
         self._context.set(zmq.MAX_SOCKETS, min(2**14, self._context.get(zmq.SOCKET_LIMIT)))
+        # The default is to linger for ever, which hangs an exit.
+        self._context.set(zmq.BLOCKY, 0)
         self._open: list[Socket] = []
         self._watches = itertools.count()
         if keys:
@@ -133,13 +135,18 @@ class Sockets:
         self._context.term()
 
     def _socket(self, kind: int, address: Address) -> Socket:
-        socket = self._context.socket(kind)
+        # A node may open thousands of PUSH sockets, and they need nothing of pyzmq's wrapper.
+        socket = (
+            _BareSocket(self._context, kind) if kind == zmq.PUSH else self._context.socket(kind)
+        )
         self._open.append(socket)
-        # The default linger is forever, which hangs an exit; none would lose the last goodbye.
-        socket.set(zmq.LINGER, 500 if kind in (zmq.ROUTER, zmq.DEALER) else 0)
-        # Waiting on one socket is much cheaper than polling two, so a node does that first.
-        socket.set(zmq.RCVTIMEO, _BRIEF_WAIT_MS)
-        socket.set(zmq.IPV6, address.is_v6)
+        if kind in (zmq.ROUTER, zmq.DEALER):
+            socket.set(zmq.LINGER, 500)  # none would lose the last goodbye
+        if kind != zmq.PUSH:
+            # Waiting on one socket is much cheaper than polling two, so a node does that first.
+            socket.set(zmq.RCVTIMEO, _BRIEF_WAIT_MS)
+        if address.is_v6:
+            socket.set(zmq.IPV6, 1)
         # Bounds what a stranger can make us allocate before the handshake turns it away.
         socket.set(zmq.MAXMSGSIZE, MAX_FRAME_BYTES + 1024)
         return socket
@@ -218,16 +225,17 @@ def receive(socket: Socket, wait: bool, copy: bool = True) -> Bytes | None:
 
 
 def _joined(socket: Socket, first: Bytes) -> Bytes:
-    data = bytearray(first)
+    frames, size = [first], len(first)
     while socket.get(zmq.RCVMORE):
         frame = socket.recv(copy=False)
-        if len(data) <= MAX_MESSAGE_BYTES:
-            data += frame.buffer
-    return data if len(data) <= MAX_MESSAGE_BYTES else b""
+        if (size := size + len(frame)) <= MAX_MESSAGE_BYTES and len(frame):
+            frames.append(frame.buffer)
+    return b"".join(frames) if size <= MAX_MESSAGE_BYTES else b""
 
 
-# The compiled method under pyzmq's Python wrapper, which only adds options that we do not use.
-_send_frame: Any = zmq.backend.Socket.send
+# The compiled class under pyzmq's Python wrapper, which only adds options that we do not use.
+_BareSocket: Any = zmq.backend.Socket
+_send_frame = _BareSocket.send
 
 
 def _authenticate(handler: Socket, keys: Keys) -> None:

@@ -5,7 +5,7 @@ a neighbour of that round, the first of its kind, and of the right length and ty
 ticks again only when all have reported, so no honest value lies beyond the present tick.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, Protocol
 
 import numpy as np
@@ -15,10 +15,14 @@ from ...protocols.links import MAX_EXCHANGES_PER_ROUND, Links
 from ...protocols.rules import Rules
 from ...protocols.wiring import Wiring
 from ...wire.codec import PeerError
+from ...wire.limits import keep_freed_memory
 from ...wire.messages import Status
 from ...wire.rows import decode_value, fits, value_encoder
 from ..transport import Receiver
 from .neighbours import Neighbourhood
+
+# With a few links, the arithmetic on this many columns stays in the processor's cache.
+_BLOCK_COLUMNS = 4096
 
 
 class Overseer(Protocol):
@@ -43,7 +47,10 @@ class PeerLinks(Links):
     ) -> None:
         super().__init__(rules)
         self._receive, self._overseer, self._overdue = receive, overseer, False
+        if rules.dimension > _BLOCK_COLUMNS:
+            keep_freed_memory()
         self._epoch, self._encode = epoch, value_encoder(epoch, index)
+        # For one number, Python's own integers are exact too, and several times quicker.
         self._one_level = rules.quantizer == "floor" and rules.dimension == 1 and not self._foreign
         self._first, self._exchange, self._bytes = 0, 0, 0
         self._rounds: list[Neighbourhood] = []
@@ -69,10 +76,39 @@ class PeerLinks(Links):
         heard -= x
         return heard
 
+    def gap_blocks(self, x: Array) -> Iterable[tuple[slice, Array]]:
+        heard, width = self._now.heard, x.shape[1]
+        if width <= _BLOCK_COLUMNS or self._foreign or len(heard) < len(self._now.weights):
+            return super().gap_blocks(x)
+        self._send_all(x[0])
+        found = self._gather(heard, width, x.dtype.kind)
+        return _blocks([found[sender] for sender in heard], x)
+
+    def trade(self, x: Array, share: int) -> Array:
+        if not self._one_level:
+            return super().trade(x, share)
+        own, heard = x.item(), self._now.heard
+        self._send_all([own])
+        levels = self._gather(heard, 1, "i")
+        below = {j: own - levels[j][0] for j in heard if levels[j][0] < own}
+        lowest = max(below, key=below.__getitem__, default=None)
+        for j, lead in below.items():
+            self._send_to(j, [lead if j == lowest else 0])
+        above = {j: 0 for j in heard if levels[j][0] > own}
+        offers = self._gather(above, 1, "i")
+        offered = {j: offers[j][0] for j in above if offers[j][0] > 0}
+        best = max(offered, key=offered.__getitem__, default=None)
+        for j in offered:
+            self._send_to(j, [j == best])
+        answers = self._gather({} if lowest is None else {lowest: 0}, 1, "b")
+        total = 0 if best is None else offered[best]
+        if lowest is not None and answers[lowest][0]:
+            total -= below[lowest]
+        return np.array(own + total // share, np.int64, ndmin=2)
+
     def mix(self, x: Array) -> Array:
         if not self._one_level:
             return super().mix(x)
-        # For one number, Python's own integers are exact too, and several times quicker.
         now, own, total = self._now, x.item(), 0
         self._send_all([own])
         for neighbour, (value,) in self._gather(now.heard, 1, "i").items():
@@ -117,6 +153,11 @@ class PeerLinks(Links):
         for send in self._now.senders.values():
             send(data)
             self._bytes += len(data)
+
+    def _send_to(self, neighbour: int, row: list[Any]) -> None:
+        data = self._encode(self.round, self._exchange, row)
+        self._now.senders[self._now.heard[neighbour]](data)
+        self._bytes += len(data)
 
     def _rows(self, now: Neighbourhood, like: Array) -> Array:
         """This exchange's link array, shaped and typed `like` what we sent."""
@@ -185,3 +226,14 @@ class PeerLinks(Links):
         self._overseer.wait_at(
             Status(epoch=self._epoch, round=self.round, exchange=self._exchange, missing=missing)
         )
+
+
+def _blocks(rows: list[Array], x: Array) -> Iterator[tuple[slice, Array]]:
+    step = _BLOCK_COLUMNS * max(1, 8 // max(len(rows), 1))
+    for start in range(0, x.shape[1], step):
+        own = x[:, columns := slice(start, start + step)]
+        gaps = np.empty((len(rows), own.shape[1]), x.dtype)
+        for at, row in enumerate(rows):
+            gaps[at] = row[columns]
+        gaps -= own
+        yield columns, gaps
