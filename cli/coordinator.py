@@ -17,10 +17,11 @@ from ..plan.plan import Plan
 from ..wire.address import Address
 from .blind import serve_job, show_blind
 from .display import show_run
+from .help import App, examples
 from .run_options import JoinTimeout, MaxNodes, with_run_options
-from .shell import Insecure, Json, Verbose, Version, examples, guarded, new_app, option
+from .shell import Insecure, Json, Verbose, Version, guarded, option
 
-app = new_app()
+app = App()
 
 
 @app.command(

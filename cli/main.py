@@ -19,6 +19,7 @@ from ..plan.options import Options
 from ..plan.plan import draft_plan
 from ..wire.keys import write_secret
 from .display import guarantee_rows, show_run
+from .help import App, examples
 from .launch import launch
 from .mesh import status
 from .run_options import with_run_options
@@ -28,15 +29,13 @@ from .shell import (
     Json,
     Verbose,
     Version,
-    examples,
     guarded,
-    new_app,
     say,
     table,
     warn,
 )
 
-app = new_app()
+app = App()
 
 
 @app.callback(

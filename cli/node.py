@@ -15,22 +15,21 @@ from ..node.connection import Settings, connect
 from ..node.member import Member
 from ..node.paced.member import Answer, PacedMember
 from ..protocols.inputs import Numbers
+from .help import App, examples
 from .input_lines import input_lines
 from .shell import (
     Insecure,
     Json,
     Verbose,
     Version,
-    examples,
     guarded,
-    new_app,
     option,
     say,
     warn,
     whole_number,
 )
 
-app = new_app()
+app = App()
 
 
 @app.command(

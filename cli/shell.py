@@ -126,20 +126,6 @@ Insecure = Annotated[
 ]
 
 
-def new_app() -> typer.Typer:
-    return typer.Typer(
-        add_completion=False,
-        pretty_exceptions_enable=False,
-        rich_markup_mode=None,
-        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
-    )
-
-
-def examples(*lines: str) -> str:
-    """For a command's help. The backspace keeps the lines from being wrapped into one."""
-    return "\b\nExamples:\n" + "\n".join(f"  {line}" for line in lines)
-
-
 def guarded(command: Callable[_P, int]) -> Callable[_P, None]:
     """Run a command that returns its exit status. Only a bug gets a traceback."""
 

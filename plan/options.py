@@ -42,7 +42,9 @@ def _option(default: Any, *args: Any, **kwargs: Any) -> Any:
 
 @dataclass(kw_only=True)
 class Options:
-    topology: Any = _option(None, "GRAPH", f"A file, or {TOPOLOGIES}. Default: ring.")
+    topology: Any = _option(
+        None, "GRAPH", f"A file, or {TOPOLOGIES}. Default: ring; if blind, complete."
+    )
     nodes: int | None = _option(
         None,
         "N",
@@ -118,7 +120,7 @@ class Options:
         "metropolis, lazy-metropolis, max-degree, fastest, a constant like 1/4, or a file.",
     )
     bits: int | None = _option(
-        None, "B", "With flow: send B bits for each number.", int, (MIN_BITS, MAX_BITS)
+        None, "B", "With flow or mix: send B bits for each number.", int, (MIN_BITS, MAX_BITS)
     )
     loss: float = _option(
         0.0, "P", "With push-sum: lose each message with chance P.", float, (0, 0.999)

@@ -11,7 +11,9 @@ from qconsensus.wire.keys import write_secret
 @pytest.mark.parametrize("command", ["consensus", "consensus-node", "consensus-coordinator"])
 def test_help_and_version(fleet, command):
     shown, version = fleet.start(command, "--help"), fleet.start(command, "--version")
-    assert f"Examples:\n    {command} " in shown.ends().out
+    usage, examples, *_ = shown.ends().out.split("\n\n")
+    assert usage.startswith("Usage") and examples.startswith(f"  Examples:\n    {command} ")
+    assert ("Commands:" if command == "consensus" else "Faults:\n") in shown.out
     assert version.ends().out == f"qconsensus {qconsensus.__version__}\n"
 
 

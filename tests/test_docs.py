@@ -1,7 +1,8 @@
 """The docs say what the product does.
 
 In a `console` block, each `$` line is run, and the lines below it must be part of its output.
-`python` blocks are run. Blocks of `sh` and `py` need other hosts or the user's code.
+`python` blocks are run. A `py` block that begins with a file's name is saved for its page's
+commands. Other `py` blocks, and those of `sh`, need other hosts or the user's code.
 """
 
 import dataclasses
@@ -9,9 +10,12 @@ import re
 import shlex
 
 import pytest
-from support.processes import ROOT
+from support import surface
+from support.processes import ROOT, wait_until
 
 from qconsensus.plan.options import Options, flags
+from qconsensus.wire.calls import NOTES
+from qconsensus.wire.mesh import WORDS
 from qconsensus.wire.messages import KINDS
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -20,21 +24,40 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 def blocks(language):
     pattern = re.compile(rf"^```{language}\n(.*?)^```", re.MULTILINE | re.DOTALL)
     return [
-        pytest.param(b, id=page.name) for page in PAGES for b in pattern.findall(page.read_text())
+        pytest.param(b, page, id=page.name)
+        for page in PAGES
+        for b in pattern.findall(page.read_text())
     ]
 
 
-@pytest.mark.parametrize("block", blocks("console"))
-def test_commands(block, fleet):
+@pytest.mark.parametrize(("block", "page"), blocks("console"))
+def test_commands(block, page, fleet):
+    for text, name in re.findall(r"(?ms)^```py\n(# (\w+\.py)\n.*?)^```", page.read_text()):
+        (fleet.folder / name).write_text(text)
     (fleet.folder / "examples").symlink_to(ROOT / "examples")
     for command, *shown in map(str.splitlines, block.split("$ ")[1:]):
         printed = fleet.start(*shlex.split(command)).ends().out
         assert all(line in printed for line in shown), printed
 
 
-@pytest.mark.parametrize("block", blocks("python"))
-def test_snippets(block, fleet):
+@pytest.mark.parametrize(("block", "page"), blocks("python"))
+def test_snippets(block, page, fleet):
     fleet.start("python", "-c", block).ends()
+
+
+def test_the_tutorials_terminals(fleet):
+    text, address, terminals = (ROOT / "docs/tutorial.md").read_text(), "127.0.0.1:0", []
+    for command, last in re.findall(r"(?ms)^```console terminal\n\$ (.*?)\n.*?([^\n]*)\n```", text):
+        terminal = fleet.start(*shlex.split(command.replace("127.0.0.1:7001", address)))
+        terminals.append(terminal)
+        if len(terminals) == 1:
+            address = terminal.says(r"Listening on (\S+) ")[1]
+        wait_until(lambda last=last: all(last in one.out for one in terminals), last)
+    terminals.pop().terminate()
+    after = re.search(r"both others show\s+`(.*?)`", text)[1]
+    wait_until(
+        lambda: len(terminals) == 2 and all(t.out.endswith(after + "\n") for t in terminals), after
+    )
 
 
 def test_links_lead_somewhere():
@@ -51,6 +74,10 @@ def test_every_option_and_message_is_documented():
     commands, wire = (ROOT / "docs/cli.md").read_text(), (ROOT / "docs/wire.md").read_text()
     for option in dataclasses.fields(Options):
         assert all(f"`{flag}`" in commands for flag in flags(option.name, option.metadata["spec"]))
-    for name, kind in KINDS.items():
-        fields = ", ".join(f"`{field}`" for field in kind.__struct_fields__[3:])
-        assert f"| `{name}` | {fields}".strip() + " |" in wire
+    for command, words in surface.flags().items():
+        typed = {word for word in words if word.startswith("--")} - {"--job"}
+        assert not {flag for flag in typed if not re.search(rf"{flag}\b", commands)}, command
+    for kinds, shared in ((KINDS, 3), (NOTES, 4), (WORDS, 1)):
+        for name, kind in kinds.items():
+            fields = ", ".join(f"`{field}`" for field in kind.__struct_fields__[shared:])
+            assert f"| `{name}` | {fields}".strip() + " |" in wire

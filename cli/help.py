@@ -1,0 +1,66 @@
+"""Help pages that begin with examples, and group their options by subject."""
+
+from collections import defaultdict
+from typing import Any
+
+import typer
+from typer.core import TyperCommand, TyperGroup
+
+_GROUPS = {
+    "Arguments": "",
+    "Kind of cluster": "--blind --max-nodes --repeat --coordinator --mesh --join --neighbour",
+    "Network": "--topology --nodes --schedule --trace --round-length --positions --radius "
+    "--directed --largest-component --weights --seed",
+    "Values": "--values --value --column --dim -Q --quantizer --bits",
+    "Protocol": "--protocol --loss --delay --epsilon --max-rounds --window --pace",
+    "Reading files": "--topology-format --link-columns --time-column --encoding",
+    "Addresses and security": "--name --bind --advertise --secret-file --insecure",
+    "Faults": "--timeout --join-timeout --on-loss --restarts",
+    "Output": "--out --overwrite --figures --json --metrics --verbose",
+    "Other options": "",
+}
+_GROUP_OF = {flag: title for title, flags in _GROUPS.items() for flag in flags.split()}
+
+
+def _format_help(command: Any, context: Any, formatter: Any) -> None:
+    command.format_usage(context, formatter)
+    command.format_epilog(context, formatter)
+    command.format_help_text(context, formatter)
+    rows: dict[str, list[tuple[str, str]]] = defaultdict(list)
+    for parameter in command.get_params(context):
+        if row := parameter.get_help_record(context):
+            other = "Arguments" if parameter.param_type_name == "argument" else "Other options"
+            rows[_GROUP_OF.get(parameter.opts[0], other)].append(row)
+    for title in filter(rows.__contains__, _GROUPS):
+        with formatter.section(title):
+            formatter.write_dl(rows[title])
+
+
+class _Command(TyperCommand):
+    def format_help(self, ctx: Any, formatter: Any) -> None:
+        _format_help(self, ctx, formatter)
+
+
+class _Group(TyperGroup):
+    def format_help(self, ctx: Any, formatter: Any) -> None:
+        _format_help(self, ctx, formatter)
+        self.format_commands(ctx, formatter)
+
+
+class App(typer.Typer):
+    def __init__(self) -> None:
+        super().__init__(
+            cls=_Group,
+            add_completion=False,
+            pretty_exceptions_enable=False,
+            rich_markup_mode=None,
+            context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+        )
+
+    def command(self, name: str | None = None, **settings: Any) -> Any:
+        return super().command(name, cls=_Command, **settings)
+
+
+def examples(*lines: str) -> str:
+    """For a command's `epilog`. The backspace keeps the lines from being wrapped into one."""
+    return "\b\nExamples:\n" + "\n".join(f"  {line}" for line in lines)
