@@ -1,10 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
-SHORT_TESTS := average codec commands topology network_files value_files records
+SHORT_TESTS := average codec mix network_files ordinary_files value_files
 # Tests start hundreds of interpreters, which should not each compile the package again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-deploy test-torch test-lowest lint benchmark
+.PHONY: demo test test-slow test-deploy test-torch test-lowest lint benchmark
 
 demo: .venv/with-core
 	$(BIN)/consensus run --topology examples/greenhouse-links.txt \
@@ -12,6 +12,9 @@ demo: .venv/with-core
 
 test: .venv/with-test
 	$(BIN)/pytest -n 4 --dist worksteal -q
+
+test-slow: .venv/with-test
+	$(BIN)/pytest -n 3 --dist worksteal -m slow -q
 
 test-deploy: .venv/with-test-deploy
 	$(BIN)/pytest -m deploy -q
@@ -24,7 +27,11 @@ test-lowest: $(BIN)/pip
 	$(PYTHON) -m venv .venv/lowest
 	$(BIN)/python tests/support/lowest.py > .venv/lowest/pins.txt
 	.venv/lowest/bin/pip install --quiet --constraint .venv/lowest/pins.txt --editable '.[test]'
-	.venv/lowest/bin/pytest -n 4 -q $(addprefix tests/test_,$(addsuffix .py,$(SHORT_TESTS)))
+	.venv/lowest/bin/pytest -n 4 -q $(addprefix tests/test_,$(addsuffix .py,$(SHORT_TESTS))) \
+		tests/test_commands.py::test_help_and_version tests/test_mesh.py::test_status_and_metrics \
+		tests/test_launching.py::test_a_workers_exception_comes_back
+	.venv/lowest/bin/consensus run --nodes 3 --weights fastest --out .venv/lowest/run --overwrite
+	.venv/lowest/bin/consensus report .venv/lowest/run
 
 lint: .venv/with-dev
 	$(BIN)/ruff check .

@@ -13,6 +13,7 @@ _PROTOCOLS = {
     "push-sum": {"protocol": "push-sum"},
     "flow": {"protocol": "flow"},
     "flow --bits 4": {"protocol": "flow", "bits": 4},
+    "relay": {"protocol": "relay"},
 }
 _GRAPHS = {
     "ring": {"topology": "ring"},
@@ -23,7 +24,9 @@ _GRAPHS = {
 
 
 def cell(protocol: dict[str, object], graph: dict[str, object]) -> str:
-    if "schedule" in graph and protocol.keys() & {"bits", "weights"}:
+    if "schedule" in graph and (
+        protocol.keys() & {"bits", "weights"} or "relay" in protocol.values()
+    ):
         return "refused"
     result = consensus("run", nodes=16, **protocol, **graph).output
     ended = "" if result["converged"] else f", {result['reason']}"

@@ -128,7 +128,7 @@ def test_nodes_average_again_and_again_over_the_same_connections(fleet):
         list(pool.map(work, (0, 1)))
     results = [json.loads(line) for line in coordinator.ends().out.splitlines()]
     assert len(results) == len(list(fleet.folder.glob("records/*/run.json"))) == 4
-    assert not any(result["events"] for result in results)
+    assert [len(result["events"]) for result in results] == [0, 1, 0, 0]  # the call with NaN
     assert results[2]["dropped"]["connections"] == 0
 
 

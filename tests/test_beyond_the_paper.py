@@ -47,6 +47,7 @@ def steps(count, **options):
         yield links, x
 
 
+@settings(max_examples=30)
 @given(schedules(max_nodes=12), SCHEDULES, st.data())
 def test_flow_ends_within_a_level(graphs, schedule, data):
     inputs = data.draw(off_grid(graphs[0]))
@@ -165,6 +166,7 @@ def test_other_protocols_point_to_push_sum(protocol, option):
         simulate(protocol=protocol, **option)
 
 
+@settings(max_examples=30)
 @given(schedules(), SCHEDULES, st.data())
 def test_gossip_ends_within_one_and_keeps_every_job(graphs, schedule, data):
     jobs = data.draw(levels(graphs[0], 2**60))

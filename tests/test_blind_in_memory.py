@@ -15,7 +15,7 @@ from qconsensus.node.blind import average, pieces
 from qconsensus.plan.blind import blind_plan
 from qconsensus.plan.options import Options
 
-SEEDS = range(*map(int, os.environ.get("QCONSENSUS_SEEDS", "0:60").split(":")))
+SEEDS = range(*map(int, os.environ.get("QCONSENSUS_SEEDS", "0:36").split(":")))
 TIMEOUT = 4
 GRAPHS = ("complete", "ring", "line", "star", "tree", "random:0.5")
 

@@ -34,7 +34,7 @@ SETTINGS = [
 ]
 
 
-@pytest.mark.parametrize("dim", [None, 3, 70])
+@pytest.mark.parametrize("dim", [None, pytest.param(3, marks=pytest.mark.slow), 70])
 @pytest.mark.parametrize("settings", SETTINGS, ids=lambda s: " ".join(map(str, s.values())))
 def test_cluster_equals_simulator(settings, dim):
     chance = random.Random(str((settings, dim)))
@@ -53,13 +53,17 @@ def test_cluster_equals_simulator(settings, dim):
     )
 
 
-def test_vectors_longer_than_a_frame():
+@pytest.mark.parametrize("protocol", ["synchronous", "flow"])
+def test_vectors_longer_than_a_frame(protocol):
     options = {"nodes": 3, "topology": "line", "dim": 300_000, "values": "random", "max_rounds": 3}
+    options["protocol"] = protocol
     assert (run(**options).array == simulate(**options).array).all()
 
 
-def test_bytes_sent_do_not_depend_on_the_window():
-    assert run(nodes=4, window=1).bytes_sent == run(nodes=4, window=100).bytes_sent > 0
+def test_bytes_sent_and_the_history_do_not_depend_on_the_window(tmp_path):
+    results = [run(topology="line", nodes=7, window=w, out=tmp_path / str(w)) for w in (1, 100)]
+    assert results[0].bytes_sent == results[1].bytes_sent > 0 and results[0].rounds > 100
+    assert len({(result.record / "history.csv").read_text() for result in results}) == 1
 
 
 def test_a_node_hears_only_from_that_rounds_neighbours(fleet, write):

@@ -38,7 +38,9 @@ def sabotaged(fleet, sabotage, victim=1, **options):
     return coordinator, nodes
 
 
-@pytest.mark.parametrize("phase", range(4))
+@pytest.mark.parametrize(
+    "phase", [1, *(pytest.param(k, marks=pytest.mark.slow) for k in (0, 2, 3))]
+)
 def test_a_node_killed_at_any_phase_and_restarted_at_a_new_address(fleet, phase):
     coordinator, nodes = sabotaged(fleet, f"SIGKILL {phase}", window=phase + 1)
     nodes[1].ends(-signal.SIGKILL)

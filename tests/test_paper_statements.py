@@ -7,6 +7,7 @@ import itertools
 from fractions import Fraction
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from support.reference import as_graphs, balancing_matrix, levels, schedules, times
@@ -106,6 +107,7 @@ def test_contraction_lemma_lboundvar(graphs, rule, data):
     assert after.var() * len(start) <= before.contraction * variance(start) + 1e-9
 
 
+@pytest.mark.slow
 def test_every_claim_of_consensus_paper_holds(fleet):
     claims = fleet.consensus("paper", out="claims", json=True).result()["claims"]
     assert len(claims) >= 15 and all(claim["holds"] is True for claim in claims)

@@ -56,7 +56,7 @@ def test_a_call_that_fails_on_one_node_counts_on_all(way):
 @both_ways
 def test_an_interrupted_call_counts_on_all(fleet, way):
     coordinator = hub(fleet, way)
-    body = """with node:
+    body = """import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\nwith node:
         try: print("calling", file=sys.stderr); node.average(1.0)
         except KeyboardInterrupt: print("caught", node.calls, file=sys.stderr)
         print(node.average(100.0))"""
@@ -65,7 +65,6 @@ def test_an_interrupted_call_counts_on_all(fleet, way):
         coordinator.says("waiting for node 0")
         other.send_signal(signal.SIGINT)
         other.says("caught 1")
-        time.sleep(0.5)
         try:  # its value may have gone out already, and then serves this call and no other
             assert node.average(3.0) == 2
         except RunError as error:
@@ -180,7 +179,7 @@ def test_a_new_block_for_each_epoch_with_a_late_worker(fleet, way):
     ("ending", "told"),
     [
         ("raise ValueError('no data')", "left before .* 2, with ValueError: no data"),
-        ("sys.exit(3)", "left before .* 2, with SystemExit: 3"),
+        pytest.param("sys.exit(3)", "left before .* 2, with SystemExit: 3", marks=pytest.mark.slow),
         ("pass", "left before .* 2\\. Have every node make every call"),
     ],
     ids=["exception", "exit", "end"],

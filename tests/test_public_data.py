@@ -54,11 +54,13 @@ def test_intel_lab(data, protocol, q, rounds, level):
     assert result.true_average == pytest.approx(17.583846153846, abs=1e-12)
 
 
+@pytest.mark.slow
 def test_intel_lab_on_52_processes(data, fleet):
     summary = fleet.consensus("run", protocol="balancing", **lab(data)).ends().out
     assert "567 rounds" in summary and "17.583687" in summary and "0.000159" in summary
 
 
+@pytest.mark.slow
 def test_one_way_links_with_loss_and_delay(data):
     options = {"protocol": "push-sum", "directed": True, "loss": 0.3, "delay": 5}
     options |= lab(data, "one-way-links.txt")
@@ -70,6 +72,7 @@ def test_one_way_links_with_loss_and_delay(data):
 @pytest.mark.parametrize(
     ("protocol", "rounds", "level"), [("synchronous", 1942, 499863), ("balancing", 1067, 499962)]
 )
+@pytest.mark.slow
 def test_hospital(data, protocol, rounds, level):
     options = {"trace": data / "contacts/tij_hospital.dat", "round_length": 3600}
     result = simulate(protocol=protocol, **options)
@@ -90,6 +93,7 @@ def test_hospital(data, protocol, rounds, level):
         ("bdx_b", "fastest", 7 / 11, 0.002),
     ],
 )
+@pytest.mark.slow
 def test_convergence_factors(data, graph, weights, factor, tolerance):
     found = check(topology=data / "reference" / f"{graph}.edges", weights=weights)
     assert found.factor == pytest.approx(factor, abs=tolerance)

@@ -34,6 +34,7 @@ def show(browser):
     assert not trouble
 
 
+@pytest.mark.slow
 def test_the_slider_steps_through_rounds_and_names_stay_text(show, tmp_path):
     folder = tmp_path / "<b>$_run$"
     result = simulate(topology=networkx.path_graph(NAMES), schedule="split:2", Q=100, out=folder)

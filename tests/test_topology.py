@@ -24,6 +24,7 @@ def graph_of(round_=0, **options):
 
 
 @pytest.mark.parametrize("topology", FIXED + RANDOM)
+@pytest.mark.slow
 def test_every_size_converges_under_every_schedule(topology):
     kinds = itertools.cycle(("static", "every:3", "split:3", "drop:0.3", "matching"))
     for n, schedule in itertools.chain(zip((*range(1, 10), 13), kinds), zip([2] * 5, kinds)):

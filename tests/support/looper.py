@@ -19,9 +19,9 @@ try:
         stop = False
         while not stop:
             value = np.full(int(size), 1000.0 * int(name) + node.calls)
-            if verb == "mix":
+            if verb == "mix" and node.calls % 2:
                 assert np.ptp(node.mix(value)) == 0
-                value[:] = 1000.0 * int(name) + node.calls
+                continue
             mean, stop = node.average((value, os.path.exists("stop")))
             assert np.ptp(mean) == 0
             print(json.dumps([node.calls - 1, mean[0], node.members]), flush=True)
