@@ -11,6 +11,13 @@ MAX_LINE_BYTES = 64 * 2**20
 
 def input_lines() -> Iterator[tuple[str, Numbers | InputError | None]]:
     """Where each line is, with its value, or what is wrong with it, or None if it is blank."""
+    try:
+        yield from _lines()
+    except OSError as error:
+        yield "Standard input", InputError(f"Cannot read standard input: {error.strerror}.")
+
+
+def _lines() -> Iterator[tuple[str, Numbers | InputError | None]]:
     # Not sys.stdin, whose lock Python needs at exit while another thread may be waiting here.
     with open(0, "rb", closefd=False) as stream:
         for number, line in enumerate(iter(lambda: stream.readline(MAX_LINE_BYTES + 1), b""), 1):

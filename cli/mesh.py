@@ -1,10 +1,11 @@
 """A mesh node as a person or a pipe sees it, and `consensus status`."""
 
 import json
+import queue
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Annotated, Any
 
 import numpy as np
@@ -16,11 +17,16 @@ from ..errors.wording import counted
 from ..formats.one_value import node_value
 from ..mesh.core import View
 from ..mesh.runner import Runner, Settings, run
+from ..mesh.scale import Scale
 from ..mesh.status import ask
 from ..protocols.inputs import Numbers
 from .input_lines import input_lines
 from .shell import Json, option, say, table, warn
 from .status_line import TERMINAL_SECONDS, StatusLine
+
+_MAX_WAITING_NOTES = 1000
+
+_Lines = Iterator[tuple[str, Numbers | InputError | None]]
 
 
 def show_mesh(settings: Settings, value: str | None, *, as_json: bool) -> int:
@@ -30,21 +36,22 @@ def show_mesh(settings: Settings, value: str | None, *, as_json: bool) -> int:
             "A mesh node needs its reading: --value NUMBER, or --value - for a stream."
         )
     settings.seeds()  # a bad option is reported before the first line has come
-    readings = _readings() if value == "-" else iter([("--value", node_value(value, "--value"))])
-    origin, first = next(readings, ("", None))
-    if first is None:
-        raise InputError("Standard input ended without a reading. Give a number on each line.")
+    lines: _Lines = input_lines() if value == "-" else iter(())
+    first = _first_reading(lines, settings.q) if value == "-" else node_value(value, "--value")
     line, shown = StatusLine(sys.stdout), None
-    with run(settings, first, origin) as runner:
+    # Only this thread prints, so the changing line stays whole, and nothing is writing at exit.
+    notes = queue.Queue[str](_MAX_WAITING_NOTES)
+    with run(settings, first, "--value") as runner:
         warn(f"Listening on {runner.address} as {runner.name}.")
         if runner.metrics_address:
             warn(f"Serving metrics on http://{runner.metrics_address}/metrics")
-        threading.Thread(target=_feed, args=(runner, readings, line), daemon=True).start()
+        threading.Thread(target=_feed, args=(runner, lines, notes.put), daemon=True).start()
         try:
             while True:
                 with runner.changed:
                     runner.check()
                     notices, view = runner.take_notices(), runner.view()
+                    notices += [notes.get() for _ in range(notes.qsize())]
                     if not notices and view == shown:
                         runner.changed.wait(1)
                         continue
@@ -60,22 +67,36 @@ def show_mesh(settings: Settings, value: str | None, *, as_json: bool) -> int:
             line.clear()
 
 
-def _readings() -> Iterator[tuple[str, Numbers]]:
-    for origin, found in input_lines():
-        if isinstance(found, InputError):
-            warn(f"note: {found} The line is skipped.")
-        elif found:
-            yield origin, found
-
-
-def _feed(runner: Runner, readings: Iterator[tuple[str, Numbers]], line: StatusLine) -> None:
-    for origin, reading in readings:
+def _first_reading(lines: _Lines, q: int) -> Numbers:
+    for origin, found in lines:
         try:
-            runner.set(reading, origin)
+            if isinstance(found, InputError):
+                raise found
+            if found:
+                Scale(q, found.shape).integer(found, origin)
+                return found
+        except InputError as error:
+            warn(_skipped(error))
+    raise InputError("Standard input ended without a reading. Give a number on each line.")
+
+
+def _feed(runner: Runner, lines: _Lines, note: Callable[[str], None]) -> None:
+    for origin, found in lines:
+        try:
+            if isinstance(found, InputError):
+                raise found
+            if found:
+                runner.set(found, origin)
         except ConsensusError as error:
             if not runner.is_running:
                 return
-            line.notice(f"note: {error} The line is skipped.")
+            note(_skipped(error))
+            with runner.changed:
+                runner.changed.notify_all()
+
+
+def _skipped(error: ConsensusError) -> str:
+    return f"note: {error} The line is skipped."
 
 
 def _fields(view: View, shape: tuple[int, ...]) -> dict[str, Any]:

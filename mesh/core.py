@@ -8,6 +8,8 @@ import random
 from collections import deque
 from typing import NamedTuple
 
+from msgspec import structs
+
 from ..errors import InputError
 from ..errors.wording import listed
 from ..wire.codec import PeerError
@@ -35,7 +37,9 @@ class Core:
         self.failure: InputError | None = None
         self.notices: deque[str] = deque(maxlen=_MAX_NOTICES)  # for the caller to take
         self._said: deque[str] = deque(maxlen=_MAX_NOTICES)
+        self._started_at = now
         self._joining_until = now + me.timeout if me.seeds else None
+        self._refusal: str | None = None
         self._has_had_link = False
         self._acted_at = -math.inf
         self._sum = self._shown = Sum(reading, 1, False, 0)
@@ -76,23 +80,26 @@ class Core:
         elif isinstance(word, Seek):
             if isinstance(answer := overlay.take_seek(word, now), Refusal):
                 self._notice(f"Turned away the node at {word.address}. {answer.text}")
+                answer = structs.replace(answer, seconds=now - self._started_at)
         elif isinstance(word, Bye):
             overlay.take_bye(word, now)
+            if overlay.is_disowned:  # after a freeze, say. The mesh is still there
+                overlay.is_disowned, self._joining_until = False, now + self.me.timeout
         elif isinstance(word, Here):
             overlay.contacts.confirm(word.callee, word.token)
         elif isinstance(word, Refusal):
-            self.turned_away(word.text)
+            self.turned_away(word.text, now - word.seconds)
         else:
             raise PeerError("a word that no node sends")
         self._hasten(now)
         return answer
 
-    def turned_away(self, why: str) -> None:
-        """That ends a newcomer. A node that has been in a mesh stays in it."""
-        if self._has_had_link:
-            self._notice(f"Another node turned this one away. {why}")
+    def turned_away(self, why: str, there_since: float) -> None:
+        """That ends a newcomer. A node stays if it was there first, or has been in a mesh."""
+        if there_since < self._started_at and not self._has_had_link:
+            self._refusal = why
         else:
-            self.failure = InputError(f"This node was turned away. {why}")
+            self._notice(f"Another node turned this one away. {why}")
 
     def advance(self, now: float) -> None:
         if now < self.wake_at:
@@ -125,16 +132,20 @@ class Core:
 
     def _check_joining(self, now: float, late: float) -> None:
         """A newcomer is not settled alone until its seeds have had a timeout to answer."""
-        if self._joining_until is None:
-            return
-        self._joining_until += late
-        if self.overlay.contacts.has_answer or now > self._joining_until:
-            self._joining_until = None
-            if not self._has_had_link:
-                self._notice(
-                    f"No link with {listed(self.me.seeds)} yet, so this node is alone for now. It "
-                    "keeps trying. Each must be able to reach the other's address."
-                )
+        overlay, seeds = self.overlay, self.me.seeds
+        if self._joining_until is not None:
+            self._joining_until += late
+            is_known = overlay.contacts.has_answer or overlay.has_called_itself or not seeds
+            if (is_known and overlay.heard()) or now > self._joining_until:
+                self._joining_until = None
+                if not (self._has_had_link or self._refusal):
+                    self._notice(
+                        f"No link with {listed(seeds)} yet, so this node is alone for now. It "
+                        "keeps trying. Each must be able to reach the other's address."
+                    )
+        may_find_another = self._joining_until is not None and len(seeds) > 1
+        if self._refusal and not (self._has_had_link or may_find_another):
+            self.failure = InputError(f"This node was turned away. {self._refusal}")
 
     def _add_up(self, now: float) -> None:
         me, tree, overlay = self.me, self._tree, self.overlay

@@ -2,9 +2,9 @@
 
 import atexit
 import contextlib
-import numbers
+import math
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -12,10 +12,15 @@ import numpy as np
 from ..errors import InputError
 from ..formats.one_value import node_value
 from .core import View
-from .runner import DEFAULT_Q, Runner, Settings, run
+from .runner import DEFAULT_Q, Runner, Settings, is_within, run
 
 # So that a node that is turned away hears of it on entering, and one that is taken is counted.
 _ENTER_SECONDS = 1.0
+
+
+def _listed(given: Any) -> list[str]:
+    is_many = isinstance(given, Iterable) and not isinstance(given, str)
+    return [*map(str, given)] if is_many else [str(given)] if given else []
 
 
 class Mesh:
@@ -44,9 +49,8 @@ class Mesh:
         timeout: float | None = None,
         metrics: str | None = None,
     ) -> None:
-        seeds = ([one] if isinstance(one, str) else list(one or ()) for one in (join, neighbours))
         places = name, bind, advertise, secret_file, insecure
-        self._settings = Settings(next(seeds), next(seeds), *places, Q, timeout, metrics)
+        self._settings = Settings(_listed(join), _listed(neighbours), *places, Q, timeout, metrics)
         self._settings.seeds()
         self._reading = node_value(value, "The value")
         self._last: Runner | None = None  # which can still be read after the block
@@ -81,9 +85,11 @@ class Mesh:
 
         By then every node has this one's latest reading. Raises RunError after `timeout` seconds.
         """
-        if timeout is not None and not (isinstance(timeout, numbers.Real) and float(timeout) >= 0):
+        if timeout is not None and not is_within(timeout, 0, math.inf):
             raise InputError(f"timeout takes a number of seconds, not {timeout!r:.60}.")
-        return self._shaped(self._runner().wait(timeout))
+        return self._shaped(
+            self._runner().wait(None if timeout is None else float(min(timeout, 1e9)))
+        )
 
     @property
     def value(self) -> Any:

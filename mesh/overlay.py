@@ -53,6 +53,8 @@ class Overlay:
         self.contacts = Contacts(me.seeds, me.is_fixed, me.timeout, now, chance)
         self.outbox: list[tuple[str, Word]] = []
         self.has_changed = True  # since the tree last looked
+        self.has_called_itself = False
+        self.is_disowned = False  # a living node has dropped its last link
         self._numbers = itertools.count(1)
         self._seek_at, self._seek_seconds = now, _FIRST_SEEK_SECONDS
 
@@ -80,6 +82,7 @@ class Overlay:
                 "value of the same shape.",
             )
         if callee and seek.token == me.token:
+            self.has_called_itself = True
             return None
         if seek.purpose == "fixed":
             if seek.token not in self.links and len(self.links) < MAX_LINKS:
@@ -177,6 +180,7 @@ class Overlay:
         term, self.has_changed = self._tree.term, True
         self._tree.lose(link.peer, news)
         self._seek_at, self._seek_seconds = now, _FIRST_SEEK_SECONDS
+        self.is_disowned = not (how or self.heard())
         if how:
             log.warning("node %s: node %s %s", self._me.name, news.name, how)
         if how or term != self._tree.term or not self.heard():

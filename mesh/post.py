@@ -41,6 +41,7 @@ class _Outlet:
     own_address: str  # as seen from there
     opened_at: float
     used_at: float
+    unrefused_at: float
     is_linked: bool = False
 
 
@@ -95,6 +96,7 @@ class Post:
             self._sockets.close()
             raise
         self._outlets: dict[Address, _Outlet] = {}
+        self._most_calls = _MAX_CALLS + len(seeds)  # all seeds may be called at once
         self._names = _Names()
         self._ready: list[Any] = []
         self.address = self._own_address(seeds[0].resolve()[:1] if seeds else [])
@@ -159,15 +161,17 @@ class Post:
                 self.bytes_received += len(data)
                 yield data, answer
 
-    def tidy(self, linked: Collection[str], now: float) -> list[Address]:
-        """Close what is no longer needed. Returns the addresses that turn the handshake down."""
+    def tidy(self, linked: Collection[str], now: float) -> dict[Address, float]:
+        """Close what is no longer needed. Returns who turns the handshake down, and since when."""
         self._watch.update()  # keeps its queue of events short
         kept = {found for text in linked for found in self._names.addresses(text, now)[:1]}
-        refusing: list[Address] = []
+        refusing: dict[Address, float] = {}
         for address, outlet in list(self._outlets.items()):
             age, watch = now - outlet.opened_at, outlet.watch and outlet.watch.update()
-            if watch and watch.ended and not watch.handshakes and age > _HANDSHAKE_SECONDS:
-                refusing.append(address)
+            if not (watch and watch.ended and not watch.handshakes):
+                outlet.unrefused_at = now
+            elif age > _HANDSHAKE_SECONDS:
+                refusing[address] = outlet.unrefused_at
             outlet.is_linked = address in kept
             # A connection may be dead without a sign, so a later call gets a new one.
             if not outlet.is_linked and age > _CALL_SECONDS and now > outlet.used_at + 0.05:
@@ -182,7 +186,7 @@ class Post:
 
     def _open(self, address: Address, now: float) -> _Outlet | None:
         calls = [known for known, outlet in self._outlets.items() if not outlet.is_linked]
-        if len(calls) >= _MAX_CALLS:
+        if len(calls) >= self._most_calls:
             oldest = self._outlets.pop(calls[0])
             self._sockets.discard(oldest.socket, oldest.watch)
         target = address.with_scope(address.scope or self._scope)
@@ -193,7 +197,7 @@ class Post:
         except zmq.ZMQError:
             self._sockets.discard(socket, watch)
             return None
-        self._outlets[address] = _Outlet(socket, watch, self._own_address([target]), now, now)
+        self._outlets[address] = _Outlet(socket, watch, self._own_address([target]), now, now, now)
         return self._outlets[address]
 
     def _count_and(self, send: Callable[[bytes], object], word: Word) -> None:

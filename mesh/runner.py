@@ -31,6 +31,8 @@ DEFAULT_Q = 1_000_000
 # With the time to spread the news, all know of a death within 5 s.
 _DEFAULT_TIMEOUT = 4.0
 _TIMEOUTS = (1.0, 86_400.0)
+# A node that cannot tell its age, and refuses us this soon after our start, was there before us.
+_FIRST_CALL_SECONDS = 1.0
 
 
 @dataclass(frozen=True)
@@ -48,11 +50,16 @@ class Settings:
 
     def seeds(self) -> list[Address]:
         """Checks the other settings too."""
+        for name in ("bind", "advertise", "metrics"):
+            if not isinstance(place := getattr(self, name), str | None):
+                raise InputError(f"{name} takes HOST:PORT as text, not {place!r:.60}.")
+        if not isinstance(path := vars(self)["secret_file"], str | os.PathLike | None):
+            raise InputError(f"secret_file takes a path, not {path!r:.60}.")
         if self.join and self.neighbours:
             raise InputError("--neighbour fixes the links, and --join chooses them. Give one.")
-        if not _is_within(self.q, 1, 10**18) or self.q % 1:
+        if not is_within(self.q, 1, 10**18) or self.q % 1:
             raise InputError(f"-Q takes a whole number from 1 to 1e18, not {self.q!r:.60}.")
-        if self.timeout is not None and not _is_within(self.timeout, *_TIMEOUTS):
+        if self.timeout is not None and not is_within(self.timeout, *_TIMEOUTS):
             raise InputError(f"In a mesh, --timeout takes 1 to 86400 s, not {self.timeout!r:.60}.")
         flag, given = ("--join", self.join) if self.join else ("--neighbour", self.neighbours)
         texts = [part for text in given for part in str(text).replace(",", " ").split()]
@@ -62,12 +69,15 @@ class Settings:
         return found
 
 
-def _is_within(number: Any, low: float, high: float) -> bool:
-    return isinstance(number, numbers.Real) and low <= float(number) <= high
+def is_within(number: Any, low: Any, high: Any) -> bool:
+    return isinstance(number, numbers.Real) and low <= number <= high
 
 
 class Runner:
-    """Any thread may call its methods. `changed` is the lock, and is notified after every turn."""
+    """Any thread may call its methods. It closes `post` when it ends.
+
+    `changed` is the lock, and is notified after every turn.
+    """
 
     def __init__(self, core: Core, post: Post) -> None:
         self._core, self._post, self._began = core, post, time.monotonic()
@@ -88,7 +98,7 @@ class Runner:
     def check(self) -> None:
         """Raise whatever has ended the node."""
         if error := self._core.failure or self._ending:
-            raise error
+            raise error.with_traceback(None)
 
     def view(self) -> View:
         with self.changed:
@@ -172,6 +182,7 @@ class Runner:
         finally:
             with self.changed:
                 self.changed.notify_all()
+            post.close()  # here, so that an interrupted `stop` cannot close a socket in use
 
     def _turn(self) -> None:
         core, post = self._core, self._post
@@ -181,12 +192,15 @@ class Runner:
             self._flush()
             return
         core.advance(now)
-        self._flush()
         post.is_new = post.is_new and not core.overlay.heard()
-        for address in post.tidy([link.address for link in core.overlay.links.values()], now):
+        # Before sending, or a connection that is used on every turn would never be renewed.
+        refusing = post.tidy([link.address for link in core.overlay.links.values()], now)
+        self._flush()
+        for address, since in refusing.items():
             core.turned_away(
                 f"{address} turned the handshake down. Give every node the same --secret-file, "
-                "and check the port."
+                "and check the port.",
+                since - _FIRST_CALL_SECONDS,
             )
         self.changed.notify_all()
 
@@ -201,7 +215,7 @@ class Runner:
             text = f"One node speaks {error}. Install the same release everywhere."
             said = Refusal("refusal", text)
             if not answer:
-                self._core.turned_away(text)
+                self._core.turned_away(text, time.monotonic() - _FIRST_CALL_SECONDS)
         except PeerError:
             self._dropped, said = self._dropped + 1, None
         if said and answer:
@@ -224,7 +238,6 @@ def run(settings: Settings, reading: Numbers, origin: str) -> Generator[Runner]:
         post = Post(
             bind, advertise, seeds, read_keys(settings.secret_file), insecure=settings.insecure
         )
-        stack.callback(post.close)
         if name is None:  # a port that the system picked says nothing of who is there
             is_own_port = any(one and one.port for one in (bind, advertise))
             name = post.address[-200:] if is_own_port else f"node-{secrets.token_hex(4)}"

@@ -10,7 +10,7 @@ from fractions import Fraction
 from ..errors import InputError
 from ..formats.one_value import describe_shape
 from ..protocols.inputs import Numbers
-from ..wire.mesh import MAX_NUMBERS
+from ..wire.mesh import MAX_AXES, MAX_NUMBERS
 
 # Digits below a level, so that a reading such as 0.1234567 is not moved onto the grid.
 _GUARD = 10**12
@@ -31,6 +31,8 @@ class Scale:
             raise InputError(
                 f"A mesh takes up to {MAX_NUMBERS:,} numbers from a node. For more, use --blind."
             )
+        if len(self.shape) > MAX_AXES:
+            raise InputError(f"A mesh takes an array of up to {MAX_AXES} axes. Flatten it.")
 
     def __str__(self) -> str:
         return f"{describe_shape(self.shape)} at -Q {self.q}"

@@ -7,22 +7,45 @@ whose tree breaks begins a higher term as its root.
 On each link of the tree a node sends its own reading plus what it last heard on all the others, as
 in `relay`. That share is whole when every other neighbour is in the term and every other share is
 whole.
+
+A roll call spreads along the tree, and its answer comes back. Each node numbers the calls that it
+passes on, so the answer to one node's call never stands in for another's.
 """
 
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ..wire.mesh import MAX_NODES, News, Share, Term
 from .scale import Scale
 
 _MAX_COUNT = 2**63 - 1
+_MAX_OPEN_CALLS = 64
 
 
 class Sum(NamedTuple):
     total: int
     nodes: int
     is_whole: bool
-    answered: int  # the latest roll call that all these nodes know of
+    answered: int  # the latest roll call that all these nodes have answered
+
+
+@dataclass(slots=True)
+class _Calls:
+    """The roll calls from one branch, or from this node itself."""
+
+    asked: int = 0
+    passed_as: int = 0
+    answered: int = 0
+    open: list[tuple[int, int]] = field(default_factory=list[tuple[int, int]])
+
+    def add(self, asked: int, passed_as: int) -> None:
+        self.asked, self.passed_as = asked, passed_as
+        self.open[_MAX_OPEN_CALLS:] = [(asked, passed_as)]  # it can answer for those it replaces
+
+    def close(self, up_to: int) -> None:
+        while self.open and self.open[0][1] <= up_to:
+            self.answered = self.open.pop(0)[0]
 
 
 class Tree:
@@ -31,10 +54,12 @@ class Tree:
         self.term: Term = (0, token)
         self.parent: int | None = None
         self._asked = 0
+        self._calls: dict[int | None, _Calls] = {None: _Calls()}
 
     def call_roll(self) -> int:
         """A sum whose `answered` has reached this number was asked for anew of every node."""
-        self._asked = min(self._asked + 1, _MAX_COUNT)
+        self._asked += 1
+        self._calls[None].add(self._asked, self._asked)
         return self._asked
 
     def is_branch(self, peer: int, news: News) -> bool:
@@ -62,18 +87,24 @@ class Tree:
         parts = {peer: int.from_bytes(share.total, "little") for peer, share in shares.items()}
         total = self.reading + sum(parts.values())
         nodes = 1 + sum(share.nodes for share in shares.values())
-        self._asked = max([self._asked, *(share.asked for share in shares.values())])
+        calls = self._calls = {one: self._calls.get(one) or _Calls() for one in (None, *branches)}
+        for peer, share in shares.items():
+            if share.asked > calls[peer].asked:
+                self._asked += 1
+                calls[peer].add(share.asked, self._asked)
 
         def without(peer: int | None) -> Sum:
-            others = [share.answered for other, share in shares.items() if other != peer]
-            is_whole = not is_joining and lacking <= {peer}
+            if is_whole := not is_joining and lacking <= {peer}:
+                others = (share.answered for other, share in shares.items() if other != peer)
+                calls[peer].close(min(others, default=self._asked))
             less = (parts[peer], shares[peer].nodes) if peer in shares else (0, 0)
             count = min(nodes - less[1], MAX_NODES)
-            return Sum(total - less[0], count, is_whole, min([self._asked, *others]))
+            return Sum(total - less[0], count, is_whole, calls[peer].answered)
 
         def share_for(peer: int) -> Share:
             side = without(peer)
             data = self._scale.to_bytes(side.total)
-            return Share(side.nodes, data, side.is_whole, self._asked, side.answered)
+            asked = max(one.passed_as for other, one in calls.items() if other != peer)
+            return Share(side.nodes, data, side.is_whole, asked, side.answered)
 
         return without(None), {peer: share_for(peer) for peer in branches}

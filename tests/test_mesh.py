@@ -18,6 +18,7 @@ from support.team import raises
 
 from qconsensus.errors import InputError, RunError
 from qconsensus.mesh import Mesh
+from qconsensus.mesh.status import ask
 from qconsensus.wire.codec import VERSION
 from qconsensus.wire.keys import write_secret
 from qconsensus.wire.mesh import decode_word
@@ -28,6 +29,11 @@ def settle(nodes, value):
     wait_until(lambda: all(node.lines()[-1:] == [right] for node in nodes), right)
 
 
+def free_address():
+    with socket.create_server(("127.0.0.1", 0)) as held:
+        return f"127.0.0.1:{held.getsockname()[1]}"
+
+
 @pytest.fixture
 def meshes():
     with contextlib.ExitStack() as stack:
@@ -36,7 +42,7 @@ def meshes():
 
 def test_joins_readings_deaths_and_returns(fleet):
     first = fleet.mesh_node(value=1, name="first")
-    piped = fleet.mesh_node(value="-", join=first.address, feed=b"\nheading\n2\n")
+    piped = fleet.mesh_node(value="-", join=first.address, feed=b"\n1e40\n2\n")
     third = fleet.mesh_node(value=6, join=piped.address, name="third")
     settle([first, piped, third], 3)
     piped.stdin.write(b"oops\n1,2\n1e40\n5\r\n"), piped.stdin.close()
@@ -113,6 +119,36 @@ def test_a_node_that_does_not_fit_is_told_why(meshes, tmp_path):
         meshes(1, bind="0.0.0.0")
 
 
+def test_the_first_node_outlives_a_newcomer_with_another_secret(meshes, tmp_path, monkeypatch):
+    monkeypatch.setattr("qconsensus.mesh.post._HANDSHAKE_SECONDS", 0.5)
+    write_secret(tmp_path / "other")
+    address = free_address()
+    first = meshes(1, join=address, timeout=1.5)
+    first.wait(60)  # alone
+    meshes(2, bind=address, secret_file=tmp_path / "other")
+    wait_until(lambda: "handshake" in str(first._last.take_notices()), "the reason")
+    assert first.wait(60) == 1
+
+
+def test_a_lone_node_renews_a_connection_that_stays_silent(meshes, monkeypatch):
+    monkeypatch.setattr("qconsensus.mesh.post._CALL_SECONDS", 0.2)
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        silent.settimeout(20)  # less than ZeroMQ's own patience with a handshake
+        meshes(1, join=f"127.0.0.1:{silent.getsockname()[1]}", timeout=600)
+        with silent.accept()[0], silent.accept()[0]:
+            pass
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"Q": 10**400}, {"timeout": 10**400}, {"join": 7001}, {"bind": 7001}, {"secret_file": 0}],
+    ids=lambda options: next(iter(options)),
+)
+def test_an_argument_of_the_wrong_kind(options):
+    with raises(InputError, "takes"):
+        Mesh(1, **options)
+
+
 def test_junk_and_another_version(meshes):
     node = meshes(1)
     with zmq.Context() as context, context.socket(zmq.DEALER) as stranger:
@@ -143,6 +179,10 @@ def test_status_and_metrics(fleet, meshes):
     assert (
         "No mesh node answered" in fleet.consensus("status", node.address, timeout=0.2).ends(1).err
     )
+
+
+def test_status_shows_the_largest_reading(meshes):
+    assert ask(meshes(-1e30, Q=1).address, None, 60).value == (-1e30,)
 
 
 def test_a_flood_of_readings_prints_at_a_bounded_rate(fleet):

@@ -81,6 +81,23 @@ def test_settled_is_never_true_and_wrong_past_its_bound(seed):
 
 
 @few_seeds
+@pytest.mark.parametrize("fault", ["set", "leave", "kill"])
+def test_the_bound_holds_for_each_link_of_a_line(seed, fault):
+    world = MeshWorld(seed)
+    line = [world.start(0.0)]
+    for k in range(1, 8):
+        line.append(world.start(float(k), [line[-1].address], is_fixed=True))
+    world.settle()
+    world.run(1 + world.random.random())
+    getattr(line[0], fault)(*[9.0] * (fault == "set"))
+    truths = world.truths()
+    world.run(TIMEOUT * (fault == "kill"))
+    for host in line[1:]:
+        world.run((1 + world.late_beats) * BEAT_SECONDS)
+        assert is_right(host.view, truths[host]) or not host.view.settled
+
+
+@few_seeds
 def test_a_value_never_leaves_the_range_of_recent_readings(seed):
     world = formed(seed, 12)
     for step in range(1, 40):
@@ -126,8 +143,9 @@ def test_a_slow_node_makes_no_healthy_one_flap(seed):
         world.run(0.7 * TIMEOUT + 0.2)
 
 
-def test_a_frozen_node_is_dropped_and_does_not_wake_settled():
-    world = formed(0, 6)
+@few_seeds
+def test_a_frozen_node_is_dropped_and_does_not_wake_settled(seed):
+    world = formed(seed, 6)
     frozen = world.keeper
     frozen.frozen_until = world.time + 30
     assert world.settle() * BEAT_SECONDS < 5
@@ -135,9 +153,48 @@ def test_a_frozen_node_is_dropped_and_does_not_wake_settled():
     world.run(frozen.frozen_until - world.time)
     truth = world.truths()[frozen]
     while not is_right(frozen.view, truth):
-        assert frozen.view.nodes < 6 or not frozen.view.settled
+        assert not frozen.view.settled
         assert world.time < frozen.frozen_until + 10
         world.run(0.01)
+
+
+@few_seeds
+def test_an_answered_roll_call_means_that_all_have_the_reading_whoever_else_calls(seed):
+    world = formed(seed, 12, loss=0.1)
+    for step in range(8):
+        eager, host = world.random.sample(list(world.hosts.values()), 2)
+        if step % 2:
+            host = world.start(0.0, [host.address])
+        host.set(1000.0**step)
+        roll_call, deadline = host.call_roll(), world.time + 20
+        while not host.core.has_heard(roll_call, world.time):
+            assert world.time < deadline
+            eager.call_roll()
+            world.run(0.02)
+        truths = world.truths()
+        assert all(is_right(h.view, t) or not h.view.settled for h, t in truths.items())
+
+
+@pytest.mark.parametrize("seeds_of_the_misfit", [[], ["a:1", "b:1"]])
+def test_a_misfit_ends_no_node_but_itself(seeds_of_the_misfit):
+    world = MeshWorld(0)
+    first = world.start(1.0, ["b:1"], "a:1")
+    world.run(0.2)
+    misfit = world.start(9.0, seeds_of_the_misfit, "b:1", q=10)
+    world.run(1)
+    third = world.start(2.0, ["b:1", "a:1"])
+    world.run(2 * TIMEOUT)
+    assert first.view == third.view == ((1.5,), 2, True)
+    assert not (first.core.failure or third.core.failure)
+    assert any("-Q 10." in notice for notice in first.core.notices)
+    assert bool(misfit.core.failure) == bool(seeds_of_the_misfit)
+
+
+def test_a_node_that_is_its_own_seed_holds_nobody_up():
+    world = MeshWorld(0)
+    for k in range(3):
+        world.start(float(k), ["0:1"], f"{k}:1")
+    assert world.settle() * BEAT_SECONDS < TIMEOUT / 2
 
 
 def jolt(world):

@@ -11,12 +11,14 @@ from ..protocols.rules import Int, Real, Text
 from .codec import VERSION, Record, decoder
 
 MAX_NUMBERS = 2**15
+MAX_AXES = 32
 MAX_NODES = 2**27
 MAX_LINKS = 256  # only fixed links can be this many
 
 _Count = Annotated[int, Meta(ge=0, le=2**63 - 1)]
+_Mean = Annotated[float, Meta(ge=-(2.0**140), le=2.0**140)]
 _Address = Annotated[str, Meta(max_length=300)]
-Shape = Annotated[tuple[_Count, ...], Meta(max_length=32)]
+Shape = Annotated[tuple[_Count, ...], Meta(max_length=MAX_AXES)]
 
 # A tree's number, and its root's token. The highest wins.
 Term = tuple[_Count, _Count]
@@ -56,6 +58,7 @@ class Here(Word, frozen=True):
 
 class Refusal(Word, frozen=True):
     text: Text
+    seconds: Real = 0.0  # since the sender started. Of two nodes that differ, the older stays
 
 
 class Share(Record, frozen=True):
@@ -64,8 +67,8 @@ class Share(Record, frozen=True):
     nodes: Annotated[int, Meta(ge=1, le=MAX_NODES)]
     total: bytes  # see mesh/scale.py
     is_whole: bool
-    asked: _Count  # the latest roll call that the sender knows of
-    answered: _Count  # the latest that its whole side knows of
+    asked: _Count  # the sender's number for the latest roll call from its side
+    answered: _Count  # the receiver's number for the latest that this whole side has answered
 
 
 class News(Record, frozen=True):
@@ -117,7 +120,7 @@ class Report(Word, frozen=True):
     name: Text
     address: _Address
     shape: Shape
-    value: Annotated[tuple[Real, ...], Meta(max_length=MAX_NUMBERS)]
+    value: Annotated[tuple[_Mean, ...], Meta(max_length=MAX_NUMBERS)]
     nodes: _Count
     settled: bool
     neighbours: Annotated[tuple[Neighbour, ...], Meta(max_length=MAX_LINKS)]

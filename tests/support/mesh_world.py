@@ -26,12 +26,11 @@ TIMEOUT = 4.0
 
 
 class Host:
-    def __init__(self, world, address, reading, seeds, name, is_fixed):
+    def __init__(self, world, address, reading, seeds, name, is_fixed, q):
         self.world, self.address, self.reading = world, address, reading
         chance = random.Random(world.random.random())
-        me = Identity(
-            name or address, 1 + chance.getrandbits(62), world.scale, seeds, is_fixed, TIMEOUT
-        )
+        token, self.scale = 1 + chance.getrandbits(62), Scale(q, ())
+        me = Identity(name or address, token, self.scale, seeds, is_fixed, TIMEOUT)
         self.core = Core(me, self._integer(), world.time, chance)
         self.frozen_until, self.bytes_sent, self._alarm_at = 0, 0, math.inf
         self._flush()
@@ -49,6 +48,11 @@ class Host:
         self.core.set(self._integer(), self.world.time)
         self._flush()
 
+    def call_roll(self):
+        roll_call = self.core.call_roll(self.world.time)
+        self._flush()
+        return roll_call
+
     def kill(self):
         del self.world.hosts[self.address]
 
@@ -65,7 +69,7 @@ class Host:
             self._flush()
 
     def _integer(self):
-        return self.world.scale.integer(node_value(self.reading, ""), "")
+        return self.scale.integer(node_value(self.reading, ""), "")
 
     def _can_act(self, *again):
         if self.is_alive and self.frozen_until > self.world.time:
@@ -91,16 +95,16 @@ class Host:
 
 class MeshWorld:
     def __init__(self, seed, loss=0.0, late_beats=0.5, repeats=0.0):
-        self.random, self.time, self.scale = random.Random(seed), 0.0, Scale(10**6, ())
+        self.random, self.time = random.Random(seed), 0.0
         self.loss, self.late_beats, self.repeats = loss, late_beats, repeats
         self.hosts = {}
         self.cut_off = set()  # the addresses on one side of a partition
         self.watch = lambda host: None  # called whenever a node has acted
         self._events, self._ids = [], itertools.count()
 
-    def start(self, reading, seeds=(), address=None, name=None, is_fixed=False):
+    def start(self, reading, seeds=(), address=None, name=None, is_fixed=False, q=10**6):
         address = address or f"host{next(self._ids)}:1"
-        self.hosts[address] = Host(self, address, reading, list(seeds), name, is_fixed)
+        self.hosts[address] = Host(self, address, reading, list(seeds), name, is_fixed, q)
         return self.hosts[address]
 
     def start_many(self, count, seconds=0.0):
