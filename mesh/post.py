@@ -30,6 +30,8 @@ _HANDSHAKE_SECONDS = 3.0
 _QUEUED_MESSAGES = 8
 _MESSAGES_AT_ONCE = 200
 _NAME_SECONDS = 1.0
+# The dead are called for ever, and ten attempts a second would be most of a quiet node's work.
+_RECONNECT_MS = 800
 
 Answer = Callable[[Word], None]
 
@@ -191,6 +193,7 @@ class Post:
             self._sockets.discard(oldest.socket, oldest.watch)
         target = address.with_scope(address.scope or self._scope)
         socket = self._sockets.caller(zmq.DEALER, target, most_queued=_QUEUED_MESSAGES)
+        socket.set(zmq.RECONNECT_IVL_MAX, _RECONNECT_MS)
         watch = self._sockets.watch(socket) if self.is_new else None
         try:
             socket.connect(f"tcp://{target}")
