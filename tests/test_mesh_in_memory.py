@@ -70,7 +70,7 @@ def test_settled_is_never_true_and_wrong_past_its_bound(seed):
     world = formed(seed, 20)
     for fault in ("set", "leave", "join", "kill", "set", "kill"):
         strike(world, [fault])
-        # docs/mesh.md: a beat and a trip for each link on the way, and a timeout for a death.
+        # A beat and a trip for each link on the way, and a timeout for a death: see docs/mesh.md.
         stale = 10 * (1 + world.late_beats) * BEAT_SECONDS + TIMEOUT * (fault == "kill")
         world.run(stale)
         truths = world.truths()
@@ -81,7 +81,7 @@ def test_settled_is_never_true_and_wrong_past_its_bound(seed):
 
 
 @few_seeds
-@pytest.mark.parametrize("fault", ["set", "leave", "kill"])
+@pytest.mark.parametrize("fault", ["set", "leave", "kill", "join"])
 def test_the_bound_holds_for_each_link_of_a_line(seed, fault):
     world = MeshWorld(seed)
     line = [world.start(0.0)]
@@ -89,9 +89,14 @@ def test_the_bound_holds_for_each_link_of_a_line(seed, fault):
         line.append(world.start(float(k), [line[-1].address], is_fixed=True))
     world.settle()
     world.run(1 + world.random.random())
-    getattr(line[0], fault)(*[9.0] * (fault == "set"))
+    if fault == "join":
+        line.insert(0, world.start(9.0, [line[0].address], is_fixed=True))
+        while not line[0].core.overlay.heard():
+            world.run(0.01)
+    else:
+        getattr(line[0], fault)(*[9.0] * (fault == "set"))
     truths = world.truths()
-    world.run(TIMEOUT * (fault == "kill"))
+    world.run(BEAT_SECONDS + TIMEOUT * (fault == "kill"))
     for host in line[1:]:
         world.run((1 + world.late_beats) * BEAT_SECONDS)
         assert is_right(host.view, truths[host]) or not host.view.settled
