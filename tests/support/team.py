@@ -1,12 +1,15 @@
 """A coordinator and its nodes as threads of the test, on real sockets. They start in no time."""
 
 import contextlib
-from concurrent.futures import ThreadPoolExecutor
+import threading
+from concurrent.futures import Future, wait
 
 import pytest
 
 from qconsensus.lab import Coordinator
 from qconsensus.node import Node
+
+from .processes import DEADLINE_SECONDS
 
 PACED = {"blind": False, "protocol": "flow"}
 
@@ -14,8 +17,22 @@ both_ways = pytest.mark.parametrize("way", [{}, PACED], ids=["blind", "paced"])
 
 
 def in_threads(work, items):
-    with ThreadPoolExecutor(len(items)) as pool:
-        return list(pool.map(work, items))
+    """Daemon threads, so that a call that hangs fails its test and holds nothing else up."""
+    futures = [Future() for _ in items]
+
+    def settle(future, item):
+        try:
+            future.set_result(work(item))
+        except BaseException as error:
+            future.set_exception(error)
+
+    for pair in zip(futures, items):
+        threading.Thread(target=settle, args=pair, daemon=True).start()
+    wait(futures, DEADLINE_SECONDS)
+    for future in futures:
+        if future.done():
+            future.result()
+    return [future.result(0) for future in futures]
 
 
 def team(function, nodes=3, names=None, **options):
