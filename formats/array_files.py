@@ -12,7 +12,7 @@ from ..errors import InputError
 from ..errors.wording import listed, quoted
 from ..protocols.arrays import Array
 from ..topology.graph import check_size
-from .packing import MAX_FILE_BYTES
+from .matlab import read_variables
 from .text import File
 
 
@@ -25,7 +25,8 @@ def is_npz(file: File) -> bool:
 
 
 def is_mat(file: File) -> bool:
-    return file.data.startswith(b"MATLAB ") and file.data[126:128] in (b"IM", b"MI")
+    is_marked = file.data.startswith(b"MATLAB ") and file.data[126:128] in (b"IM", b"MI")
+    return is_marked or (file.suffix == ".mat" and b"\0\0" in file.data[:20])
 
 
 def holds_array(file: File) -> bool:
@@ -45,6 +46,8 @@ def read_array(file: File) -> Any:
         raise file.error(f"this {kind} file is damaged ({error!s:.200}). Save it again.") from None
     if array.dtype.kind not in "biuf":
         raise file.error(f"it holds {array.dtype}, not real numbers. Save a numeric array.")
+    if 0 in array.shape:
+        raise file.error("its array is empty.")
     return array
 
 
@@ -69,23 +72,16 @@ def _npz(file: File) -> Any:
         return _the_one(file, arrays)
     check_size(int(arrays["shape"].max()))
     file.form = "a sparse .npz array"
-    return _checked(load_npz(io.BytesIO(file.data)))
+    array: Any = load_npz(io.BytesIO(file.data))
+    if hasattr(array, "indptr"):  # scipy's compiled code trusts the indices
+        array.check_format(full_check=True)
+        if (array.indptr[1:] < array.indptr[:-1]).any():
+            raise ValueError("its rows are out of order")
+    return array
 
 
 def _mat(file: File) -> Any:
-    from scipy.io import loadmat, whosmat
-
-    if file.data.startswith(b"MATLAB 7.3"):
-        raise file.error("a version 7.3 .mat file is HDF5. In MATLAB, save it with '-v7'.")
-    for _, shape, kind in whosmat(io.BytesIO(file.data)):
-        check_size(max(shape, default=0))
-        if kind not in ("sparse", "logical") and math.prod(shape) > MAX_FILE_BYTES // 8:
-            raise file.error(f"an array in it is past the limit of {MAX_FILE_BYTES >> 20} MiB.")
-    found: dict[str, Any] = loadmat(io.BytesIO(file.data))
-    if "Problem" in found:  # of the SuiteSparse collection
-        found = {"Problem.A": found["Problem"]["A"][0, 0]}
-    numeric = {k: v for k, v in found.items() if hasattr(v, "dtype") and v.dtype.kind in "biufc"}
-    return _checked(_the_one(file, numeric))
+    return _the_one(file, read_variables(file))
 
 
 def _the_one(file: File, arrays: dict[str, Any]) -> Any:
@@ -95,10 +91,3 @@ def _the_one(file: File, arrays: dict[str, Any]) -> Any:
         raise file.error(f"it holds {what}. Save the one that you mean in a file of its own.")
     file.form += f", {quoted(names[0])}"
     return arrays[names[0]]
-
-
-def _checked(array: Any) -> Any:
-    """scipy's compiled code trusts a sparse array's indices."""
-    if hasattr(array, "check_format"):
-        array.check_format(full_check=True)
-    return array

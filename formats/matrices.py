@@ -1,6 +1,7 @@
 """Square matrices, from text or an array, as their nonzero entries."""
 
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -43,6 +44,7 @@ def array_entries(file: File, array: Any) -> Entries:
     if array.ndim != 2 or array.shape[0] != array.shape[1]:
         raise file.error(f"a matrix must be square, and this one has shape {array.shape}.")
     if isinstance(array, np.ndarray):
+        check_size(len(array), int(np.count_nonzero(array)) // 2)
         rows, columns = np.nonzero(array)
         data = array[rows, columns]
     else:
@@ -104,15 +106,17 @@ def text_matrix(table: Table) -> Entries | None:
     lines, (names, rows) = table.lines, _without_labels(rows)
     if not rows:
         return None
-    if any(len(row) != len(rows) or not all(map(looks_numeric, row)) for row in rows):
+    distinct = dict.fromkeys(cell for row in rows for cell in row)
+    if any(len(row) != len(rows) for row in rows) or not all(map(looks_numeric, distinct)):
         return None
     if names and len(set(names)) < len(names):
         raise table.file.error("two rows have the same name. Rename one.")
-    mark = decimal_mark((cell for row in rows for cell in row), table.delimiter) or ","
+    mark = decimal_mark(distinct, table.delimiter) or ","
+    is_nonzero = cache(lambda cell: exact_number(cell, mark) != 0)
     cells: dict[tuple[int, int], str] = {}
     for i, (row, line) in enumerate(zip(rows, lines[-len(rows) :])):
         try:
-            cells |= {(i, j): c for j, c in enumerate(row) if c != "0" and exact_number(c, mark)}
+            cells |= {(i, j): cell for j, cell in enumerate(row) if is_nonzero(cell)}
         except NumberError as error:
             raise table.file.error(str(error), line) from None
     table.file.form = f"a matrix of {len(rows):,} rows"

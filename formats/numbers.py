@@ -12,7 +12,7 @@ from ..protocols.inputs import Numbers
 
 _MAX_CHARS, _MAX_EXPONENT = 400, 300
 
-_PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,4})?")
+_PLAIN = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d{1,4})?")
 _RATIO = re.compile(r"([-+]?\d+)/(0*[1-9]\d*)")
 _LOOSE = re.compile(r"[-+−–]?(\d[\d.,'’ ]*|[.,]\d+)([eE][-+−]?\d+)?(/\d+)?")
 # Could be 1.234 or 1234, depending on the country.

@@ -16,6 +16,7 @@ from ..errors import InputError
 from ..errors.wording import import_extra, quoted
 
 MAX_FILE_BYTES = 256 * 2**20  # after unpacking
+_MAX_ROWS, _MAX_CELLS = 2**20, 2**24  # of a sheet, counting the empty ones
 SUFFIX = re.compile(r"\.(gz|xz|bz2)$")
 
 _PACKERS: dict[str, tuple[bytes, Callable[[io.BytesIO], Any]]] = {
@@ -23,7 +24,7 @@ _PACKERS: dict[str, tuple[bytes, Callable[[io.BytesIO], Any]]] = {
     "xz": (rb"\xfd7zXZ", lzma.open),
     "bzip2": (rb"BZh[1-9](1AY&SY|\x17rE8P)", bz2.open),
 }
-_TOO_LARGE = f"it is past the limit of {MAX_FILE_BYTES >> 20} MiB, unpacked."
+TOO_LARGE = f"it is past the limit of {MAX_FILE_BYTES >> 20} MiB, unpacked."
 
 
 class PackingError(Exception):
@@ -40,7 +41,7 @@ def unpacked(data: bytes) -> bytes:
                     f"this {name} file is damaged or cut short. Fetch it again."
                 ) from None
     if len(data) > MAX_FILE_BYTES:
-        raise PackingError(_TOO_LARGE)
+        raise PackingError(TOO_LARGE)
     if data[257:262] == b"ustar" and data[262:263] in (b"\0", b" ") and b"\0" in data[:257]:
         raise PackingError("this is a tar archive. Unpack it, and give the file that is in it.")
     return data
@@ -53,9 +54,14 @@ def members(data: bytes) -> list[str]:
     try:
         entries = zipfile.ZipFile(io.BytesIO(data)).infolist()
     except (zipfile.BadZipFile, ValueError, NotImplementedError):
+        if data.startswith(b"PK"):
+            raise PackingError(
+                "this workbook or zip archive is damaged or cut short. Save the sheet as CSV, or "
+                "fetch it again."
+            ) from None
         entries = []
     if sum(entry.file_size for entry in entries) > MAX_FILE_BYTES:
-        raise PackingError(_TOO_LARGE)
+        raise PackingError(TOO_LARGE)
     names = [entry.filename for entry in entries]
     if not (names and ("xl/workbook.xml" in names or all(n.endswith(".npy") for n in names))):
         raise PackingError(
@@ -74,9 +80,8 @@ def sheet_text(data: bytes) -> tuple[str, str]:
             sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
             for sheet in sheets:
                 if (text := _as_text(sheet)).strip():
-                    return text, f"sheet {quoted(sheet.title)}" + f" of {len(sheets)}" * (
-                        len(sheets) > 1
-                    )
+                    among = f" of {len(sheets)}" if len(sheets) > 1 else ""
+                    return text, f"sheet {quoted(sheet.title)}{among}"
     except (PackingError, InputError):
         raise
     except Exception as error:  # openpyxl lets many kinds through
@@ -88,10 +93,21 @@ def _as_text(sheet: Any) -> str:
     out = io.StringIO()
     writer = csv.writer(out, delimiter="\t", lineterminator="\n", quoting=csv.QUOTE_MINIMAL)
     sheet.reset_dimensions()  # the size that a sheet declares may be false
-    for row in sheet.iter_rows(values_only=True):
-        # A spreadsheet shows 15 digits, and those past them are a float's noise.
-        cells = (f"{c:.15g}" if isinstance(c, float) else "" if c is None else str(c) for c in row)
-        writer.writerow(" ".join(cell.split()) for cell in cells)
-        if out.tell() > MAX_FILE_BYTES // 8:
-            raise PackingError(f"its sheet is past {MAX_FILE_BYTES >> 23} MiB. Save it as CSV.")
+    seen = 0
+    for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
+        seen += len(row)
+        if number > _MAX_ROWS or seen > _MAX_CELLS or out.tell() > MAX_FILE_BYTES // 8:
+            raise PackingError(
+                "its sheet is past the limit on rows, cells or text. Save it as CSV."
+            )
+        if row.count(None) == len(row):
+            out.write("\n")
+        else:
+            writer.writerow(map(_cell_text, row))
     return out.getvalue()
+
+
+def _cell_text(cell: object) -> str:
+    if isinstance(cell, float):
+        return f"{cell:.15g}"  # a spreadsheet shows 15 digits, and the rest are a float's noise
+    return "" if cell is None else " ".join(str(cell).split())
