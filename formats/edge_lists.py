@@ -8,13 +8,28 @@ from ..errors.wording import counted, quoted
 from ..topology.graph import check_size
 from .link_columns import Ends
 from .links import NamedLinks
-from .numbers import looks_numeric
+from .numbers import looks_missing, looks_numeric
 from .table import TOTAL, Table, describe_columns, heading, is_spoilt
 
 _STRENGTH = re.compile(r"weight|chance|prob(ability)?|freq(uency)?|count|strength|quality|prr")
 _ZERO = re.compile(r"[-+]?(0+[.,]?0*|[.,]0+)([eE][-+]?\d+)?")
 _WHOLE_FLOAT = re.compile(r"\d\.\d+e\+\d\d|\d+\.0+")
 _WHOLE = re.compile(r"[0-9]{1,18}")
+_FRACTIONAL = re.compile(r"-?\d+[.,]\d*[1-9]0{0,20}")
+_COUNT = re.compile(
+    r"(?i)(nodes|vertices|edges|links) ?[:=]? ?\d+|[nm] ?[:=] ?\d+|\(?\d+ rows?( affected)?\)?"
+)
+
+
+def skip_worded_counts(table: Table) -> None:
+    """`Nodes: 4` above the links, and a database's `(3 rows)` below them."""
+    for at in (0, 0, -1):
+        row = table.rows[at]
+        if len(table.rows) <= 2 or not _COUNT.fullmatch(" ".join(row)):
+            continue
+        if not row[0].isalpha() or sum(row[0] in other for other in table.rows) == 1:
+            table.file.notice(f"line {table.lines.pop(at)} taken for a count.")
+            del table.rows[at]
 
 
 def take_counts(table: Table) -> list[str]:
@@ -26,12 +41,21 @@ def take_counts(table: Table) -> list[str]:
         return []
     n, m = int(cells[0]), int(cells[-1])
     counts_links = m == len(body) or (2 * m == len(body) > 2 and len(cells) == 2)
+    # Above links that all have a weight, a bare pair is none of them.
+    stands_out = taken == 1 and len(cells) == 2 < min(len(body), *map(len, body))
+    if stands_out and not counts_links and max(map(len, body)) == min(map(len, body)):
+        raise table.file.error(
+            f"this looks like a count of {m:,} links, but {len(body):,} follow. Correct or remove "
+            "it, or if it is a link, give --topology-format edges.",
+            table.lines[0],
+        )
     if (len(cells) > 1 and not counts_links) or (len(cells) == 3 and cells[0] != cells[1]):
         return []
     names = {cell for row in body for cell in row[:2]}
     numbers = [int(name) for name in names] if all(map(_WHOLE.fullmatch, names)) else []
     span = range(n) if "0" in names else range(1, n + 1)
-    spans = bool(numbers) and n > 0 and max(numbers) == span[-1] and 2 * len(names) > n
+    spans = bool(numbers) and n > 0 and max(numbers) in span
+    spans = spans and (stands_out or (max(numbers) == span[-1] and 2 * len(names) > n))
     if not (n == len(names) or spans or (len(cells) == 1 and counts_links)):
         return []
     if taken == 1 and len(cells) == len(body[0]) == 2 and cells[0] in names and n != m:
@@ -51,10 +75,8 @@ def take_counts(table: Table) -> list[str]:
 def refuse_strays(table: Table, ends: Ends) -> None:
     """Lines that would read as links, and are none."""
     file, (a, b, _) = table.file, ends
-    if (
-        len(table.rows) > 1
-        and max(map(len, table.rows)) == 1
-        and re.search(r"\w\W+\w", table.rows[-1][0])
+    if len(table.rows) > max(map(len, table.rows)) == 1 and re.search(
+        r"\w\W+\w", table.rows[-1][0]
     ):
         raise file.error(
             f"no line has two names, such as {quoted(table.rows[-1][0])}. As a separator, use a "
@@ -63,7 +85,10 @@ def refuse_strays(table: Table, ends: Ends) -> None:
         )
     if ends.header and _STRENGTH.fullmatch(heading("".join(ends.header[b : b + 1]))):
         raise file.error("its second column holds weights. A link needs two columns of names.")
-    uses = Counter(table.column(a) + table.column(b))
+    firsts, seconds = table.column(a), table.column(b)
+    if len(set(firsts)) == len(firsts) > 2:
+        _refuse_tables_of_nodes(table, set(firsts), seconds)
+    uses = Counter(firsts + seconds)
     words = {name for name in uses if name and not looks_numeric(name)}
     if not words:
         return
@@ -77,12 +102,31 @@ def refuse_strays(table: Table, ends: Ends) -> None:
             raise file.error(
                 f"{quoted(spoilt)} is a spreadsheet's error, not a name. Mend it.", line
             )
-        if are_numbered and one in words and other in words and uses[one] == uses[other] == 1:
+        is_remark = {one, other} <= words and uses[one] == uses[other] == 1
+        is_remark = is_remark or (words == {one} and not other)
+        is_missing = other in words and looks_missing(other)
+        if are_numbered and (is_remark or is_missing):
             raise file.error(
-                f"{quoted(f'{one} {other}')} stands among numbered nodes. Remove the line or put # "
-                "before it, or if it is a link, give --topology-format edges.",
+                f"{quoted(f'{one} {other}'.strip())} stands among numbered nodes. Remove the line "
+                "or put # before it, or if it belongs, give --topology-format edges.",
                 line,
             )
+
+
+def _refuse_tables_of_nodes(table: Table, nodes: set[str], seconds: list[str]) -> None:
+    """With a row for each node, the second column may hold something other than one neighbour."""
+    lists = (re.split(r"[,; ]+", cell.strip("[]")) for cell in seconds if cell not in nodes)
+    if any(len(names) > 1 and nodes.issuperset(names) for names in lists):
+        what = "lists of neighbours. Write an adjacency list as `a: b, c`"
+    elif 4 * sum(map(bool, map(_FRACTIONAL.fullmatch, set(seconds) - nodes))) > len(seconds):
+        if any(map(_FRACTIONAL.fullmatch, nodes)):
+            return
+        what = "measurements. Give those to --values or --positions"
+    else:
+        return
+    raise table.file.error(
+        f"its second column seems to hold {what}, or for links, give --topology-format edges."
+    )
 
 
 def read_edge_list(table: Table, ends: Ends, nodes: list[str]) -> NamedLinks:

@@ -21,7 +21,7 @@ Item = dict[str, str]
 
 
 def is_gml(file: File) -> bool:
-    return file.suffix == ".gml" or bool(re.search(r"(?m)^graph\s*\[", file.head))
+    return file.suffix == ".gml" or bool(re.search(r'(?m)^(Creator ".*\s)?graph\s*\[', file.head))
 
 
 def read_gml(file: File) -> NamedLinks:
@@ -60,23 +60,24 @@ def _items(file: File) -> dict[str, list[Item]]:
             if [above for above, _ in path[1:]] == ([] if name == "graph" else ["graph"]):
                 found.get(name, []).append(item)
         elif key is None:
-            key = (
-                word if word[0].isalpha() or word[0] == "_" else refuse(f"{quoted(word)} is no key")
-            )
+            if not (word[0].isalpha() or word[0] == "_"):
+                refuse(f"{quoted(word)} is no key")
+            key = word
         elif word == "[":
+            if len(path) >= _MAX_DEPTH:
+                refuse("it is nested too deeply")
             path.append((key, {}))
-            key = None if len(path) <= _MAX_DEPTH else refuse("it is nested too deeply")
+            key = None
         elif word in ("]", '"'):
             refuse(f"{quoted(key)} has no value")
         else:
-            text = (
-                _ENTITY.sub(_character, word[1:-1].replace("\n", " ")) if word[0] == '"' else word
-            )
-            path[-1][1][key], key = str(int(word)) if _INTEGER.fullmatch(word) else text, None
+            path[-1][1][key], key = _value(word), None
     if key or len(path) > 1:
         raise file.error("not valid GML: it ends inside a list. Is it cut short?")
     return found
 
 
-def _character(entity: re.Match[str]) -> str:
-    return html.unescape(entity[0])
+def _value(word: str) -> str:
+    if word[0] == '"':
+        return _ENTITY.sub(lambda entity: html.unescape(entity[0]), word[1:-1].replace("\n", " "))
+    return str(int(word)) if _INTEGER.fullmatch(word) else word

@@ -2,7 +2,7 @@
 
 import re
 
-from .edge_lists import read_edge_list, refuse_strays, take_counts
+from .edge_lists import read_edge_list, refuse_strays, skip_worded_counts, take_counts
 from .link_columns import (
     Ends,
     ends_by_evidence,
@@ -12,14 +12,18 @@ from .link_columns import (
     take_words_above_numbers,
 )
 from .links import NamedLinks
+from .lookalikes import refuse_lookalikes
 from .matrices import Entries, text_matrix
-from .numbers import exact_number, looks_missing, looks_numeric
+from .numbers import exact_number
 from .table import Table, read_table
 from .text import File
+
+_NODE_AND_COLON = re.compile(r"[^:,;\t{]+:(\s|$|\[)|\d+:[\d, ]+$")
 
 
 def read_plain_table(file: File) -> NamedLinks:
     table = read_table(file)
+    skip_worded_counts(table)
     ends, nodes = named_ends(table), []
     if ends is None:
         if (entries := text_matrix(table)) and (entries.names or _is_adjacency(entries)):
@@ -32,7 +36,7 @@ def read_plain_table(file: File) -> NamedLinks:
             return read_adjacency_list(file)
         nodes = take_counts(table)
         if not entries:
-            _refuse_lookalikes(table)
+            refuse_lookalikes(table)
         ends = settle_first_row(table, ends_by_evidence(table))
     elif table.rows:
         ends = settle_first_row(table, ends)
@@ -47,6 +51,7 @@ def read_edges(file: File) -> NamedLinks:
     if (ends := named_ends(table)) is None:
         ends = Ends(0, 2 if has_arrows(table.rows) else 1, None)
         take_words_above_numbers(table, ends)
+    tell_sides_apart(table)
     return read_edge_list(table, ends, [])
 
 
@@ -58,24 +63,23 @@ def konect_kind(file: File) -> str:
 def read_konect(file: File) -> NamedLinks:
     links = read_edges(file)
     file.form = "a KONECT edge list"
-    return tell_sides_apart(file, links)
-
-
-def tell_sides_apart(file: File, links: NamedLinks) -> NamedLinks:
-    """In KONECT's two-sided networks, each side counts its nodes from 1."""
-    if konect_kind(file) == "bip":
-        file.notice("a bipartite network, so the nodes of its sides are named a1, a2… and b1, b2…")
-        links.senders = [f"a{name}" for name in links.senders]
-        links.receivers = [f"b{name}" for name in links.receivers]
-        links.nodes = ()
     return links
 
 
+def tell_sides_apart(table: Table) -> None:
+    """In KONECT's two-sided networks, each side counts its nodes from 1."""
+    if konect_kind(table.file) == "bip":
+        table.file.notice(
+            "a bipartite network, so the nodes of its sides are named a1, a2… and b1, b2…"
+        )
+        for row in table.rows:
+            row[:2] = [side + name for side, name in zip("ab", row)]
+
+
 def is_adjacency_list(file: File) -> bool:
-    lines = file.head.split("\n")
-    has_colons = all(re.match(r"[^:,;\t{]+:(\s|$|\[)", line) for line in lines)
+    has_colons = all(map(_NODE_AND_COLON.match, file.head.split("\n")))
     by_networkx = re.search(r"(?m)^# GMT ", file.text[:2000]) and "{" not in file.head
-    return has_colons or bool(by_networkx) or file.suffix in (".adjlist", ".adj")
+    return has_colons or bool(by_networkx) or file.suffix == ".adjlist"
 
 
 def read_adjacency_list(file: File) -> NamedLinks:
@@ -86,6 +90,8 @@ def read_adjacency_list(file: File) -> NamedLinks:
         pairs = (line.partition(": " if ": " in line else ":") for _, line in file.lines())
         rows = [[node.strip(), *_neighbours(rest.strip(" \t[]"))] for node, _, rest in pairs]
     for node, *near in rows:
+        if node.count("(") > node.count(")"):
+            raise file.error("its names are in brackets and hold spaces. Save it as GraphML.")
         nodes.append(node)
         for other in filter(None, near):
             links.add(node, other)
@@ -93,7 +99,9 @@ def read_adjacency_list(file: File) -> NamedLinks:
 
 
 def _neighbours(text: str) -> list[str]:
-    return [cell.strip(" '\"") for cell in (text.split(",") if "," in text else text.split())]
+    return [
+        cell.strip(" '\"") for cell in re.split("[,;]" if re.search("[,;]", text) else r"\s", text)
+    ]
 
 
 def _lists_neighbours(rows: list[list[str]]) -> bool:
@@ -121,32 +129,3 @@ def _is_adjacency(entries: Entries) -> bool:
         return hollow or fractional
     symmetric = all(cells.get((j, i)) == cell for (i, j), cell in cells.items())
     return hollow or binary or fractional or (symmetric and entries.size > 3) or entries.size > 8
-
-
-def _refuse_lookalikes(table: Table) -> None:
-    """Tables whose first two columns are not their links, though they would read as such."""
-    rows, widths, what = table.rows, set(map(len, table.rows)), None
-    if has_arrows(rows):
-        return
-    names = {row[0] for row in rows} if max(widths) > 2 else set()
-    further = {cell for row in rows for cell in row[2:]}
-    entry = "".join(rows[-1][1:2])
-    matrix_like = looks_numeric(entry) or looks_missing(entry) or entry.lower() in ("true", "false")
-    is_binary = min(widths) > 3 and further <= {"0", "1"} >= {
-        cell for row in rows for cell in row[:2]
-    }
-    if is_binary or (matrix_like and max(widths) >= 4 and abs(max(widths) - len(rows)) <= 1):
-        what = "a matrix, but it is not square or its cells are not all numbers"
-    elif rows[-1][0].count("(") > rows[-1][0].count(")"):
-        what = "a list of pairs in brackets"
-    elif any(cells[:2] == ["#", "GMT"] for cells in table.comments.values()):
-        what = "networkx's multiline adjacency list"
-    elif len(widths - {1}) > 1 and further <= names.union(row[1] for row in rows if row[1:]):
-        what = "an adjacency list (for that, give --topology-format adjacency-list)"
-    elif table.delimiter is None and any(not looks_numeric(cell) for cell in further & names):
-        what = "a list whose names hold spaces"
-    if what:
-        raise table.file.error(
-            f"this looks like {what}. Save a whole matrix, or one link a line with commas between "
-            "the names. If it is such a list already, give --topology-format edges."
-        )

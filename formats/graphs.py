@@ -32,8 +32,8 @@ class Format:
         return file.error(f"this is {self.title}, which is not read. {self.read}")
 
 
-def _heads(pattern: str) -> Callable[[File], bool]:
-    return lambda file: bool(re.search(pattern, file.head))
+def _unread(title: str, pattern: str, way_out: str = _EXPORT) -> Format:
+    return Format(title, lambda file: bool(re.search(pattern, file.head)), way_out)
 
 
 def _never(file: File) -> bool:
@@ -57,37 +57,51 @@ FORMATS = {
     "mat": Format("a MATLAB data file", array_files.is_mat, matrices.read_array_graph),
     "xlsx": Format("a workbook", lambda file: bool(file.sheet), graph_tables.read_plain_table),
     "matrix-market": Format("Matrix Market", matrix_market.is_matrix_market, _matrix),
+    "html": _unread("an HTML page", r"(?i)\A<(!doctype )?html", "Download the raw file."),
+    "git-lfs": _unread("a Git LFS pointer", r"\Aversion \S+git-lfs", "Run git lfs pull."),
     "gexf": Format("GEXF", xml_graphs.is_gexf, xml_graphs.read_xml_graph),
     "graphml": Format("XML", xml_graphs.is_xml, xml_graphs.read_xml_graph),
     "json": Format("JSON", json_graphs.is_json, json_graphs.read_json_graph),
-    "dot": Format(
+    "dot": _unread(
         "Graphviz's DOT",
-        _heads(r'(?i)\A(strict\s+)?(di)?graph\b\s*("[^"]*"|\w*)\s*\{'),
+        r'(?i)\A(strict\s+)?(di)?graph\b\s*("[^"]*"|[\w.]*)\s*\{',
         "Convert it with Graphviz's gv2gml.",
     ),
     "gml": Format("GML", gml.is_gml, gml.read_gml),
     "pajek": Format("Pajek", numbered_graphs.is_pajek, numbered_graphs.read_pajek),
     "dimacs": Format("DIMACS", numbered_graphs.is_dimacs, numbered_graphs.read_dimacs),
     "pace": Format("PACE", _never, numbered_graphs.read_dimacs),
-    "tsplib": Format(
+    "tsplib": _unread(
         "TSPLIB",
-        _heads(r"(?ms)^DIMENSION\s*:.*^[A-Z_]+_SECTION"),
+        r"(?ms)^DIMENSION\s*:.*^[A-Z_]+_SECTION",
         "Keep only the lines of its NODE_COORD_SECTION, and give those to --positions.",
     ),
-    "tntp": Format(
+    "tntp": _unread(
         "TNTP",
-        _heads(r"(?m)^<(NUMBER OF \w+|END OF METADATA)>"),
+        r"(?m)^<(NUMBER OF \w+|END OF METADATA)>",
         "Remove the lines up to the one that begins with ~, and give --topology-format edges.",
     ),
-    "ucinet": Format("UCINET's DL", _heads(r"(?i)\Adl\b[\s,]*(n[rcm]?|format)\s*[= ]"), _EXPORT),
-    "matpower": Format(
+    "ucinet": _unread("UCINET's DL", r"(?i)\Adl\b[\s,]*(n[rcm]?|format)\s*[= ]"),
+    "vna": _unread("NetDraw's VNA", r"(?i)\A\*(node|tie) data"),
+    "gdf": _unread("GUESS's GDF", r"\Anodedef>"),
+    "leda": _unread("a LEDA graph", r"\ALEDA\.GRAPH"),
+    "stp": _unread("SteinLib's STP", r"(?im)^SECTION Graph$"),
+    "sndlib": _unread("SNDlib's native format", r"\A\?SNDlib"),
+    "yaml": _unread("YAML", r"(?m)^\w+:\n- "),
+    "tgf": Format("the Trivial Graph Format", lambda file: file.suffix == ".tgf", _EXPORT),
+    "graph6": Format(
+        "graph6 or sparse6",
+        lambda file: file.suffix in (".g6", ".s6") or bool(re.match(r">>\w+6<<", file.head)),
+        _EXPORT,
+    ),
+    "matpower": _unread(
         "a MATPOWER case",
-        _heads(r"(?m)^(function\s+mpc\b|mpc\.\w+\s*=)"),
+        r"(?m)^(function\s+mpc\b|mpc\.\w+\s*=)",
         "In MATLAB or Octave, write its links out: csvwrite('links.csv', mpc.branch(:, 1:2)).",
     ),
-    "matlab": Format(
+    "matlab": _unread(
         "source code, such as MATLAB's",
-        _heads(r"(?m)^(function\b.*=|[\w.]+\s*(=|<-)\s*[\w.]*[\[({])"),
+        r"(?m)^(function\b.*=|[\w.]+\s*(=|<-)\s*[\w.]*[\[({]|\[[\d., ]+;)",
         "Nothing in a file is run. Save the matrix as CSV, .mat or .npy.",
     ),
     "konect": Format(

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from itertools import combinations
+from operator import eq
 from typing import NamedTuple
 
 import numpy as np
@@ -24,8 +25,13 @@ _RECEIVER = re.compile(
     r"|(node|vertex|end|endnodes|endpoint|id|mote|host|site|person)(2|b|j|to)|tbus|termnode"
 )
 _PAIRS = (("u", "v"), ("i", "j"), ("v1", "v2"))
-# Two headings that differ only so, as bus0 and bus1 do.
-_ENDINGS = {"0": "1", "1": "2", "a": "b", "from": "to"}
+# Two headings that differ only so, as bus0 and bus1 do, or from_stop and to_stop.
+_ENDINGS = (("0", "1"), ("1", "2"), ("a", "b"), ("from", "to"))
+_BEGINNINGS = (
+    *(("from", "to"), ("source", "target"), ("source", "destination"), ("src", "dst")),
+    *(("origin", "destination"), ("von", "nach")),
+)
+_LINK_ID = re.compile(r"(edge|link|line|branch)(id|no|)|index|")
 _NOUN = re.compile(
     r"(node|sensor|mote|host|agent|robot|station|device|neighbou?r|peer)s?(id|name|)"
 )
@@ -46,12 +52,12 @@ def named_ends(table: Table) -> Ends | None:
     for at, row in enumerate(table.rows[:HEADER_ROWS]):
         names = [heading(cell) for cell in row]
         is_asked = any(heading(one) in names for one in wanted if not one.isdecimal())
-        if is_asked or ((pair := _headed_pair(names, row, table)) and _is_header(table, at, pair)):
+        pair = _headed_pair(names, row, table)
+        if is_asked or (pair and _is_header(table, at, pair)):
             shift = len(header := table.take_header(at)) - len(row)
-            if wanted:
+            if wanted or not pair:
                 return _wanted(table, header)
-            a, b = _headed_pair(names, row, table) or (0, 1)
-            return Ends(a + shift, b + shift, header)
+            return Ends(pair[0] + shift, pair[1] + shift, header)
     if not wanted:
         return None
     ends = _wanted(table, None)
@@ -68,12 +74,11 @@ def _wanted(table: Table, header: list[str] | None) -> Ends:
 
 
 def _headed_pair(names: list[str], row: list[str], table: Table) -> tuple[int, int] | None:
+    is_alphabet = sum(len(name) == 1 for name in names) > 4 or "v3" in names  # above a matrix
     for one, other in _PAIRS:
-        if one in names and other in names and len(names) <= 4 and "v3" not in names:
+        if one in names and other in names and not is_alphabet:
             return names.index(one), names.index(other)
-    if (
-        row == ["", "0", "1"] and row not in table.rows[-1:] and len(table.rows) > 2
-    ):  # pandas' defaults
+    if row == ["", "0", "1"] and len(table.rows) > 2:  # pandas' defaults
         return 1, 2
     senders = [i for i, name in enumerate(names) if _SENDER.fullmatch(name)]
     receivers = [i for i, name in enumerate(names) if _RECEIVER.fullmatch(name)]
@@ -84,11 +89,16 @@ def _headed_pair(names: list[str], row: list[str], table: Table) -> tuple[int, i
     if len(row) == 2 and all(map(_NOUN.fullmatch, names)):
         return 0, 1
     # Only in a row of words can bus0 and bus1 be told from the names of two nodes.
-    for i, name in enumerate(names[:_MAX_COLUMNS] if len(row) > 2 else ()):
-        for ending, other in _ENDINGS.items():
-            twin = name.removesuffix(ending) + other
-            if name.endswith(ending) and len(name) > len(ending) + 1 and twin in names:
-                return None if any(map(looks_numeric, row)) else (i, names.index(twin))
+    return _twins(names) if len(row) > 2 and not any(map(looks_numeric, row)) else None
+
+
+def _twins(names: list[str]) -> tuple[int, int] | None:
+    for i, name in enumerate(names[:_MAX_COLUMNS]):
+        twins = [new + name.removeprefix(old) for old, new in _BEGINNINGS if name.startswith(old)]
+        twins += [name.removesuffix(old) + new for old, new in _ENDINGS if name[2:].endswith(old)]
+        for twin in twins:
+            if twin in names:
+                return i, names.index(twin)
     return None
 
 
@@ -97,22 +107,17 @@ def _is_header(table: Table, at: int, pair: tuple[int, int]) -> bool:
     row = table.rows[at]
     ends = {row[i] for i in pair} - {"0", "1"}
     others = (other for other in table.rows if other != row)
-    return all(map(ends.isdisjoint, others))
+    return "weight" in map(heading, row) or all(map(ends.isdisjoint, others))
 
 
 def take_words_above_numbers(table: Table, ends: Ends) -> list[str] | None:
     """Where nodes are numbers, the rows of words at the top are titles and a header."""
     rows, (a, b, _) = table.rows, ends
-    words = 0
-    while words < min(len(rows) - 1, HEADER_ROWS) and not any(
-        map(looks_numeric, rows[words][a : a + 1])
-    ):
-        words += 1
-    nodes = (
-        {cell for row in rows[words:] for cell in (*row[a : a + 1], *row[b : b + 1])}
-        if words
-        else set()
-    )
+    most = min(len(rows) - 1, HEADER_ROWS)
+    words = next((i for i in range(most) if any(map(looks_numeric, rows[i][a : a + 1]))), most)
+    if not words:
+        return None
+    nodes = {cell for row in rows[words:] for cell in (*row[a : a + 1], *row[b : b + 1])}
     if not (nodes and all(map(looks_numeric, nodes))):
         return None
     width = len(rows[words])
@@ -138,22 +143,26 @@ def ends_by_evidence(table: Table) -> Ends:
         return ends
     columns = [table.column(at) for at in range(width)]
     first, second = set(columns[0]), set(columns[1])
-    is_id = len(first) == len(columns[0])
-    is_time = first.isdisjoint(second) and rises(columns[0])
-    if not (is_id or is_time) or _is_connected(columns[0][1:], columns[1][1:]):
+    is_id, is_apart = len(first) == len(columns[0]), first.isdisjoint(second)
+    is_rising, has_loops = rises(columns[0]), any(map(eq, columns[0], columns[1]))
+    is_headed_id = is_id and ends.header and _LINK_ID.fullmatch(heading(ends.header[0]))
+    if not (is_id or is_rising or is_apart):
         return ends
+    is_split = not _is_connected(columns[0][1:], columns[1][1:]) if is_id or is_apart else False
     for a, b in combinations(range(1, width), 2):
         one, other = columns[a], columns[b]
         shared = set(one) & set(other)
         if not shared or any("." in cell and looks_numeric(cell) for cell in shared):
             continue
-        if is_id and first.isdisjoint(second) and not any(map(looks_numeric, shared)):
+        are_words = not any(map(looks_numeric, shared))
+        if is_id and is_apart and is_split and are_words:
             return Ends(a, b, ends.header)
-        if (
-            (first.isdisjoint(second) or rises(columns[0]))
-            and len(set(other)) > 2
-            and _is_connected(one, other)
-        ):
+        # The ends of links share most of their names, yet differ in every row.
+        are_ends = 2 * len(shared) >= len({*one, *other}) and not any(map(eq, one, other))
+        is_time = is_rising and len(shared) >= 10 and 2 * len(first & second) < len(first)
+        is_label = is_headed_id or (is_id and is_rising and has_loops) or (is_apart and are_words)
+        mends_split = is_split and (is_rising or (is_id and is_apart)) and len(set(other)) > 2
+        if (are_ends and (is_time or is_label)) or (mends_split and _is_connected(one, other)):
             raise table.file.error(
                 f"its links could be in {describe_columns(ends.header, 0, 1)}, or in "
                 f"{describe_columns(ends.header, a, b)} after an id or a time. Say which with "
@@ -166,7 +175,13 @@ def settle_first_row(table: Table, ends: Ends) -> Ends:
     """A first row whose names occur nowhere else is a header, or a link apart from the rest."""
     (first, *rest), (a, b, header) = table.rows, ends
     pair = [first[i] for i in (a, b) if i < len(first)]
-    if header or len(rest) < 2 or len(pair) < 2 or any(map(looks_numeric, pair)):
+    if header or len(rest) < 2 or len(pair) < 2:
+        return ends
+    if any(map(looks_numeric, pair)):
+        # pandas numbers the columns that have no names.
+        is_numbering = first == [str(i) for i in range(len(first))]
+        if is_numbering and not any(looks_numeric(cell) for row in rest for cell in row[:2]):
+            table.skip_titles(1)
         return ends
     links = [(row[a], row[b]) for row in rest if len(row) > max(a, b)]
     degrees = Counter(name for link in set(map(frozenset, links)) for name in link)
@@ -179,11 +194,15 @@ def settle_first_row(table: Table, ends: Ends) -> Ends:
     )
     has_digits = [bool(re.search(r"\d", name)) for name in (*pair, *degrees)]
     is_title = len(first) != len(rest[0]) == len(rest[-1])
-    if above_numbers or is_title or (not any(has_digits[:2]) and all(has_digits[2:])):
+    stem = heading(pair[0])[:-1]
+    are_twins = _twins([*map(heading, pair)]) and not any(stem in heading(n) for n in degrees)
+    if above_numbers or is_title or are_twins or (not any(has_digits[:2]) and all(has_digits[2:])):
         table.skip_titles(1)
         return settle_first_row(table, ends) if is_title else ends._replace(header=first)
     has_other_pairs = any(degrees[one] == degrees[other] == 1 for one, other in links)
-    if has_other_pairs or table.file.reading.drops_small_parts:
+    shapes = {re.sub(r"\d+", "0", name) for name in degrees}
+    are_alike = all(re.sub(r"\d+", "0", name) in shapes for name in pair)  # as n1 and n27 are
+    if has_other_pairs or are_alike or table.file.reading.drops_small_parts:
         return ends
     raise table.file.error(
         f"{quoted(pair[0])} and {quoted(pair[1])} occur nowhere else, so this is a header or a "

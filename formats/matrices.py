@@ -141,11 +141,13 @@ def _without_labels(rows: list[list[str]]) -> tuple[list[str] | None, list[list[
             return labels, [
                 [c or "0" for c in row[1:]] + ["0"] * (size + 1 - len(row)) for row in body
             ]
-        if len(top) == size == width > 2 and (top in automatic or not any(map(looks_numeric, top))):
-            # Three columns under a header are more likely a list of weighted links.
-            links = size == 3 and any(
-                row[i] != "0" and row[i].isdecimal() for i, row in enumerate(body) if i < len(row)
-            )
-            return (None if top == automatic[0] else top), [] if links else body
+        if len(top) == size == width > 2:
+            diagonal = [cell for i, row in enumerate(body) for cell in row[i : i + 1]]
+            is_hollow = not any(cell.strip("0.") for cell in diagonal)
+            are_numbered = size > 3 and is_hollow and len(set(filter(str.isdecimal, top))) == size
+            if top in automatic or are_numbered or not any(map(looks_numeric, top)):
+                # Three columns under a header are more likely a list of weighted links.
+                links = size == 3 and any(cell != "0" and cell.isdecimal() for cell in diagonal)
+                return (None if top == automatic[0] else top), [] if links else body
     titled = not any(looks_numeric(row[0]) for row in rows[:-width])
     return None, rows[-width:] if titled else []

@@ -8,7 +8,8 @@ from .links import NamedLinks, names_for
 from .text import File
 
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
-_DIMACS = re.compile(r"(?:c(?:\s.*)?\n)*p\s+(?!cnf)[a-z]{2,6}\s+(\d{1,18})\s+(\d{1,18})(?!\S)")
+_DIMACS = re.compile(r"p\s+(?!cnf)([a-z]{2,6})((?:\s+\d{1,18}){2,3})(?!\S)")
+_NO_LINKS = ("*partition", "*vector", "*permutation", "*cluster")  # sections of a project file
 _METIS = re.compile(r"(\d{1,9})[ \t]+(\d{1,9})(?:[ \t]+([01]{1,3})(?:[ \t]+(\d{1,3}))?)?")
 
 
@@ -40,59 +41,64 @@ class _Numbered:
 
 
 def is_pajek(file: File) -> bool:
-    return bool(re.match(r"(?i)\*(vertices|network)\b", file.head))
+    return bool(re.search(r"(?im)^\*(vertices|network|partition|vector)\b", file.head))
 
 
 def read_pajek(file: File) -> NamedLinks:
     """networkx's reader needs a line for every vertex, and knows no lists of neighbours."""
-    file.form, graph, section, row = "Pajek", None, "", 0
+    file.form, graph, section = "Pajek", None, ""
     labels: dict[int, str] = {}
+    row = first_side = 0  # a two-mode network counts its first side too
     for line, text in file.lines():
         words = [inside or word for inside, word in _WORD.findall(text)]
+        if section in _NO_LINKS and words[0].lower() != "*network":
+            continue
         if text.startswith("*"):
             section, row = words[0].lower(), 0
-            if section in ("*partition", "*vector", "*permutation", "*cluster"):
-                break  # of a project file; these hold no links
             if section == "*vertices":
-                if graph is not None or not re.fullmatch(r"\d{1,18}", "".join(words[1:2])):
+                counts = re.match(r"\S+\s+(\d{1,18})(?:\s+(\d{1,18}))?(?!\S)", text)
+                if graph is not None or not counts:
                     raise file.error("one *Vertices line must give the count of one network.", line)
-                graph = _Numbered(file, int(words[1]))
+                graph, first_side = _Numbered(file, int(counts[1])), int(counts[2] or 0)
         elif graph is None:
-            raise file.error("this line comes before *Vertices.", line)
+            continue  # a title
         elif section == "*vertices":
             labels[graph.index(words[0], line)] = "".join(words[1:2])
         elif section in ("*arcs", "*edges"):
-            graph.add(words, line, is_arc=section == "*arcs")
+            relation = int(words[0].endswith(":"))
+            graph.add(words[relation:], line, is_arc=section == "*arcs")
         elif section in ("*arcslist", "*edgeslist"):
             for other in words[1:]:
                 graph.add([words[0], other], line, is_arc=section == "*arcslist")
-        elif section == "*matrix" and len(words) == len(graph.ids):
+        elif section == "*matrix" and first_side + len(words) == len(graph.ids):
             row += 1
-            for column in (j for j, word in enumerate(words, 1) if word.strip("0.")):
-                graph.add([str(row), str(column)], line, is_arc=True)
+            for column, word in enumerate(words, first_side + 1):
+                if word.strip("0."):
+                    graph.add([str(row), str(column)], line, is_arc=not first_side)
         else:
             raise file.error(f"this line does not fit the section {quoted(section)}.", line)
     if graph is None:
         raise file.error("a Pajek file needs a *Vertices line.")
-    return graph.links(
-        names_for(file, graph.ids, [labels.get(i, "") for i in range(len(graph.ids))])
-    )
+    names = names_for(file, graph.ids, [labels.get(i, "") for i in range(len(graph.ids))])
+    return graph.links(names)
 
 
 def _problem_line(file: File) -> re.Match[str] | None:
-    lines = (text for _, text in file.lines("c ", "c\t") if text != "c")
-    return _DIMACS.match(next(lines, ""))
+    return _DIMACS.match(next((text for _, text in file.lines("c")), ""))
 
 
 def is_dimacs(file: File) -> bool:
-    return bool(re.match(r"[cp]\s", file.head) and _problem_line(file))
+    return file.head.startswith(("c", "p")) and bool(_problem_line(file))
 
 
 def read_dimacs(file: File) -> NamedLinks:
     """PACE's form is the same, without the letter before a link."""
     if not (declared := _problem_line(file)):
         raise file.error("a DIMACS or PACE file begins with a line such as `p edge NODES LINKS`.")
-    file.form, graph, count = "DIMACS or PACE", _Numbered(file, int(declared[1])), int(declared[2])
+    n, count, *more = map(int, declared[2].split())
+    if declared[1] == "ocr" and more:  # the sizes of two sides come before the count of links
+        n, count = n + count, more[0]
+    file.form, graph = "DIMACS or PACE", _Numbered(file, n)
     for line, text in file.lines("c", "p", "n", "v", "x", "d"):  # the last four describe nodes
         words = text.split()
         graph.add(words[words[0] in ("a", "e") :], line, is_arc=words[0] == "a")
@@ -111,7 +117,7 @@ def _metis_lists(file: File) -> list[list[str]] | None:
         return None
     lines = [line for line in file.text.strip().split("\n") if not line.lstrip().startswith("%")]
     lines = "\n".join(lines).lstrip().split("\n")[1:]
-    if not n / 2 < len(lines) <= n:  # an empty line is a node without links
+    if len(lines) > n:  # an empty line is a node without links
         return None
     skip = int(flags[0]) + int(flags[1]) * int(declared[4] or 1)
     near = [line.split()[skip :: 1 + int(flags[2])] for line in lines]
@@ -121,8 +127,7 @@ def _metis_lists(file: File) -> list[list[str]] | None:
 
 
 def is_metis(file: File) -> bool:
-    is_named = file.suffix == ".metis"
-    return is_named or _metis_lists(file) is not None
+    return file.suffix == ".metis" or _metis_lists(file) is not None
 
 
 def read_metis(file: File) -> NamedLinks:

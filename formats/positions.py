@@ -12,7 +12,7 @@ from ..topology.names import natural_order
 from ..topology.sequences import Cycle
 from .graphs import expect_table
 from .numbers import looks_numeric
-from .table import read_table
+from .table import Table, read_table
 from .text import File, Reading
 from .value_layouts import drop_totals
 from .value_tables import read_value_table
@@ -20,7 +20,13 @@ from .value_tables import read_value_table
 _EARTH_METRES = 6_371_008.8  # the mean radius
 _ANGLES = [
     re.compile(rf"(?<![a-zA-Z])(?i:{name})(?![a-z])|(?<=[a-z])(?=[A-Z])(?i:{name})(?![a-z])")
-    for name in ("lat|latitude", "lon|lng|long|longitude")
+    for name in (
+        "lat|latitud(e|ine)?|breite(ngrad)?",
+        "lon|lng|long|longitud(e|ine)?|länge(ngrad)?",
+    )
+]
+_AXES = [
+    re.compile(rf"(?i)^((pos|position|coord|loc)[_. ]?)?{axis}([_ (\[].*)?$") for axis in "xyz"
 ]
 
 
@@ -28,17 +34,8 @@ def read_positions(file: File, radius: float) -> tuple[list[str], Cycle]:
     """For latitude and longitude, `radius` is in metres along the Earth."""
     expect_table(file, "a table of positions")
     table = read_table(file)
-    drop_totals(table, None, by_sum=False)
-    columns: list[str] = []
-    on_earth = False
-    for row in table.rows[:10]:
-        axes = [
-            [cell for cell in row if re.fullmatch(f"(?i){axis}([_ ].*)?", cell)] for axis in "xyz"
-        ]
-        if axes[0] and axes[1]:
-            columns = [found[0] for found in axes if found]
-        elif all(angles := [[cell for cell in row if name.search(cell)] for name in _ANGLES]):
-            columns, on_earth = [found[0] for found in angles], True
+    drop_totals(table, None)
+    columns, on_earth = _headed_columns(table)
     width = len(table.rows[-1])
     if width == 2 and not columns:
         columns = ["1", "2"]
@@ -70,6 +67,22 @@ def read_positions(file: File, radius: float) -> tuple[list[str], Cycle]:
     row_of = {name: row for row, name in enumerate(names or map(str, range(len(points))))}
     ordered = natural_order(row_of)
     return ordered, Cycle.of_graphs([within(points[[row_of[name] for name in ordered]], radius)])
+
+
+def _headed_columns(table: Table) -> tuple[list[str], bool]:
+    """The coordinates' columns, if a header names them, and whether they are angles."""
+    for row in table.rows[:10]:
+        for patterns in (_AXES, _ANGLES):
+            found = [next(filter(pattern.search, row), "") for pattern in patterns]
+            if found[0] and found[1] and found[0] != found[1]:
+                return list(filter(None, found)), patterns is _ANGLES
+    # The header may be a comment.
+    cells = table.comments.get(table.lines[0] - 1, [])
+    cells = cells[1:] if cells[:1] in (["#"], ["%"]) else cells
+    angles = [[str(i) for i, cell in enumerate(cells, 1) if p.search(cell)] for p in _ANGLES]
+    if all(angles) and len(cells) == len(table.rows[0]):
+        return [found[0] for found in angles], True
+    return [], False
 
 
 def _in_space(file: File, degrees: Array) -> Array:

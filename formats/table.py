@@ -21,12 +21,12 @@ _RULE = re.compile(r"[-=+|: \t]*")
 _OPEN_CELL = re.compile(r'(^|[,;\t|]) ?"[^"]*(""[^"]*)*$')
 _SAMPLE_LINES, _MAX_CELL_LINES = 200, 50
 TOTAL = re.compile(
-    r"(?i)((grand|sub) ?)?(totals?|sum|mean|average|avg"
+    r"(?i)((grand|sub) ?)?(totals?|sum|mean|average|avg|all|overall"
     r"|summe|gesamt|somme|suma|totale|итого|合计|合計):?"
 )
 _UNIT = re.compile(
     r"\[.*\]|\([^,]*\)|[-–—/%°]|°[CF]|(?i:units?|id|name|text|deg\w*|sec(onds?)?)"
-    r"|[kMmµ]?(m|s|W|Wh|V|A|Hz|g|Pa|bps)(/[a-z]+)?|dBm?|hPa|K|ppm"
+    r"|[kMmµ]?(m[23²³]?|s|l|W|Wh|V|A|Hz|g|Pa|bps)(/[a-z]+)?|dBm?|hPa|K|ppm"
 )
 
 
@@ -78,8 +78,7 @@ class Table:
     def skip_units(self) -> None:
         """A row such as `-, -, kV` under a header."""
         cells = [cell for cell in self.rows[0] if cell] if len(self.rows) > 1 else []
-        is_units = cells and all(map(_UNIT.fullmatch, cells))
-        if is_units and not set(cells) & {cell for row in self.rows[1:] for cell in row}:
+        if are_units(cells) and not set(cells) & {cell for row in self.rows[1:] for cell in row}:
             is_plain = len(cells) == len(self.rows[0]) and all(map(str.isalpha, cells))
             # A node may be called m or s, so letters alone need numbers below them.
             if not is_plain or all(map(looks_numeric, self.rows[1][-1:])):
@@ -201,6 +200,10 @@ def _split(file: File, line: str, number: int, delimiter: str | None) -> list[st
     while cells and not cells[-1]:
         cells.pop()
     return cells
+
+
+def are_units(row: list[str]) -> bool:
+    return any(row) and all(_UNIT.fullmatch(cell) for cell in row if cell)
 
 
 def heading(cell: str) -> str:

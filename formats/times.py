@@ -11,6 +11,9 @@ Time = int | Fraction
 
 TIME_HEADING = re.compile(r"t|ts|start|when|round|epoch|(unix|)(time|date|second).*")
 
+DATE = re.compile(r"\d{4}[-/]\d\d[-/]\d\d|\d\d?[-/.]\d\d?[-/.](19|20)\d\d")
+CLOCK = re.compile(r"\d?\d:\d\d(:\d\d(\.\d+)?)?")
+
 _MOMENT = re.compile(r"\d{4}-?\d\d-?\d\d \d\d:\d\d")
 
 
@@ -22,7 +25,7 @@ def parse_time(cell: str, mark: str) -> Time | None:
     except NumberError:
         pass
     try:
-        moment = datetime.fromisoformat(cell)
+        moment = datetime.fromisoformat(cell.replace("/", "-").removesuffix(" UTC"))
     except ValueError:
         return None
     return Fraction(round(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() * 1e6), 10**6)
@@ -30,17 +33,16 @@ def parse_time(cell: str, mark: str) -> Time | None:
 
 def holds_times(cells: list[str]) -> bool:
     sample = cells[:: 1 + len(cells) // 100]
-    return 2 * sum(
-        parse_time(cell, "," if "," in cell else ".") is not None for cell in sample
-    ) >= len(sample)
+    times = [parse_time(cell, "," if "," in cell else ".") for cell in sample]
+    return 2 * times.count(None) <= len(times)
 
 
 def rises(cells: Sequence[str]) -> bool:
-    """Like a time: numbers or ISO dates that never fall, and do not all stay the same."""
+    """Like a time: numbers, ISO dates or clocks that never fall, and do not all stay the same."""
     try:
         keys: list[float] | Sequence[str] = [float(cell) for cell in cells]
     except ValueError:
-        keys = cells if all(re.match(r"\d{4}-\d\d-\d\d", cell) for cell in cells) else []
+        keys = cells if all(re.match(r"\d{4}-\d\d-\d\d|[\d:]+:", cell) for cell in cells) else []
     return len(set(keys)) > 1 and list(keys) == sorted(keys)
 
 

@@ -1,6 +1,7 @@
 """`--trace`: contacts over time, as a graph for each round."""
 
 import bisect
+import math
 from fractions import Fraction
 from operator import eq
 
@@ -18,6 +19,7 @@ from .text import File
 from .times import TIME_HEADING, Time, holds_times, join_date_and_clock, parse_time, rises
 
 _CHANGES = {"up": "up", "on": "up", "down": "down", "off": "down"}
+_UNIX_BITS = 29  # seconds since 1970 have more, and few names do
 
 
 def read_trace(file: File, round_length: Fraction | None) -> NamedLinks:
@@ -25,6 +27,7 @@ def read_trace(file: File, round_length: Fraction | None) -> NamedLinks:
     expect_table(file, "a table of contacts")
     table = read_table(file)
     when, (a, b, header) = _columns(table)
+    tell_sides_apart(table)
     if table.rows[0][1:2] and table.rows[0][1].upper() == "CONN":
         file.form = "a trace of connections that go up and down"
     else:
@@ -86,7 +89,7 @@ def read_trace(file: File, round_length: Fraction | None) -> NamedLinks:
         add(pair, first, period - 1)
     links.nodes = [*nodes]
     respell_whole_floats(links.senders, links.receivers, links.nodes)
-    return tell_sides_apart(file, links)
+    return links
 
 
 def _columns(table: Table) -> tuple[int, Ends]:
@@ -144,12 +147,9 @@ def _skip_titles(table: Table) -> None:
         is_spoilt = any(looks_missing(cell) or cell[:1].isdecimal() for cell in row)
         return not is_spoilt and all(set(row).isdisjoint(other) for other in rows[at + 1 :])
 
-    table.skip_titles(
-        next(
-            (at for at in range(min(len(rows) - 1, HEADER_ROWS)) if not is_title(at)),
-            len(rows) - 1 if len(rows) <= HEADER_ROWS else 0,
-        )
-    )
+    most = min(len(rows) - 1, HEADER_ROWS)
+    titles = next((at for at in range(most) if not is_title(at)), most)
+    table.skip_titles(titles if titles < HEADER_ROWS else 0)
 
 
 def _one_time(table: Table, columns: list[int], header: list[str] | None) -> int:
@@ -168,6 +168,16 @@ def _one_time(table: Table, columns: list[int], header: list[str] | None) -> int
     return found[0]
 
 
+def _bits(cells: list[str]) -> float:
+    """Roughly, in the largest of these numbers."""
+    longest = max(cells, key=lambda cell: (len(cell), cell))
+    return math.log2(2 + abs(parse_time(longest, ".") or 0))
+
+
+def _overlap(one: list[str], other: list[str]) -> float:
+    return len(set(one) & set(other)) / len({*one, *other})
+
+
 def _time_by_evidence(table: Table) -> int:
     """`time a b`, or `a b time` with perhaps a weight before the time."""
     width = len(table.rows[-1])
@@ -175,25 +185,28 @@ def _time_by_evidence(table: Table) -> int:
         if width < 4:
             raise table.file.error("this KONECT network has no times. Give it to --topology.")
         return 3
-    later = [i for i in range(2, min(width, 8)) if holds_times(table.column(i))]
     first, second, third = map(table.column, range(3))
+    later = [i for i in range(2, min(width, 8)) if holds_times(table.column(i))]
+    later = [i for i in later if not table.column(i)[-1].startswith("-")]  # a signal's strength
     if not later or second[-1].upper() == "CONN":
         return 0
     if not holds_times(first):
         return _one_time(table, later, None)
-    # The ends of a contact differ, and share their names. Times rise, and dwarf the names.
-    sizes = [len(max(table.column(i), key=len)) for i in (0, 1, *later)]
-    later_rises = any(rises(table.column(i)) for i in later)
-    for_first = 2 * any(map(eq, first, second)) + rises(first) + set(first).isdisjoint(second)
-    for_later = 2 * any(map(eq, second, third)) + later_rises + set(third).isdisjoint(second)
-    for_first += 2 * (sizes[0] > max(sizes[1:]))
-    for_later += 2 * (max(sizes[2:]) > max(sizes[:2]) + 1)
-    if for_later > for_first:
-        return _one_time(table, later, None)
-    if for_first > for_later or (
-        rises(first) and (len(set(first)) > len(set(third)) or later_rises)
-    ):
+    if not holds_times(second):
         return 0
+    # The ends of a contact differ, share their names, and are of one size. Times rise.
+    sizes = [_bits(table.column(i)) for i in range(3)]
+    if max(sizes[:2]) < _UNIX_BITS < max(_bits(table.column(i)) for i in later):
+        return _one_time(table, later, None)
+    later_rises = any(rises(table.column(i)) for i in later)
+    lead = 2 * (any(map(eq, first, second)) - any(map(eq, second, third)))
+    lead += round(2 * (_overlap(second, third) - _overlap(first, second)))
+    lead += max(-2, min(2, round(abs(sizes[0] - sizes[1]) - abs(sizes[1] - sizes[2]))))
+    lead += rises(first) - later_rises
+    if lead > 0 or (lead == 0 and rises(first)):
+        return 0
+    if lead < -1 or (lead < 0 and later_rises and not rises(first)):
+        return _one_time(table, later, None)
     raise table.file.error(
         "its lines could be `time a b` or `a b time`. Say which with --time-column 1 or "
         f"--time-column {later[-1] + 1}."

@@ -6,13 +6,15 @@ from collections.abc import Sequence
 
 from ..errors.wording import quoted
 from .numbers import looks_missing, looks_numeric
-from .table import Table, heading
+from .table import Table, are_units, heading
 
 LEADING_NUMBER = re.compile(r"[-+−(~<>$€£]? ?[.,]?\d")
+YEAR = re.compile(r"(19|20)\d\d")
 
 _NAME_HEADING = re.compile(
     r"(node|mote|sensor|host|agent|robot|station|device|vertex|worker|site|)(name|id|no|nr|label|)"
 )
+_PLACE_HEADING = re.compile(r"country|region|state|city|town|area|room|building|place|location")
 _INDEX_HEADING = re.compile(r"|index|row|unnamed0")
 _MAX_TITLE_ROWS = 6
 
@@ -43,6 +45,7 @@ def take_header(table: Table, nodes: Sequence[str] | None) -> list[str] | None:
             table.skip_titles(first)
             return None
         wide = [first - 1]
+    wide = wide[:1] + [at for at in wide[1:] if not are_units(rows[at])]
     named = [at for at in wide if width > 1 and any(map(heads_names, rows[at]))]
     full = [at for at in wide if sum(map(bool, rows[at])) == width]
     at = named[0] if named else (full or wide)[-1]
@@ -59,7 +62,7 @@ def take_header(table: Table, nodes: Sequence[str] | None) -> list[str] | None:
     # A row of units under the header has no name.
     if at + 1 < first and not rows[0][0]:
         table.skip_titles(1)
-    elif width > 1 and (at + 1 < first or not rows[0][0]):
+    elif at + 1 < first or (width > 1 and not rows[0][0]):
         table.skip_units()
     return header
 
@@ -74,9 +77,9 @@ def _first_reading(table: Table, width: int, nodes: Sequence[str] | None) -> int
         if len(row) == width > 1 and (not row[0] or row[0] not in (nodes or ())):
             # Numbers head the columns beside pandas' index, and years do beside `name`.
             numbered = row[1:] == [str(i) for i in range(len(row) - 1)]
-            if (numbered and not row[0]) or (
-                heads_names(row[0]) and len(rows) > 1 and row is not rows[-1]
-            ):
+            dated = _PLACE_HEADING.fullmatch(heading(row[0])) and YEAR.fullmatch(row[-1][:4])
+            is_labelled = (heads_names(row[0]) or dated) and row is not rows[-1]
+            if is_labelled or (numbered and not row[0]):
                 return True
         if width == 1 and len(row) > 1 and row[0].isalpha():
             return True

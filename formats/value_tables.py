@@ -1,5 +1,6 @@
 """Tables of values: which column holds the names, and which the readings."""
 
+import bisect
 import re
 from collections.abc import Sequence
 from fractions import Fraction
@@ -13,6 +14,7 @@ from .table import Table, describe_columns, is_spoilt, read_table
 from .text import CODE_PAGES, File
 from .times import join_date_and_clock
 from .value_headers import LEADING_NUMBER, heads_index, heads_names, take_header
+from .value_logs import last_readings
 
 
 def read_value_table(
@@ -24,11 +26,10 @@ def read_value_table(
         table = _in_matching_code_page(file, set(nodes)) or table
     _restore_commented_rows(table, nodes)
     file.form = "a table of values"
-    for row in table.rows if table.delimiter is None and ":" in file.head else ():
-        join_date_and_clock(row)
+    _join_dates_under_one_heading(table)
     header = take_header(table, nodes)
     is_recast = False
-    layouts.drop_totals(table, nodes, by_sum=False)
+    layouts.drop_totals(table, nodes)
     if not only_rows:
         is_recast, header = _as_plain_table(table, header, nodes, columns)
     known = set(nodes or map(str, range(len(table.rows))))
@@ -64,7 +65,7 @@ def read_value_table(
     file.form += f", with the values in {describe_columns(header, *picked)}"
     if name_column is not None:
         file.form += f" and the names in {describe_columns(header, name_column)}"
-    if names is None:
+    if names is None and not is_recast:
         _refuse_gaps(table, len(nodes or ()))
     return _numbers(table, header, picked), names
 
@@ -74,13 +75,19 @@ def _as_plain_table(
 ) -> tuple[bool, list[str] | None]:
     """Whether its layout has changed, and its header."""
     header = header or layouts.take_numeric_header(table, nodes, columns)
-    is_log, header = layouts.last_readings(table, header, nodes, columns)
-    if is_log:
-        return True, header
-    if not columns and layouts.stand_one_row_up(table, header, nodes):
-        return True, ["name", "value"][-len(table.rows[0]) :]
-    layouts.drop_totals(table, nodes, by_sum=True)
-    return False, header
+    recast = last_readings(table, header, nodes, columns)
+    if not (recast or columns):
+        recast = layouts.stand_one_row_up(table, header, nodes)
+    if not recast:
+        layouts.drop_sum(table, header, nodes, columns)
+    return bool(recast), recast or header
+
+
+def _join_dates_under_one_heading(table: Table) -> None:
+    """Splitting at spaces has made two cells of a date and its clock."""
+    if table.delimiter is None and len(table.rows[0]) != len(table.rows[-1]):
+        for row in table.rows:
+            join_date_and_clock(row)
 
 
 def _in_matching_code_page(file: File, nodes: set[str]) -> Table | None:
@@ -101,7 +108,7 @@ def _restore_commented_rows(table: Table, nodes: Sequence[str] | None) -> None:
     known = set(nodes or ()) if table.comments else ()
     for line, cells in table.comments.items():
         if cells[0].strip() in known:
-            at = sum(other < line for other in table.lines)
+            at = bisect.bisect(table.lines, line)
             table.rows.insert(at, [cell.strip() for cell in cells])
             table.lines.insert(at, line)
 
@@ -153,7 +160,9 @@ def _name_column(
                 table.file.notice(f"column {quoted(header[column])} read as the nodes' names.")
             return column
     if likely:
-        return likely[0]
+        # Of `country, city`, the one that never repeats; but a `name` that repeats is an error.
+        unique = [i for i in worded if len(set(table.column(i))) == len(rows)]
+        return (labelled or unique or likely)[0]
     cells = [row[0] for row in rows]
     counting = cells == [str(i + 1) for i in range(len(rows))] and len(rows) > 2
     mixed = not all(looks_numeric(cell) or looks_missing(cell) for cell in cells)

@@ -29,6 +29,7 @@ _STRUCTURE = {
         "node": ("nodes", "edges"),
     },
 }
+_DIRECTIONS = {"graphml": ("edgedefault", "directed"), "gexf": ("defaultedgetype", "type")}
 
 
 def is_xml(file: File) -> bool:
@@ -61,21 +62,15 @@ class _Reader:
         tag = tag.rpartition(":")[2]
         parent, is_arc = self._path[-1] if self._path else ("", False)
         if not self._path:
-            self.root = (
-                tag
-                if tag in _STRUCTURE
-                else self._refuse(
+            if tag not in _STRUCTURE:
+                self._refuse(
                     f"this XML is {quoted(tag)}, not GraphML or GEXF. Export one of those."
                 )
-            )
+            self.root = tag
         elif tag not in _STRUCTURE[self.root].get(parent, ()):
             tag = ""
-        for key in ("edgedefault", "defaultedgetype", "directed", "type"):
-            if (
-                key in attributes
-                and tag in ("graph", "edge")
-                and (key != "type" or self.root == "gexf")
-            ):
+        for key in _DIRECTIONS[self.root] if tag in ("graph", "edge") else ():
+            if key in attributes:
                 is_arc = attributes[key] in ("true", "1", "directed")
         self._path.append((tag, is_arc))
         self._graphs += tag == "graph" and parent == self.root

@@ -1,6 +1,7 @@
 """Graphs, traces, positions and weights as people save them."""
 
 import bz2
+import contextlib
 import gzip
 import io
 import itertools
@@ -12,7 +13,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
-from support.files import saved, workbook
+from support.files import edited, saved, workbook
 from support.reference import weight_matrix
 
 from qconsensus.errors import InputError
@@ -79,6 +80,15 @@ def read(**options):
         "from,to,length\n-,-,km\n1,2,5\n2,10,4\nTotal,,9",
         "3\n2\n1 2\n2 10\n",
         "3 2\n1 2\n2 10\n",
+        "Nodes: 3\nEdges: 2\n1 2\n2 10\n",
+        " a | b\n---+---\n 1 | 2\n 2 | 10\n(2 rows)",
+        "id,from_stop_id,to_stop_id\n7,1,2\n8,2,10",
+        "id,u,v,key,length\n0,1,2,0,5\n1,2,10,0,7",
+        "1:2\n2:1,10\n10:2",
+        "From a survey\n*Partition p\n*Vertices 1\n1\n*Network n\n"
+        "*Vertices 3\n1 1\n2 2\n3 10\n*Arcs\n1: 1 2\n2: 2 3",
+        '*Vertices 3 1\n1 "2"\n2 "1"\n3 "10"\n*Matrix\n1 1',
+        'Creator "x" Version 1 ' + GML,
         'from,to,note\n1,2,"two\nlines, and ""more"""\n2,10,\n',
         "line,v_id_1,v_id_2\n7,1,2\n8,2,10\n",
         "1: 2\n2: 1, 10\n10: [2]\n",
@@ -133,6 +143,10 @@ def test_a_doubtful_reading_is_announced_and_can_be_settled(write):
     [
         "4 2\n2\n1 3\n2\n\n",
         "% weights on nodes and links\n4 2 011\n7 2 5\n7 1 5 3 9\n7 2 9\n7\n",
+        "4 3\n1 2 7\n2 3 7\n3 2 7",
+        "cFILE: x\nc---\np ocr 1 3 2\n1 2\n2 3",
+        saved(scipy.io.savemat, {"Problem": {"id": 7, "A": np.diag([1, 1, 0], 1)}}),
+        saved(scipy.io.savemat, {"A": np.diag([1, 1, 0], 1) > 0, "s": "x"}, do_compression=True),
         "c x\np edge 4 4\nn 1 5\ne 1 2\ne 2 3\n",
         "%%MatrixMarket matrix array real symmetric\n4 4\n" + "\n".join("0100010000"),
         "%%MatrixMarket matrix coordinate real general\n4 4 4\n1 2 5.0D-01\n2 3 1/2\n3 4 1\n3 4 -1",
@@ -171,6 +185,48 @@ def test_latitude_and_longitude_are_metres_along_the_earth(write):
     # One degree of the equator is 111,195 m, also across the date line.
     path = write("name,Longitude,Latitude\na,179.5,0\nb,-179.5,0\nc,0,90\n")
     assert [check(positions=path, radius=r).edges for r in (111_190, 111_200, 1.001e7)] == [0, 1, 3]
+
+
+@pytest.mark.parametrize(
+    "header", ["name,latitud,longitud", "Ort,Breite,Länge", "#name,lat,lon", "id,stop_lat,stop_lon"]
+)
+def test_latitude_and_longitude_under_other_headings(header, write):
+    assert (
+        check(positions=write(f"{header}\na,52,13\nb,52.1,13\nc,52.2,13"), radius=12e3).edges == 2
+    )
+
+
+@pytest.mark.parametrize("header", ["0,1", "bus0,bus1", "Person A,Person B", "Von,Nach"])
+def test_headers_above_worded_links(header, write):
+    assert read(topology=write(f"{header}\nx,y\ny,z"))[0] == list("xyz")
+
+
+def test_what_only_looks_like_a_header_or_another_format(write):
+    assert check(topology=write("n0 n1\nn2 n3\nn3 n4")).components == 2
+    assert check(topology=write("0 1 0\n1 0 1\n0 1 0", "m.adj")).nodes == 3
+    assert check(topology=write("% bip weighted\n1 1 0\n1 2 4\n2 2 1\n3 1 0")).nodes == 5
+    named = write("7,5,6,9\n0,1,0,0\n1,0,1,0\n0,1,0,1\n0,0,1,0")
+    assert read(topology=named)[1] == [{("5", "7"), ("5", "6"), ("6", "9")}]
+
+
+@pytest.mark.parametrize(
+    ("content", "first"),
+    [
+        ("1,b,a,-88\n1,b,c,-60\n0,b,d,-89", ("b", "d")),
+        ("0 2 1 -42\n1 2 3 -54\n2 1 3 -51\n3 2 1 -85", ("1", "2")),
+        ("0 2302 1426\n2 1367 2495\n1 2924 2864", ("1426", "2302")),
+        ("718,1,10,1407470400\n43,1,10,1376539200\n313,1,10,1369713600", ("1", "313")),
+    ],
+)
+def test_a_time_is_told_from_names_and_signal_strengths(content, first, write):
+    assert read(trace=write(content))[1][0] == {first}
+
+
+def test_no_damaged_byte_in_a_matlab_file_crashes(write):
+    whole = saved(scipy.io.savemat, {"A": scipy.sparse.csc_array(np.eye(2)), "s": {"x": 1}})
+    for at in range(128, len(whole), 2):
+        with contextlib.suppress(InputError):
+            read(topology=write(whole[:at] + b"\x7f" + whole[at + 1 :]))
 
 
 def test_direction(write):
@@ -229,6 +285,35 @@ def test_direction(write):
         ("(0, 0) (0, 1) {}\n(0, 1) (1, 1) {}", "brackets"),
         ("Room A Room B\nRoom B Room C", "hold spaces"),
         (bytes(range(256)), "not a text file"),
+        ("version https://git-lfs.github.com/spec/v1\nsize 12", "Git LFS"),
+        ("<html>\n<body>Not Found</body>", "HTML page"),
+        ("nodedef>name VARCHAR\na\nb", "GDF"),
+        ("SECTION Graph\nNodes 2\nE 1 2 5", "STP"),
+        ("nodes:\n  - a\n  - b", "YAML"),
+        (">>graph6<<DqK", "graph6"),
+        ("[0 1 0; 1 0 1; 0 1 0]", "MATLAB"),
+        ("{0: [1, 2], 1: [0], 2: [0]}", "brackets"),
+        ("7 11\n5 3 2\n1 3 4\n5 4 2 1\n2 3 6 7", "METIS"),
+        ("e 1 2\ne 2 3\ne 3 1\ne 3 4", "DIMACS"),
+        ("5 9\n0 1 3\n1 2 4\n2 3 9\n3 4 1", "line 1: .* count of 9 links, but 4 follow"),
+        ("0 0 1 1 2 3\n1 2 2 3 3 4", "two rows"),
+        ("0100\n1010\n0101\n0010", "looks like a matrix"),
+        (",e1,e2\na,1,0\nb,1,1\nc,0,1", "looks like a matrix"),
+        ("0 -> 1 2\n1 -> 2 3\n2 -> 3", "adjacency list"),
+        ('node,neighbours\na,"b,c"\nb,a\nc,a', "lists of neighbours"),
+        ("1 18.5\n2 19.25\n3 17", "--values"),
+        ("1 2\n2 3\n3 4\nEND", "line 4: 'END'"),
+        ("from,to\n1,2\n2,NA\n2,3", "line 3: '2 NA'"),
+        ("edge,left,right\n1,1,2\n2,1,3\n3,2,4\n4,3,4", "--link-columns 2,3"),
+        ("fibre,x,y\nfibre,y,z\ncopper,z,w\nfibre,w,x", "--link-columns 2,3"),
+        ("".join(f"{20 * i} {i % 13} {(i + 1) % 13}\n" for i in range(40)), "--trace"),
+        (saved(np.save, np.zeros((10**12, 0))), "empty"),
+        (
+            saved(np.savez, format="csr", shape=[2, 2], data=[], indices=[], indptr=[0, 10**8, 0]),
+            "damaged",
+        ),
+        (edited(workbook([1, 2], [2, 3]), b'<row r="2"', b'<row r="999999999"'), "past the limit"),
+        (workbook([1, 2])[:-50], "cut short"),
     ],
     ids=itertools.count(),
 )
@@ -282,6 +367,7 @@ def test_connections_that_go_up_and_down(write):
         "1 0.1 0\n2 0.4 0.4\n10 0.4 0.9\n",
         "Plan\nid;x;y;room\n10;0,4;0,9;hall\n1;0,1;0;hall\n2;0,4;0,4;lab\n",
         "id,lat,x_m,y_m,battery\n1,5,0.1,0,9\n2,5,0.4,0.4,1\n10,5,0.4,0.9,5\n",
+        "id,pos_x,y(m),battery\n1,0.1,0,9\n2,0.4,0.4,1\n10,0.4,0.9,5\n",
         "1 0.1 0 7\n2 0.4 0.4 7\n10 0.4 0.9 7\n",
     ],
 )

@@ -63,6 +63,12 @@ def npy(array):
         CLEAN.replace("value\n", "value\n-,°C\n"),
         CLEAN.replace("name,value", "room,2026"),
         CLEAN + "Total,1252.82\nMean,417.6\n",
+        CLEAN + "Average,417.6\nMin,-0.29\nMax,1234.5\n",
+        CLEAN.replace("value\n", "value\nTotal,1252.82\n").replace("Ofen", "Subtotal,18.32\nOfen"),
+        CLEAN.replace("name,value", "Region,2025/26"),
+        CLEAN.replace("value\n", "value\nname,m3/h\n"),
+        "seen,unit,room,value\n2026/01/02 10:00 UTC,C,Küche,18.61\n2026/01/01 10:00 UTC,C,Küche,1\n"
+        "2026/01/01 10:00 UTC,C,Süd 2,-0.29\n2026/01/01 10:00 UTC,C,Ofen,1234.5",
         CLEAN + "Alle,1252.82\n",
         "Küche,Süd 2,Ofen\n18.61,-0.29,1234.5",
         "time,sensor,value\n9,Küche,18.61\n1,Küche,5\n2,Süd 2,-0.29\n3,Ofen,1\n3,Ofen,1234.5",
@@ -101,6 +107,16 @@ def test_a_code_page_is_known_by_the_graphs_names(names, page, write):
         npy([18.61, -0.29, 3]),
         saved(scipy.io.savemat, {"x": [18.61, -0.29, 3]}),
         "18.61 -0.29 3",
+        "temp\n[°C]\n18.61\n-0.29\n3",
+        ",a,b,c\n0,18.61,-0.29,3",
+        "time,a,b,c\n5,18.61,-0.29,3",
+        "time,a,b,c\ns,°C,°C,°C\n9:00,0,0,0\n10:00,18.61,-0.29,3",
+        "snapshot,a,b,c\n2026-01-01 00:00,0,0,0\n2026-01-01 01:00,18.61,-0.29,3",
+        "date,time,id,v\n2026-01-01,11:00,a,18.61\n2026-01-01,10:00,a,1\n"
+        "2026-01-01,10:00,b,-0.29\n2026-01-01,10:00,c,3",
+        "id,time,sensor,v\n1,1,a,18.61\n2,1,b,0\n3,2,b,-0.29\n4,2,c,3",
+        "created_at,entry_id,a,b,c\n2026-01-01,1,0,0,0\n2026-01-02,2,18.61,-0.29,3",
+        "time,probe,v\n1,7,0\n1,8,-0.29\n2,7,18.61\n2,9,3",
         "time,north,south,east\n1,0,0,0\n2,18.61,-0.29,3",
     ],
     ids=itertools.count(),
@@ -159,6 +175,12 @@ def test_vectors_and_columns(write):
         ("t\n1\n########\n3", "line 3: .* too narrow"),
         ("a,1\nb,########\nc,3", "line 2"),
         ("time,id,v\n1,a,1\nlate,a,2\n3,b,2", "line 3: 'late' is not a time"),
+        (
+            "time,id,kind,v\n1,a,hot,1\n1,a,wet,2\n1,b,hot,3\n1,c,hot,4",
+            "told apart by column 'kind'",
+        ),
+        ("time,id,v\n1,x,1\n1,y,2\n1,z,3\n2,x,4", "The graph has no x, y, z"),
+        ("kw\n1\n2\nTotal\n3", "line 4: 'Total'"),
         ("*Vertices 3", "this is Pajek"),
         ("[" * 100_000, "nested too deeply"),
         (b"PK\x03\x04", "Save the sheet as CSV"),
@@ -171,6 +193,17 @@ def test_vectors_and_columns(write):
 def test_refusals(content, message, write):
     with pytest.raises(InputError, match=message):
         read(write(content), "abc")
+
+
+def test_what_only_looks_like_a_log_or_a_total(write):
+    assert read(write("id,load,time\na,1,2\nb,3,4"), "ab") == {"a": [100, 200], "b": [300, 400]}
+    assert read(write("seconds,load,mem\n9,1,1\n7,2,2\n8,3,3"), None)["0"] == [900, 100, 100]
+    assert len(read(write("0\n0.5\n1\n1.5"), None)) == 4
+
+
+def test_a_year_is_picked_among_other_headings(write):
+    path = write("Land,Code,2022,2023\nA,AA,1,1010\nB,BB,2,2020")
+    assert read(path, None, column="2023") == {"0": 101000, "1": 202000}
 
 
 def test_a_file_that_unpacks_past_the_limit(write):
