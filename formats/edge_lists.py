@@ -17,7 +17,8 @@ _WHOLE_FLOAT = re.compile(r"\d\.\d+e\+\d\d|\d+\.0+")
 _WHOLE = re.compile(r"[0-9]{1,18}")
 _FRACTIONAL = re.compile(r"-?\d+[.,]\d*[1-9]0{0,20}")
 _COUNT = re.compile(
-    r"(?i)(nodes|vertices|edges|links) ?[:=]? ?\d+|[nm] ?[:=] ?\d+|\(?\d+ rows?( affected)?\)?"
+    r"(?i)(nodes|vertices|edges|links) ?[:=]? ?\d+|[nm] ?[:=] ?\d+"
+    r"|\(?\d+ (nodes|vertices|edges|rows?( affected)?)\)?"
 )
 
 

@@ -31,11 +31,11 @@ _BEGINNINGS = (
     *(("from", "to"), ("source", "target"), ("source", "destination"), ("src", "dst")),
     *(("origin", "destination"), ("von", "nach")),
 )
-_LINK_ID = re.compile(r"(edge|link|line|branch)(id|no|)|index|")
+_LINK_ID = re.compile(r"(edge|link|line|branch)(id|no|)|index|id|")
 _NOUN = re.compile(
     r"(node|sensor|mote|host|agent|robot|station|device|neighbou?r|peer)s?(id|name|)"
 )
-_ARROWS = frozenset(("-", "--", "->", "-->", "<->", "→", "pp"))
+_ARROWS = frozenset(("-", "--", "->", "-->", "<->", "=>", "→", "–", "—", "pp"))
 HEADER_ROWS = 10
 _MAX_COLUMNS = 12
 
@@ -89,7 +89,9 @@ def _headed_pair(names: list[str], row: list[str], table: Table) -> tuple[int, i
     if len(row) == 2 and all(map(_NOUN.fullmatch, names)):
         return 0, 1
     # Only in a row of words can bus0 and bus1 be told from the names of two nodes.
-    return _twins(names) if len(row) > 2 and not any(map(looks_numeric, row)) else None
+    twins = _twins(names) if len(row) > 2 and not any(map(looks_numeric, row)) else None
+    is_link = twins == (0, 1) and heading(table.rows[-1][0]).startswith(names[0][:-1])
+    return None if is_link else twins
 
 
 def _twins(names: list[str]) -> tuple[int, int] | None:
@@ -145,7 +147,8 @@ def ends_by_evidence(table: Table) -> Ends:
     first, second = set(columns[0]), set(columns[1])
     is_id, is_apart = len(first) == len(columns[0]), first.isdisjoint(second)
     is_rising, has_loops = rises(columns[0]), any(map(eq, columns[0], columns[1]))
-    is_headed_id = is_id and ends.header and _LINK_ID.fullmatch(heading(ends.header[0]))
+    titles = [heading(cell) for cell in ends.header or ()]
+    is_headed_id = is_id and titles and _LINK_ID.fullmatch(titles[0]) and "parent" not in titles
     if not (is_id or is_rising or is_apart):
         return ends
     is_split = not _is_connected(columns[0][1:], columns[1][1:]) if is_id or is_apart else False

@@ -11,7 +11,8 @@ def refuse_lookalikes(table: Table) -> None:
     if what := _likeness(table):
         raise table.file.error(
             f"this looks like {what}. Save a whole matrix, or one link a line with commas between "
-            "the names. If it is such a list already, give --topology-format edges."
+            "the names. If it is such a list already, give --topology-format edges or "
+            "--link-columns."
         )
 
 
@@ -33,7 +34,7 @@ def _likeness(table: Table) -> str | None:
         return "a list of links in two rows"
     if last[0] == "e" and firsts <= set("ceptv") and last[2:] and "".join(last[1:3]).isdecimal():
         return "DIMACS without its line `p edge NODES LINKS`"
-    if _is_ragged_with_names(rows) or last[0].endswith(":"):
+    if _is_ragged_with_names(rows) or (last[0].endswith(":") and last[0].count(":") == 1):
         return _ADJACENCY_LIST
     further = {cell for row in rows for cell in row[2:]}
     if table.delimiter is None and not all(map(looks_numeric, further & firsts)):
@@ -46,10 +47,11 @@ def _is_metis(rows: list[list[str]]) -> bool:
     (first, *rest), widths = rows, set(map(len, rows[1:]))
     if len(first) != 2 or len(widths) < 2 or not all(c.isdecimal() for r in rows for c in r):
         return False
-    is_ragged = max(widths) > 3 or len(widths) > 2
-    return first[0] == str(len(rest)) or (
-        is_ragged and len(rest) < float(first[0]) < float(first[1])
-    )
+    n, m = map(float, first)
+    if any(float(cell) > n for row in rest for cell in row):
+        return False
+    is_cut_short = len(rest) < n < m and (max(widths) > 3 or len(widths) > 2)
+    return n == len(rest) or is_cut_short
 
 
 def _is_matrix(rows: list[list[str]]) -> bool:

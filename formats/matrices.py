@@ -149,5 +149,6 @@ def _without_labels(rows: list[list[str]]) -> tuple[list[str] | None, list[list[
                 # Three columns under a header are more likely a list of weighted links.
                 links = size == 3 and any(cell != "0" and cell.isdecimal() for cell in diagonal)
                 return (None if top == automatic[0] else top), [] if links else body
-    titled = not any(looks_numeric(row[0]) for row in rows[:-width])
+    sizes = ([str(width)], [str(width)] * 2) if width > 2 else ()
+    titled = all(row in sizes or not looks_numeric(row[0]) for row in rows[:-width])
     return None, rows[-width:] if titled else []

@@ -72,16 +72,19 @@ def read_positions(file: File, radius: float) -> tuple[list[str], Cycle]:
 def _headed_columns(table: Table) -> tuple[list[str], bool]:
     """The coordinates' columns, if a header names them, and whether they are angles."""
     for row in table.rows[:10]:
-        for patterns in (_AXES, _ANGLES):
-            found = [next(filter(pattern.search, row), "") for pattern in patterns]
-            if found[0] and found[1] and found[0] != found[1]:
-                return list(filter(None, found)), patterns is _ANGLES
+        axes = [next(filter(pattern.search, row), "") for pattern in _AXES]
+        angles = [next(filter(pattern.search, row), "") for pattern in _ANGLES]
+        has_angles = all(angles) and angles[0] != angles[1]
+        if axes[0] and axes[1] and not (has_angles and axes[0] in angles):
+            return list(filter(None, axes)), False
+        if has_angles:
+            return angles, True
     # The header may be a comment.
     cells = table.comments.get(table.lines[0] - 1, [])
     cells = cells[1:] if cells[:1] in (["#"], ["%"]) else cells
-    angles = [[str(i) for i, cell in enumerate(cells, 1) if p.search(cell)] for p in _ANGLES]
-    if all(angles) and len(cells) == len(table.rows[0]):
-        return [found[0] for found in angles], True
+    places = [[str(i) for i, cell in enumerate(cells, 1) if p.search(cell)] for p in _ANGLES]
+    if all(places) and len(cells) == len(table.rows[0]):
+        return [found[0] for found in places], True
     return [], False
 
 

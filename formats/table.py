@@ -21,7 +21,7 @@ _RULE = re.compile(r"[-=+|: \t]*")
 _OPEN_CELL = re.compile(r'(^|[,;\t|]) ?"[^"]*(""[^"]*)*$')
 _SAMPLE_LINES, _MAX_CELL_LINES = 200, 50
 TOTAL = re.compile(
-    r"(?i)((grand|sub) ?)?(totals?|sum|mean|average|avg|all|overall"
+    r"(?i)((grand|sub) ?)?(totals?|sum|mean|average|avg|(?-i:All)|overall"
     r"|summe|gesamt|somme|suma|totale|итого|合计|合計):?"
 )
 _UNIT = re.compile(
@@ -138,11 +138,12 @@ def read_table(file: File) -> Table:
         if row:
             rows.append(row)
             lines.append(number)
-    if not rows:
+    if not any(map(any, rows)):
         raise file.error("it holds no data.")
     if any("" in row for row in rows):
         used = sorted({at for row in rows for at, cell in enumerate(row) if cell})
         rows = [[row[at] for at in used[: bisect.bisect_left(used, len(row))]] for row in rows]
+        rows = [row or [""] for row in rows]
     split = {number: text.split(delimiter) for number, text in comments.items()}
     return Table(file, rows, lines, delimiter, split)
 

@@ -97,9 +97,12 @@ def _columns(table: Table) -> tuple[int, Ends]:
     file, wanted = table.file, table.file.reading.time_column
     ends = named_ends(table)
     header = (ends and ends.header) or _take_timed_header(table)
-    if table.delimiter is None:
-        for row in table.rows:
-            join_date_and_clock(row)
+    for row in table.rows:
+        # Under `date, time`, the later columns must keep their places.
+        is_headed = header and len(header) == len(row)
+        if (clock := join_date_and_clock(row)) and header and is_headed:
+            row.insert(clock, "")
+            header[clock] = ""
     if not table.rows:
         raise file.error("it holds no contacts.")
     if not header:
@@ -107,6 +110,8 @@ def _columns(table: Table) -> tuple[int, Ends]:
     names = [heading(cell) for cell in header or ()]
     width, taken = max(len(names), len(table.rows[-1])), ends[:2] if ends else ()
     free = [i for i in range(width) if i not in taken and (not names or names[i : i + 1] != [""])]
+    if names[:1] in (["id"], ["index"]) and 0 in free and len(free) > 3:
+        free.remove(0)
     timed = [i for i in free if names[i:] and TIME_HEADING.fullmatch(names[i])]
     if wanted:
         when = table.find_column(header, wanted, "--time-column")
@@ -155,7 +160,7 @@ def _skip_titles(table: Table) -> None:
 def _one_time(table: Table, columns: list[int], header: list[str] | None) -> int:
     """Of the columns beside the ends, the one that can be the time."""
     found = [i for i in columns if holds_times(table.column(i))]
-    for test in (lambda cells: len(set(cells)) > 1, rises):
+    for test in (_is_unix_time, lambda cells: len(set(cells)) > 1, rises):
         if len(found) > 1:
             found = [i for i in found if test(table.column(i))] or found
     if len(found) != 1:
@@ -172,6 +177,10 @@ def _bits(cells: list[str]) -> float:
     """Roughly, in the largest of these numbers."""
     longest = max(cells, key=lambda cell: (len(cell), cell))
     return math.log2(2 + abs(parse_time(longest, ".") or 0))
+
+
+def _is_unix_time(cells: list[str]) -> bool:
+    return _bits(cells) > _UNIX_BITS
 
 
 def _overlap(one: list[str], other: list[str]) -> float:
@@ -196,7 +205,9 @@ def _time_by_evidence(table: Table) -> int:
         return 0
     # The ends of a contact differ, share their names, and are of one size. Times rise.
     sizes = [_bits(table.column(i)) for i in range(3)]
-    if max(sizes[:2]) < _UNIX_BITS < max(_bits(table.column(i)) for i in later):
+    has_fractions = "." in "".join(third) and "." not in "".join(second)
+    is_dated = max(sizes[:2]) < _UNIX_BITS and any(_is_unix_time(table.column(i)) for i in later)
+    if has_fractions or is_dated:
         return _one_time(table, later, None)
     later_rises = any(rises(table.column(i)) for i in later)
     lead = 2 * (any(map(eq, first, second)) - any(map(eq, second, third)))

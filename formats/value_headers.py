@@ -78,7 +78,8 @@ def _first_reading(table: Table, width: int, nodes: Sequence[str] | None) -> int
             # Numbers head the columns beside pandas' index, and years do beside `name`.
             numbered = row[1:] == [str(i) for i in range(len(row) - 1)]
             dated = _PLACE_HEADING.fullmatch(heading(row[0])) and YEAR.fullmatch(row[-1][:4])
-            is_labelled = (heads_names(row[0]) or dated) and row is not rows[-1]
+            timed = heading(row[0]) in ("time", "date", "timestamp") and width > 2
+            is_labelled = (heads_names(row[0]) or dated or timed) and row is not rows[-1]
             if is_labelled or (numbered and not row[0]):
                 return True
         if width == 1 and len(row) > 1 and row[0].isalpha():

@@ -8,7 +8,16 @@ from ..errors.wording import counted, quoted
 from ..topology.names import natural_order
 from .numbers import looks_missing, looks_numeric
 from .table import Table, describe_columns, heading
-from .times import CLOCK, DATE, TIME_HEADING, Time, holds_times, parse_time, rises
+from .times import (
+    CLOCK,
+    DATE,
+    TIME_HEADING,
+    Time,
+    holds_times,
+    order_of_local_dates,
+    parse_time,
+    rises,
+)
 from .value_headers import heads_index, heads_names
 from .value_layouts import Header, Nodes, set_rows, uses_names
 
@@ -40,10 +49,12 @@ class _Log:
             others = [i for i in others if i != when + 1]
         worded = [i for i in others[:_MAX_COLUMNS] if _is_worded(table.column(i))]
         numeric = [i for i in others if i not in worded]
+        titles = [heading(cell) for cell in header or ()]
+        is_called = "timestamp" in titles or titles[when + 1 :] in (["value"], ["reading"])
         is_stamped = bool(table.file.reading.time_column) or _is_stamp(times[0])
         is_plain = is_stamped or (header is not None and header[when].lower() != "t")
         is_first = is_plain and when < min(others, default=0)
-        return _Log(table, header, times, worded, numeric, is_stamped, is_first)
+        return _Log(table, header, times, worded, numeric, is_stamped or is_called, is_first)
 
     def label(self, column: int) -> str:
         return self.header[column] if self.header else f"column {column + 1}"
@@ -57,9 +68,11 @@ def last_readings(table: Table, header: Header, nodes: Nodes, columns: Sequence[
     when, known = _time_column(table, header), set(nodes or ())
     if when is None or (not header and set(table.column(when)) == known):
         return None
+    if header and max(map(len, table.rows)) > len(header):
+        return None  # and that row is refused by its line
     log = _Log.of(table, header, when)
-    sensor = None if log.is_headed_by(known) else _sensor_column(log, known)
-    if sensor is None:
+    sensor = _sensor_column(log, known)
+    if sensor is None or (log.is_headed_by(known) and set(table.column(sensor)) != known):
         new = _last_of_each_column(log, nodes, columns)
     else:
         new = _last_row_of_each_sensor(log, sensor, nodes, columns)
@@ -80,6 +93,9 @@ def _last_row_of_each_sensor(
     repeats = len(set(names)) < len(names)
     is_timed = (log.is_stamped or log.starts_with_time) and not columns
     if not values or not (repeats or is_timed):
+        return None
+    is_remark = sensor > values[-1] and not heads_names(log.label(sensor))
+    if is_remark and columns and set(names).isdisjoint(nodes or ()):  # as in date, temperature, sky
         return None
     _refuse_mixed_quantities(log, names)
     order = _in_time_order(table, log.times) if repeats else range(len(names))
@@ -179,6 +195,8 @@ def _refuse_mixed_quantities(log: _Log, names: list[str]) -> None:
 def _in_time_order(table: Table, cells: list[str]) -> list[int]:
     if all(map(CLOCK.fullmatch, cells)) and rises([cell.zfill(8) for cell in cells]):
         return list(range(len(cells)))  # a clock that fell would need its date
+    if order := order_of_local_dates(cells):
+        return order
     times: list[Time] = []
     mark = table.decimal_mark(cells)
     for cell, line in zip(cells, table.lines):

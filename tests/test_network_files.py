@@ -84,6 +84,8 @@ def read(**options):
         " a | b\n---+---\n 1 | 2\n 2 | 10\n(2 rows)",
         "id,from_stop_id,to_stop_id\n7,1,2\n8,2,10",
         "id,u,v,key,length\n0,1,2,0,5\n1,2,10,0,7",
+        "3 nodes\n1 2\n2 10",
+        "1 – 2\n2 – 10",
         "1:2\n2:1,10\n10:2",
         "From a survey\n*Partition p\n*Vertices 1\n1\n*Network n\n"
         "*Vertices 3\n1 1\n2 2\n3 10\n*Arcs\n1: 1 2\n2: 2 3",
@@ -188,7 +190,7 @@ def test_latitude_and_longitude_are_metres_along_the_earth(write):
 
 
 @pytest.mark.parametrize(
-    "header", ["name,latitud,longitud", "Ort,Breite,Länge", "#name,lat,lon", "id,stop_lat,stop_lon"]
+    "header", ["name,latitud,longitud", "Ort,Breite,Länge", "#name,lat,lon", "id,y_lat,x_lon"]
 )
 def test_latitude_and_longitude_under_other_headings(header, write):
     assert (
@@ -203,6 +205,8 @@ def test_headers_above_worded_links(header, write):
 
 def test_what_only_looks_like_a_header_or_another_format(write):
     assert check(topology=write("n0 n1\nn2 n3\nn3 n4")).components == 2
+    assert check(topology=write("hub1,hub2,up\nhub3,hub4,up\nhub4,hub5,up")).nodes == 5
+    assert check(topology=write("3\n0 1 0\n1 0 1\n0 1 0")).edges == 2
     assert check(topology=write("0 1 0\n1 0 1\n0 1 0", "m.adj")).nodes == 3
     assert check(topology=write("% bip weighted\n1 1 0\n1 2 4\n2 2 1\n3 1 0")).nodes == 5
     named = write("7,5,6,9\n0,1,0,0\n1,0,1,0\n0,1,0,1\n0,0,1,0")
@@ -214,6 +218,7 @@ def test_what_only_looks_like_a_header_or_another_format(write):
     [
         ("1,b,a,-88\n1,b,c,-60\n0,b,d,-89", ("b", "d")),
         ("0 2 1 -42\n1 2 3 -54\n2 1 3 -51\n3 2 1 -85", ("1", "2")),
+        ("0 2 1.25\n2 1 1.25\n4 5 0.50", ("4", "5")),
         ("0 2302 1426\n2 1367 2495\n1 2924 2864", ("1426", "2302")),
         ("718,1,10,1407470400\n43,1,10,1376539200\n313,1,10,1369713600", ("1", "313")),
     ],
@@ -330,6 +335,8 @@ def test_contacts(write):
     dated = write("source,target,time\na,b,2026-01-01T10:00\nb,c,2026-01-01 10:02:00\n")
     assert read(trace=dated, round_length=60)[1] == [{ab}, set(), {bc}]
     for content in (
+        "date,time,from,to\n2026-01-01,10:00,b,c\n2026-01-01,9:00,a,b",
+        "id,time,x,y\n1,10,a,b\n2,20,b,c",
         "a,b,time\nb,c,9\na,b,7",
         ",source,target,weight,t\n0,b,c,1,9\n1,a,b,1,7",
         "2026-01-01 10:00 a b\n2026-01-01 10:05 b c",

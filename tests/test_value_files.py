@@ -116,6 +116,9 @@ def test_a_code_page_is_known_by_the_graphs_names(names, page, write):
         "2026-01-01,10:00,b,-0.29\n2026-01-01,10:00,c,3",
         "id,time,sensor,v\n1,1,a,18.61\n2,1,b,0\n3,2,b,-0.29\n4,2,c,3",
         "created_at,entry_id,a,b,c\n2026-01-01,1,0,0,0\n2026-01-02,2,18.61,-0.29,3",
+        "time,1,2,3\n5,0,0,0\n6,18.61,-0.29,3",
+        "sensor,time,value\na,5,18.61\nb,5,-0.29\nc,5,3",
+        "Date;a;b;c\n13.01.2026 9:00;0;0;0\n01.02.2026 8:00;18,61;-0,29;3",
         "time,probe,v\n1,7,0\n1,8,-0.29\n2,7,18.61\n2,9,3",
         "time,north,south,east\n1,0,0,0\n2,18.61,-0.29,3",
     ],
@@ -172,6 +175,7 @@ def test_vectors_and_columns(write):
         ("a,1e999999999\nb,2\nc,3", "line 1"),
         ("1\n2", "2 values, but the graph has 3 nodes"),
         ("", "no data"),
+        ('""', "no data"),
         ("t\n1\n########\n3", "line 3: .* too narrow"),
         ("a,1\nb,########\nc,3", "line 2"),
         ("time,id,v\n1,a,1\nlate,a,2\n3,b,2", "line 3: 'late' is not a time"),
@@ -180,6 +184,8 @@ def test_vectors_and_columns(write):
             "told apart by column 'kind'",
         ),
         ("time,id,v\n1,x,1\n1,y,2\n1,z,3\n2,x,4", "The graph has no x, y, z"),
+        ("time,a,b,c\n1,1,2,3\n2,1,5,2,3", "line 3: it has 5 cells"),
+        ("date,a,b,c\n01/02/2026,1,2,3\n02/01/2026,4,5,6", "line 2: .* ISO form"),
         ("kw\n1\n2\nTotal\n3", "line 4: 'Total'"),
         ("*Vertices 3", "this is Pajek"),
         ("[" * 100_000, "nested too deeply"),
@@ -198,6 +204,8 @@ def test_refusals(content, message, write):
 def test_what_only_looks_like_a_log_or_a_total(write):
     assert read(write("id,load,time\na,1,2\nb,3,4"), "ab") == {"a": [100, 200], "b": [300, 400]}
     assert read(write("seconds,load,mem\n9,1,1\n7,2,2\n8,3,3"), None)["0"] == [900, 100, 100]
+    weather = write("date,t,sky\n2026-01-01,1,sun\n2026-01-02,2,sun\n2026-01-03,3,fog")
+    assert len(read(weather, None, column="t")) == 3
     assert len(read(write("0\n0.5\n1\n1.5"), None)) == 4
 
 
