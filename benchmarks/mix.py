@@ -16,7 +16,7 @@ from qconsensus.node import Node
 
 from .measuring import measure, spread, table
 
-NODES, PEERS, TURNS = 8, ROOT / "benchmarks/peers", 5
+NODES, PEERS, TURNS = 8, ROOT / "benchmarks/peers", 3
 
 
 def rate(node: Node, dim: int, rounds: int) -> float:
@@ -60,5 +60,5 @@ def compare_tracking(steps: int = 200) -> None:
 
 if __name__ == "__main__":
     head = "rounds/s, by length", "qconsensus", "bare pyzmq", "DISROPT"
-    table(head, (row(*work) for work in ((1, 5000), (10**5, 200))))
+    table(head, (row(*work) for work in ((1, 4000), (10**5, 150))))
     compare_tracking()

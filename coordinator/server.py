@@ -87,14 +87,17 @@ class Server:
         Now and then a turn gives True, which is the time for the caller's slower duties.
         """
         self._keeper.start()
-        while not self._core.closed:
-            self._receive()
-            now = time.monotonic()
-            if look_around := now >= self._looked_at + _LOOK_AROUND_SECONDS:
-                self._looked_at = now
-                self._count_connections()
-            yield look_around
-            self._flush()
+        try:
+            while not self._core.closed:
+                self._receive()
+                now = time.monotonic()
+                if look_around := now >= self._looked_at + _LOOK_AROUND_SECONDS:
+                    self._looked_at = now
+                    self._count_connections()
+                yield look_around
+                self._flush()
+        finally:
+            self._keeper.stop()  # after an exception, heartbeats would keep the nodes waiting
 
     def _receive(self) -> None:
         """Take in all that has arrived, and only then let the core judge who is silent."""

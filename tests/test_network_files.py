@@ -5,7 +5,6 @@ import contextlib
 import gzip
 import io
 import itertools
-import json
 import lzma
 
 import networkx
@@ -33,6 +32,9 @@ GRAPHML = """<?xml version="1.0" encoding="UTF-8"?>
 <node id="1"><data key="d">not a number</data></node><node id="2"/><node id="10"/>
 <edge source="1" target="2"/><edge source="2" target="10"><data key="undeclared"/></edge>
 </graph></graphml>"""
+NODE_LINK = """{"directed": false, "multigraph": false, "graph": {},
+"nodes": [{"id": 1}, {"id": 2}, {"id": 10}],
+"edges": [{"source": 1, "target": 2}, {"source": 2, "target": 10}]}"""
 
 
 def read(**options):
@@ -68,10 +70,7 @@ def read(**options):
         GML.encode("cp1252"),
         GRAPHML,
         GRAPHML.replace("UTF-8", "UTF-16").encode("utf-16"),
-        *(
-            json.dumps(networkx.node_link_data(networkx.path_graph([1, 2, 10]), edges=key))
-            for key in ("edges", "links")
-        ),
+        *(NODE_LINK.replace("edges", key) for key in ("edges", "links")),
         '{"nodes": [1, "2", 10], "rounds": [[[1, 2], ["10", 2]]]}',
         bz2.compress(b"1 2\n2 10"),
         lzma.compress(b"1 2\n2 10"),

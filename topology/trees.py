@@ -53,7 +53,8 @@ def _matrix(graph: Graph) -> Any:
     from scipy.sparse import csr_array
 
     owner, neighbour, _ = graph.rows()
-    return csr_array((np.ones(len(owner)), (owner, neighbour)), shape=(graph.n, graph.n))
+    ends = owner.astype(np.int32), neighbour.astype(np.int32)  # older scipy takes no others
+    return csr_array((np.ones(len(owner)), ends), shape=(graph.n, graph.n))
 
 
 def _search(matrix: Any, root: int) -> tuple[Array, Array]:

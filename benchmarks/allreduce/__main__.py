@@ -22,7 +22,7 @@ from qconsensus.node import Node
 from ..measuring import MIB, figure, spread, table
 
 WORKER = Path(__file__).with_name("worker.py")
-TURNS = 5
+TURNS = 3
 
 Found = dict[str, dict[str, float]]  # by size
 
@@ -81,7 +81,7 @@ def workload(n: int) -> list[str]:
 
 
 def peers(fleet: Fleet) -> None:
-    for n, turns in ((8, TURNS), (32, 3)):
+    for n, turns in ((8, TURNS), (32, 1)):
         contenders = {"qconsensus": ours, "Open MPI": mpi, "gloo": gloo}
         found = [
             {k: run(fleet, n, workload(n)) for k, run in contenders.items()} for _ in range(turns)
@@ -92,7 +92,7 @@ def peers(fleet: Fleet) -> None:
 def secret(fleet: Fleet) -> None:
     ways = {"with a secret": ("--secret-file", "key"), "without": ()}
     found = [
-        {k: ours(fleet, 8, workload(8), *flags) for k, flags in ways.items()} for _ in range(3)
+        {k: ours(fleet, 8, workload(8), *flags) for k, flags in ways.items()} for _ in range(2)
     ]
     compare("ms a call, 8 processes", found)
 
