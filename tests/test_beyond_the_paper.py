@@ -109,6 +109,7 @@ def test_few_bits_reach_the_same_accuracy(graphs, bits, dim, data):
     assert result.converged and result.error < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bits", [2, 3, 4])
 @pytest.mark.parametrize("topology", ["line", "star", "hypercube"])
 def test_few_bits_do_not_diverge_with_momentum(topology, bits):

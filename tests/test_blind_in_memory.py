@@ -144,23 +144,8 @@ def strike(world, struck, faults_left):
         return
     pause = chance.choice((0.3, 0.6, 2)) * TIMEOUT * chance.random()
     fault = chance.choice(("freeze", "reset", "reset peer", "cut", "coordinator", "junk"))
-    if fault == "freeze":
-        host.frozen_until = world.time + pause
-    elif fault == "reset":
-        host.control.broken = True
-    elif fault == "reset peer":
-        for connection in host.outlets.values():
-            connection.broken = True
-    elif fault == "cut":
-        host.cut_until = world.time + pause
-        struck.append(host)
-    elif fault == "coordinator" and world.core:
-        world.kill_coordinator()
-        world.at(world.time + pause, world.start_coordinator)
-    else:
-        for peer, data in chance.sample(list(world.seen), min(20, len(world.seen))):
-            peer.deliver(peer.from_neighbours, data)
-            peer.deliver(peer.from_neighbours, chance.randbytes(12))
+    world.disturb(host, fault, pause)
+    struck += [host] * (fault == "cut")
     if faults_left:
         world.at(world.time + pause + chance.uniform(0, 2), strike, world, struck, faults_left - 1)
 

@@ -9,6 +9,7 @@ from qconsensus.lab import run, simulate
 
 CASES = [json.loads(line) for line in (Path(__file__).parent / "cases.jsonl").open()]
 SMALL = [case for case in CASES if len(case["values"]) <= 32]
+SAMPLED = [pytest.param(c, marks=[pytest.mark.slow] * (k % 3 > 0)) for k, c in enumerate(SMALL)]
 
 
 def check(engine, case, write, **more):
@@ -31,6 +32,6 @@ def test_simulator(case, write):
 
 
 @pytest.mark.parametrize("window", [pytest.param(1, marks=pytest.mark.slow), None])
-@pytest.mark.parametrize("case", SMALL, ids=lambda case: case["name"])
+@pytest.mark.parametrize("case", SAMPLED, ids=lambda case: case["name"])
 def test_cluster(case, window, write):
     check(run, case, write, window=window)

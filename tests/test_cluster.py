@@ -34,7 +34,7 @@ SETTINGS = [
 ]
 
 
-@pytest.mark.parametrize("dim", [None, pytest.param(3, marks=pytest.mark.slow), 70])
+@pytest.mark.parametrize("dim", [None, *(pytest.param(d, marks=pytest.mark.slow) for d in (3, 70))])
 @pytest.mark.parametrize("settings", SETTINGS, ids=lambda s: " ".join(map(str, s.values())))
 def test_cluster_equals_simulator(settings, dim):
     chance = random.Random(str((settings, dim)))

@@ -64,8 +64,8 @@ def test_check_prints_its_object_when_it_refuses(fleet):
 
 
 def test_a_name_cannot_steer_the_terminal(fleet, write):
-    done = fleet.consensus("simulate", topology=write("a b\n\x1b[2Jc d\n")).ends(2)
-    assert "\x1b" not in done.err and r"\x1b[2Jc" in done.err
+    done = fleet.consensus("simulate", topology=write("a b\n\x1b]2Jc d\n")).ends(2)
+    assert "\x1b" not in done.err and r"\x1b]2Jc" in done.err
 
 
 def test_a_node_imports_no_graph_or_plotting_library(fleet):

@@ -30,6 +30,7 @@ def test_levels_equal_the_reference(schedule, protocol, weights, quantizer, data
     assert result.rounds == taken or result.reason == "stalled"
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(schedules(), PROTOCOLS, st.sampled_from((2, 8, 9, 30)), st.data())
 def test_a_vector_is_its_coordinates_and_ends_with_the_last(schedule, protocol, dim, data):

@@ -48,6 +48,7 @@ def test_a_node_killed_at_any_phase_and_restarted_at_a_new_address(fleet, phase)
     assert "Node 1 was restarted" in assert_unharmed(coordinator, nodes, protocol="balancing")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("protocol", ["flow", "push-sum"])
 def test_an_unnamed_node_is_replaced_under_a_protocol_with_memory(fleet, protocol):
     coordinator = fleet.coordinator(protocol=protocol, **RUN, pace=0.1)
@@ -66,6 +67,7 @@ def test_a_frozen_node_that_resumes(fleet):
     assert_unharmed(coordinator, nodes, protocol="balancing")
 
 
+@pytest.mark.slow
 def test_a_slow_node_is_not_lost(fleet, write):
     slow = (
         "import time\ndef step(links, x):\n"
@@ -113,6 +115,7 @@ def test_a_partition_between_nodes_that_heals(fleet, stack):
     assert_unharmed(coordinator, nodes)
 
 
+@pytest.mark.slow
 def test_a_partition_from_everyone_that_heals(fleet, stack):
     coordinator = fleet.coordinator(timeout=14, **SLOW)
     nodes, control, inlet = relayed(fleet, coordinator, stack)

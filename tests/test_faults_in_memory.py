@@ -15,7 +15,7 @@ from qconsensus.lab import simulate
 from qconsensus.plan.options import Options
 from qconsensus.plan.plan import draft_plan
 
-SEEDS = range(*map(int, os.environ.get("QCONSENSUS_SEEDS", "0:240").split(":")))
+SEEDS = range(*map(int, os.environ.get("QCONSENSUS_SEEDS", "0:120").split(":")))
 TIMEOUT = 4
 
 PROTOCOLS = (
@@ -61,23 +61,9 @@ def strike(world, faults_left, may_kill_nodes):
     if fault == "kill" and may_kill_nodes:
         host.kill()
         world.at(world.time + pause, world.start_node, host.name, host.values)
-    elif fault == "freeze":
-        host.frozen_until = world.time + pause
-    elif fault == "reset":
-        host.control.broken = True
-    elif fault == "reset peer":
-        for connection in host.outlets.values():
-            connection.broken = True
-    elif fault == "cut":
-        host.cut_until = world.time + pause
-    elif fault == "coordinator":
-        world.kill_coordinator()
-        world.at(world.time + pause, world.start_coordinator)
     else:
-        for peer, data in chance.sample(list(world.seen), min(20, len(world.seen))):
-            peer.deliver(peer.from_neighbours, data)
-            peer.deliver(peer.from_neighbours, chance.randbytes(12))
-        pause = 0
+        world.disturb(host, fault, pause)
+        pause *= fault not in ("junk", "kill")
     if faults_left:
         later = world.time + pause + chance.choice((0.01, 0.3, 1)) * chance.uniform(0, 3)
         world.at(

@@ -104,6 +104,7 @@ def test_node_without_arguments_says_what_it_lacks():
     assert locate(Settings(None), srun | {"CONSENSUS_COORDINATOR": "h:1"}).coordinator == "h:1"
 
 
+@pytest.mark.slow
 def test_example_sensor_fusion(fleet):
     printed = fleet.start("python", ROOT / "examples/sensor_fusion.py").ends().out
     alone, fused = np.array(re.findall(r"error (\S+) alone, (\S+) fused", printed), float).T

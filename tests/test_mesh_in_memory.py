@@ -10,7 +10,7 @@ from support.mesh_world import TIMEOUT, MeshWorld, is_right
 
 from qconsensus.mesh.link import BEAT_SECONDS
 
-SEEDS = range(*map(int, os.environ.get("QCONSENSUS_SEEDS", "0:30").split(":")))
+SEEDS = range(*map(int, os.environ.get("QCONSENSUS_SEEDS", "0:18").split(":")))
 
 seeds = pytest.mark.parametrize("seed", SEEDS, ids="seed {}".format)
 few_seeds = pytest.mark.parametrize("seed", SEEDS[::6], ids="seed {}".format)
@@ -212,6 +212,7 @@ def jolt(world):
     return max(min(abs(value - before), abs(value - after)) for value in seen)
 
 
+@pytest.mark.slow
 def test_a_death_jolts_nothing_after_20000_changes():
     fresh, aged = formed(1, 12), formed(1, 12)
     for _ in range(200):

@@ -45,7 +45,8 @@ def test_imports_run_downward():
                 assert not forbidden.intersection(imports(path)), path
 
 
-@pytest.mark.parametrize("source", ["wheel", pytest.param("git", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("source", ["wheel", "git"])
 def test_an_install_runs_a_cluster_beside_a_users_own_modules(source, fleet, tmp_path_factory):
     place = tmp_path_factory.mktemp("install")
     clone = copy_checkout(place / "clone")

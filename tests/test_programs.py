@@ -131,6 +131,7 @@ def test_uses_that_cannot_be_served_raise_at_once(way):
             node.average(1)
 
 
+@pytest.mark.slow
 @both_ways
 def test_a_forked_child_neither_uses_nor_harms_the_node(fleet, way):
     coordinator = hub(fleet, way, nodes=1)

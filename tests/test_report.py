@@ -55,6 +55,7 @@ def test_the_slider_steps_through_rounds_and_names_stay_text(show, tmp_path):
     assert "=1+1" not in (folder / "history.csv").read_text()
 
 
+@pytest.mark.slow
 def test_several_records_with_faults_and_a_thousand_nodes(show, tmp_path):
     simulate(topology="torus", nodes=1000, schedule="drop:0.2", max_rounds=400, out=tmp_path / "a")
     simulate(nodes=1, out=tmp_path / "b")

@@ -206,6 +206,25 @@ class World:
         for host in self.hosts.values():
             host.control.broken = True
 
+    def disturb(self, host, fault, seconds):
+        """A fault that passes."""
+        if fault == "freeze":
+            host.frozen_until = self.time + seconds
+        elif fault == "reset":
+            host.control.broken = True
+        elif fault == "reset peer":
+            for connection in host.outlets.values():
+                connection.broken = True
+        elif fault == "cut":
+            host.cut_until = self.time + seconds
+        elif fault == "coordinator" and self.core:
+            self.kill_coordinator()
+            self.at(self.time + seconds, self.start_coordinator)
+        else:
+            for peer, data in self.random.sample(list(self.seen), min(20, len(self.seen))):
+                peer.deliver(peer.from_neighbours, data)
+                peer.deliver(peer.from_neighbours, self.random.randbytes(12))
+
     def to_coordinator(self, connection, data):
         self._routes[connection.route] = connection
         try:
