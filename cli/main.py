@@ -62,7 +62,8 @@ def consensus(version: Version = False) -> None:
 @with_run_options
 def run(options: Options, as_json: Json = False, verbose: Verbose = False) -> int:
     """Run a coordinator and one process for each node."""
-    with Nursery(by_fork=True) as nursery:
+    # For many nodes, a lean interpreter to fork from saves more than its own start costs.
+    with Nursery(by_fork=(options.nodes or 0) <= 100) as nursery:
         return show_run(partial(run_cluster, nursery=nursery), options, as_json=as_json)
 
 
