@@ -82,7 +82,9 @@ def test_a_restarted_worker_resumes_from_calls(fleet, way):
             print(node.average(step * 100.0), flush=True)"""
     steady = script(fleet, coordinator, 0, body)
     script(fleet, coordinator, 1, f"os.environ['DIE'] = ''\n{body}").ends(9)
-    assert script(fleet, coordinator, 1, body).ends().out == "300.0\n400.0\n"
+    # Its last word on step 2 may have died with it, and then that step is done again.
+    resumed = script(fleet, coordinator, 1, body).ends().out
+    assert resumed.removeprefix("200.0\n") == "300.0\n400.0\n"
     assert steady.ends().out.split() == [f"{step * 100.0}" for step in range(5)]
 
 
