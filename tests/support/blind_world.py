@@ -128,7 +128,9 @@ class BlindWorld(World):
             for host, (answer, members, meant_for) in answers.items():
                 if verb == "mix":
                     continue
-                assert (host.name in members) or meant_for != call or host in excused, call
+                # One that was dropped gets the others' answer without counting in it.
+                was_struck = any(name == host.name for _, name in self.faults)
+                assert host.name in members or meant_for != call or was_struck, call
                 mean = sum(value_of(name, call, size) for name in members) / len(members)
                 assert np.array_equal(answer, mean), (call, host.name, members)
                 if host not in excused:

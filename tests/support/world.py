@@ -178,7 +178,7 @@ class World:
         self.time, self.ids, self.scheduler = 0.0, itertools.count(1), getcurrent()
         self.hosts, self.nodes, self.results = {}, {}, {}
         self.answers = defaultdict(list)
-        self.seen = deque(maxlen=200)
+        self.seen, self.faults = deque(maxlen=200), []
         self.core, self.closed = None, False
         self._events, self._routes = [], {}
 
@@ -208,6 +208,7 @@ class World:
 
     def disturb(self, host, fault, seconds):
         """A fault that passes."""
+        self.faults.append((fault, host.name))
         if fault == "freeze":
             host.frozen_until = self.time + seconds
         elif fault == "reset":
