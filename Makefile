@@ -19,7 +19,7 @@ test-slow: .venv/with-test
 test-deploy: .venv/with-test-deploy
 	$(BIN)/pytest -m deploy -q
 
-test-torch: .venv/with-test-torch
+test-torch: .venv/with-torch
 	$(BIN)/pytest -m torch -q
 
 # The oldest release of each dependency that pyproject.toml allows, in an environment of its own.
@@ -39,7 +39,7 @@ lint: .venv/with-dev
 	$(BIN)/pyright --pythonpath $(BIN)/python
 
 # DISROPT is under the GPL, so only this target installs it.
-benchmark: .venv/with-test-torch
+benchmark: .venv/with-torch
 	$(BIN)/pip install --quiet disropt mpi4py tvopt
 	$(BIN)/python -m benchmarks.allreduce peers
 	$(BIN)/python -m benchmarks.mix
@@ -49,6 +49,11 @@ $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
 		{ echo 'Python 3.11 or later is needed. Name one: make PYTHON=python3.12'; exit 1; }
 	$(PYTHON) -m venv .venv
+
+# Not an extra, whose install would replace our own commands while other tests are using them.
+.venv/with-torch: | .venv/with-test
+	$(BIN)/pip install --quiet scikit-learn torch
+	@touch $@
 
 .venv/with-%: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.$(if $(filter core,$*),,[$*])'
