@@ -59,6 +59,9 @@ class _Log:
     def label(self, column: int) -> str:
         return self.header[column] if self.header else f"column {column + 1}"
 
+    def readings(self, sensor: int) -> list[int]:
+        return [i for i in self.numeric if i != sensor and not heads_names(self.label(i))]
+
     def is_headed_by(self, nodes: set[str]) -> bool:
         return 2 * len(nodes.intersection(map(self.label, self.numeric))) > len(self.numeric) > 1
 
@@ -74,38 +77,41 @@ def last_readings(table: Table, header: Header, nodes: Nodes, columns: Sequence[
     sensor = _sensor_column(log, known)
     if sensor is None or (log.is_headed_by(known) and set(table.column(sensor)) != known):
         new = _last_of_each_column(log, nodes, columns)
+        rest = f" and the sensors' values in {describe_columns(header, *log.numeric)}"
     else:
-        new = _last_row_of_each_sensor(log, sensor, nodes, columns)
+        values = [table.find_column(header, column, "--column") for column in columns]
+        new = _last_row_of_each_sensor(log, sensor, nodes, values)
+        rest = (
+            f", the sensor in {describe_columns(header, sensor)} and its value in "
+            f"{describe_columns(header, *(values or log.readings(sensor)))}"
+        )
     if new is None:
         return None
-    table.file.form = f"a log with the time in {describe_columns(header, when)}"
+    table.file.form = f"a log with the time in {describe_columns(header, when)}{rest}"
     table.file.notice(
         f"a log, so the last reading of each of {counted(len(table.rows), 'sensor')} is used."
     )
     return new
 
 
-def _last_row_of_each_sensor(
-    log: _Log, sensor: int, nodes: Nodes, columns: Sequence[str]
-) -> Header:
-    table, names = log.table, log.table.column(sensor)
-    values = [i for i in log.numeric if i != sensor and not heads_names(log.label(i))]
+def _last_row_of_each_sensor(log: _Log, sensor: int, nodes: Nodes, picked: list[int]) -> Header:
+    table, names, values = log.table, log.table.column(sensor), log.readings(sensor)
     repeats = len(set(names)) < len(names)
-    is_timed = (log.is_stamped or log.starts_with_time) and not columns
+    is_timed = (log.is_stamped or log.starts_with_time) and not picked
     if not values or not (repeats or is_timed):
         return None
     is_remark = sensor > values[-1] and not heads_names(log.label(sensor))
-    if is_remark and columns and set(names).isdisjoint(nodes or ()):  # as in date, temperature, sky
+    if is_remark and picked and set(names).isdisjoint(nodes or ()):  # as in date, temperature, sky
         return None
     _refuse_mixed_quantities(log, names)
     order = _in_time_order(table, log.times) if repeats else range(len(names))
     latest = {names[at]: at for at in order}
     rows = [latest[name] for name in natural_order(latest)]
-    kept = [sensor, *values] if uses_names(latest, nodes) else values
-    cells = [table.column(i) for i in kept]
+    named, values = [sensor] * uses_names(latest, nodes), picked or values
+    cells = [table.column(i) for i in named + values]
     table.rows[:] = [[column[at] for column in cells] for at in rows]
     table.lines[:] = [table.lines[at] for at in rows]
-    return ["name" if i == sensor else log.label(i) for i in kept]
+    return ["name"] * len(named) + [*map(log.label, values)]
 
 
 def _last_of_each_column(log: _Log, nodes: Nodes, columns: Sequence[str]) -> Header:

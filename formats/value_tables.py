@@ -45,7 +45,10 @@ def read_value_table(
             )
         row += [""] * (width - len(row))
 
-    picked = [table.find_column(header, column, "--column") for column in columns]
+    if is_recast:  # it has kept just the columns that were asked for, as its last ones
+        picked = list(range(width - len(columns), width))
+    else:
+        picked = [table.find_column(header, column, "--column") for column in columns]
     name_column = _name_column(table, header, known, picked)
     if not picked:
         used = (i for i in range(width) if (header and header[i]) or any(r[i] for r in table.rows))
@@ -62,11 +65,12 @@ def read_value_table(
     if not picked:
         raise file.error("it has names but no values.", table.lines[0])
     names = None if name_column is None else _names(table, name_column)
-    file.form += f", with the values in {describe_columns(header, *picked)}"
-    if name_column is not None:
-        file.form += f" and the names in {describe_columns(header, name_column)}"
-    if names is None and not is_recast:
-        _refuse_gaps(table, len(nodes or ()))
+    if not is_recast:
+        file.form += f", with the values in {describe_columns(header, *picked)}"
+        if name_column is None:
+            _refuse_gaps(table, len(nodes or ()))
+        else:
+            file.form += f" and the names in {describe_columns(header, name_column)}"
     return _numbers(table, header, picked), names
 
 

@@ -209,6 +209,17 @@ def test_what_only_looks_like_a_log_or_a_total(write):
     assert len(read(write("0\n0.5\n1\n1.5"), None)) == 4
 
 
+@pytest.mark.parametrize("header", ["", "when,sensor,heat,damp\n"])
+def test_a_logs_columns_are_numbered_as_in_the_file(header, write):
+    path = write(header + "2026-05-03,a,1,40\n2026-05-03,b,2,50\n2026-05-04,a,3,60")
+    assert read(path, "ab", column=3) == {"a": 300, "b": 200}
+    assert read(path, "ab", column=[4, 3]) == {"a": [6000, 300], "b": [5000, 200]}
+    assert read(path, None, column=4) == {"0": 6000, "1": 5000}
+    sensor, value = ("'sensor'", "'damp'") if header else (2, 4)
+    account = f"the sensor in column {sensor} and its value in column {value};"
+    assert any(account in notice for notice in simulate(values=path, column=4).notices)
+
+
 def test_a_year_is_picked_among_other_headings(write):
     path = write("Land,Code,2022,2023\nA,AA,1,1010\nB,BB,2,2020")
     assert read(path, None, column="2023") == {"0": 101000, "1": 202000}
