@@ -1,7 +1,9 @@
 # A mesh whose readings are the pods' numbers. No real cluster has run this file; see docs/deploy.md.
 #
+#   docker build -t IMAGE . && docker push IMAGE
+#   consensus keygen cluster.secret
 #   kubectl create secret generic qconsensus --from-file=key=cluster.secret
-#   kubectl apply -f deploy/kubernetes/mesh.yaml      # after setting `image` to your own build
+#   kubectl apply -f deploy/kubernetes/mesh.yaml      # after setting `image` to IMAGE
 #   kubectl scale statefulset mesh --replicas 10
 apiVersion: v1
 kind: Service

@@ -1,8 +1,10 @@
 # Four workers under a blind coordinator. No real cluster has run this file; see docs/deploy.md.
 #
+#   docker build -t IMAGE . && docker push IMAGE
+#   consensus keygen cluster.secret
 #   kubectl create secret generic qconsensus --from-file=key=cluster.secret
 #   kubectl create configmap train --from-file=train.py=examples/train_linear_model.py
-#   kubectl apply -f deploy/kubernetes/train.yaml     # after setting `image` to your own build
+#   kubectl apply -f deploy/kubernetes/train.yaml     # after setting `image` to IMAGE
 apiVersion: v1
 kind: Service
 metadata: {name: coordinator}
