@@ -3,11 +3,10 @@
 A coordinator passes its events through here first, and decides what a change means for its work.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from ..errors import InputError
+from ..errors.checks import check_seconds
 from ..errors.log import logger
 from ..errors.wording import listed, nodes
 from ..monitor.result import Dropped
@@ -74,10 +73,7 @@ class Membership:
         any_name: bool = False,
     ) -> None:
         """`first_epoch` must differ from an earlier coordinator's."""
-        if join_timeout is not None and not 0 < join_timeout < math.inf:
-            raise InputError(
-                f"--join-timeout takes a positive number of seconds, not {join_timeout}."
-            )
+        check_seconds(join_timeout, "--join-timeout")
         # Shorter finds faults sooner. A large fleet beats less often, or beats are all it does.
         self.beat_seconds = min(timeout / 8, max(1.0, len(names) / _BEATS_PER_SECOND))
         self.roster, self.journal = Roster(names, self.beat_seconds, any_name=any_name), journal

@@ -9,7 +9,8 @@ from ..errors.log import is_log_shown
 from ..monitor.observer import Observer
 from ..monitor.recorder import Recorder
 from ..monitor.result import Result
-from ..plan.plan import Plan, protocol_spec
+from ..plan.plan import Plan
+from ..protocols.custom import protocol_spec
 from ..wire.address import Address
 from ..wire.limits import reserve_descriptors
 from .nurseries import Nursery, check_fork

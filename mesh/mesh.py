@@ -10,9 +10,10 @@ from typing import Any, Self
 import numpy as np
 
 from ..errors import InputError
+from ..errors.checks import is_within
 from ..formats.one_value import node_value
 from .core import View
-from .runner import DEFAULT_Q, Runner, Settings, is_within, run
+from .runner import DEFAULT_Q, Runner, Settings, run
 
 # So that a node that is turned away hears of it on entering, and one that is taken is counted.
 _ENTER_SECONDS = 1.0

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import numbers
 import os
 import random
 import secrets
@@ -11,9 +10,9 @@ import threading
 import time
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from ..errors import InputError, RunError
+from ..errors.checks import is_within
 from ..errors.wording import cause
 from ..protocols.inputs import Numbers
 from ..topology.names import node_name
@@ -50,11 +49,6 @@ class Settings:
 
     def seeds(self) -> list[Address]:
         """Checks the other settings too."""
-        for name in ("bind", "advertise", "metrics"):
-            if not isinstance(place := getattr(self, name), str | None):
-                raise InputError(f"{name} takes HOST:PORT as text, not {place!r:.60}.")
-        if not isinstance(path := vars(self)["secret_file"], str | os.PathLike | None):
-            raise InputError(f"secret_file takes a path, not {path!r:.60}.")
         if self.join and self.neighbours:
             raise InputError("--neighbour fixes the links, and --join chooses them. Give one.")
         if not is_within(self.q, 1, 10**18) or self.q % 1:
@@ -67,10 +61,6 @@ class Settings:
         if len(found) > MAX_LINKS or not all(address.port for address in found):
             raise InputError(f"{flag} takes up to {MAX_LINKS} addresses, and none with port 0.")
         return found
-
-
-def is_within(number: Any, low: Any, high: Any) -> bool:
-    return isinstance(number, numbers.Real) and low <= number <= high
 
 
 class Runner:

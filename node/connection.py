@@ -1,14 +1,14 @@
 """Puts a node together from its settings, on real sockets."""
 
 import contextlib
-import math
 import os
 import secrets
 from collections.abc import Generator
 from dataclasses import dataclass
 
 from ..errors import InputError
-from ..protocols.catalog import Protocol
+from ..errors.checks import check_seconds
+from ..protocols.catalog import Protocol, Step
 from ..protocols.custom import find_protocol
 from ..topology.names import node_name
 from ..wire.address import Address, own_addresses
@@ -29,7 +29,7 @@ class Settings:
     secret_file: str | os.PathLike[str] | None = None
     insecure: bool = False
     timeout: float | None = None
-    protocol: str | None = None
+    protocol: str | Step | None = None
     job: str = ""  # of a launcher whose rank 0 has started the coordinator
 
 
@@ -37,8 +37,7 @@ class Settings:
 def connect(settings: Settings, keys: Keys | None = None) -> Generator[Member]:
     """A member that has joined. On the way out it tells the coordinator why it is leaving."""
     name = None if settings.name is None else node_name(settings.name)
-    if settings.timeout is not None and not 0 < settings.timeout < math.inf:
-        raise InputError(f"--timeout takes a positive number of seconds, not {settings.timeout}.")
+    check_seconds(settings.timeout, "--timeout")
     coordinator = Address.of_this_host(settings.coordinator or "", "--coordinator")
     if not coordinator.port:
         raise InputError("--coordinator needs the port that the coordinator printed, not 0.")

@@ -9,6 +9,7 @@ from types import TracebackType
 from typing import Any, NamedTuple, Self, overload
 
 from ..errors import InputError
+from ..protocols.catalog import Step
 from .connection import Settings, connect
 from .launchers import locate
 from .member import Member
@@ -42,7 +43,7 @@ class Node:
         secret_file: str | os.PathLike[str] | None = None,
         insecure: bool = False,
         timeout: float | None = None,
-        protocol: str | None = None,
+        protocol: str | Step | None = None,
     ) -> None:
         self._settings = Settings(
             coordinator, name, bind, advertise, secret_file, insecure, timeout, protocol

@@ -1,11 +1,14 @@
 """A blind cluster's checked settings, and its network for whoever the members are."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
+from ..errors.checks import is_within
 from ..topology.generators import generate, is_generated
 from ..topology.graph import Graph
 from ..topology.network import Network
@@ -55,7 +58,7 @@ class BlindPlan:
         return network
 
 
-def blind_plan(options: Options, max_nodes: int | None) -> BlindPlan:
+def blind_plan(options: Options, max_nodes: Any) -> BlindPlan:
     """Takes `Options.chosen`, since it matters here what the user left to the default."""
     for option in fields(options):
         if options.is_given(option.name) and option.name in PACED_ONLY:
@@ -66,6 +69,8 @@ def blind_plan(options: Options, max_nodes: int | None) -> BlindPlan:
         raise InputError("With --blind, values stay floats, or with -Q are rounded down to levels.")
     if not names_a_graph(options):
         options = replace(options, topology="complete")
+    if not (max_nodes is None or (is_within(max_nodes, 0, math.inf) and max_nodes % 1 == 0)):
+        raise InputError(f"--max-nodes takes a whole number, not {max_nodes!r:.60}.")
     _check_count(max(options.nodes or 1, max_nodes or 1))
     reading = options.reading()
     network = load(options, reading)[0]
@@ -83,7 +88,7 @@ def blind_plan(options: Options, max_nodes: int | None) -> BlindPlan:
     network.check()
     if options.bits and not network.weights.symmetric:
         raise InputError("--bits needs symmetric --weights. Use those, or leave --bits out.")
-    places = [*network.names, *map(str, range(network.n, max_nodes or 0))]
+    places = [*network.names, *map(str, range(network.n, int(max_nodes or 0)))]
     q = options.Q if exact and options.quantizer == "floor" else None
     return BlindPlan(options, network, places, spec if anew else None, q, reading.notices)
 

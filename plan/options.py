@@ -172,6 +172,8 @@ class Options:
     @staticmethod
     def chosen(**given: Any) -> "Options":
         """Options that remember which of them the user set."""
+        if unknown := given.keys() - Options.__dataclass_fields__.keys():
+            raise TypeError(f"{min(unknown)} is not an option here")
         options = Options(**given)
         options._given = frozenset(name for name, value in given.items() if value is not None)
         return options

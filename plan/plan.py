@@ -1,10 +1,8 @@
 """A run's checked settings. Bad input is found here, before any process starts."""
 
-import inspect
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 from msgspec import structs
 
@@ -153,7 +151,7 @@ class Plan:
 
 def draft_plan(options: Options) -> Plan:
     """What the options say, read but not yet held against the protocol's needs."""
-    protocol = find_protocol(protocol_spec(options.protocol))
+    protocol = find_protocol(options.protocol)
     reading = options.reading()
     if not protocol.weighted and options.weights != "metropolis":
         reading.notices.append(f"{protocol.name} chooses its own weights; --weights is ignored.")
@@ -163,17 +161,3 @@ def draft_plan(options: Options) -> Plan:
         network = replace(network, on_tree=True)
     logger("plan").info("plan: %d nodes, %s", network.n, protocol.name)
     return Plan(options, network, protocol, numbers, reading.notices)
-
-
-def protocol_spec(protocol: Any) -> str:
-    """A function is named by its file, since each node has to load it for itself."""
-    if not callable(protocol):
-        return str(protocol)
-    name = getattr(protocol, "__qualname__", "<")
-    file = protocol.__code__.co_filename if inspect.isfunction(protocol) else ""
-    if not file.endswith(".py") or "<" in name or protocol.__module__ == "__main__":
-        raise InputError(
-            "Nodes load a protocol from its file. Define it at the top level of a module of its "
-            "own, and pass that function or 'FILE.py:NAME'."
-        )
-    return f"{file}:{name}"

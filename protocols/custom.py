@@ -5,12 +5,13 @@ protocol by its digest, which is compared and nothing more.
 """
 
 import hashlib
+import inspect
 import sys
 import traceback
 from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -42,7 +43,22 @@ def promise(
     return mark
 
 
-def find_protocol(spec: str) -> Protocol:
+def protocol_spec(protocol: Any) -> str:
+    """A function is named by its file, since each node has to load it for itself."""
+    if not callable(protocol):
+        return str(protocol)
+    name = getattr(protocol, "__qualname__", "<")
+    file = protocol.__code__.co_filename if inspect.isfunction(protocol) else ""
+    if not file.endswith(".py") or "<" in name or protocol.__module__ == "__main__":
+        raise InputError(
+            "Nodes load a protocol from its file. Define it at the top level of a module of its "
+            "own, and pass that function or 'FILE.py:NAME'."
+        )
+    return f"{file}:{name}"
+
+
+def find_protocol(given: object) -> Protocol:
+    spec = protocol_spec(given)
     if spec in BUILT_IN:
         return BUILT_IN[spec]
     file, _, name = spec.rpartition(":")

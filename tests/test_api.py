@@ -15,6 +15,7 @@ from support.processes import ROOT, wait_until
 from support.reference import outcome
 
 import qconsensus
+from qconsensus.coordinator import Coordinator
 from qconsensus.errors import InputError, RunError
 from qconsensus.lab import check, run, simulate
 from qconsensus.node import Node
@@ -95,6 +96,32 @@ def test_values_in_every_form():
 def test_bad_arguments_raise_our_error(options):
     with pytest.raises(InputError):
         simulate(**options)
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        (Node, {"coordinator": 5555}),
+        (Node, {"coordinator": "127.0.0.1:1", "bind": 6000}),
+        (Node, {"coordinator": "127.0.0.1:1", "timeout": "5"}),
+        (Node, {"coordinator": "127.0.0.1:1", "secret_file": 2.5}),
+        (Coordinator, {"bind": 6000}),
+        (Coordinator, {"join_timeout": "5"}),
+        (Coordinator, {"nodes": 1, "max_nodes": 2.5}),
+    ],
+)
+def test_an_argument_of_the_wrong_type_is_named(kind, options):
+    flag = "--" + list(options)[-1].replace("_", "-")
+    with pytest.raises(InputError, match=f"{flag} takes"), kind(**options):
+        pass
+
+
+def test_a_node_takes_a_function_as_protocol():
+    with (
+        Coordinator(nodes=1, blind=False, protocol=saboteur.step) as hub,
+        Node(hub.address, protocol=saboteur.step) as node,
+    ):
+        assert node.average(2.0) == 2
 
 
 def test_a_script_without_a_main_guard_prints_only_its_own_lines(fleet, write):

@@ -12,6 +12,7 @@ from ..errors.wording import quoted
 _FORM = re.compile(
     r"(?:tcp://)?(?:\[(?P<v6>[\w:.%-]+)\]|(?P<host>[\w.*-]*))(?::(?P<port>\d{1,5}))?"
 )
+_IPV4 = re.compile(r"[0-9]+(\.[0-9]+){3}")
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,9 @@ class Address:
     port: int  # 0 lets the system pick
 
     @staticmethod
-    def parse(text: str, option: str, *, needs_port: bool = True) -> "Address":
+    def parse(text: object, option: str, *, needs_port: bool = True) -> "Address":
+        if not isinstance(text, str):
+            raise InputError(f"{option} takes HOST:PORT as text, not {text!r:.60}.")
         bare_v6 = not needs_port and text.count(":") > 1 and not text.startswith(("[", "tcp:"))
         found = _FORM.fullmatch(f"[{text}]" if bare_v6 else text.strip())
         if not found or len(text) > 300 or int(found["port"] or 0) > 65535:
@@ -62,7 +65,7 @@ class Address:
 
     @property
     def is_numeric(self) -> bool:
-        return self.is_v6 or bool(re.fullmatch(r"[0-9]+(\.[0-9]+){3}", self.host))
+        return self.is_v6 or bool(_IPV4.fullmatch(self.host))
 
     @property
     def is_link_local(self) -> bool:
@@ -98,7 +101,8 @@ class Address:
     def local_host(self) -> str | None:
         """This machine's address on the way to this numeric one. No packet is sent."""
         try:
-            family, kind, _, _, to = socket.getaddrinfo(self.host, 9, type=socket.SOCK_DGRAM)[0]
+            host = self.host.encode()  # text would have every forked node import the IDNA codec
+            family, kind, _, _, to = socket.getaddrinfo(host, 9, type=socket.SOCK_DGRAM)[0]
             with socket.socket(family, kind) as probe:
                 probe.connect(to)
                 return _host_of(probe.getsockname())

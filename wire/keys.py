@@ -6,6 +6,7 @@ import re
 import secrets
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import zmq
 from zmq.utils import z85
@@ -41,9 +42,11 @@ def write_secret(path: Path) -> None:
         raise InputError(f"Cannot write {path}: {error.strerror}.") from None
 
 
-def read_keys(path: str | os.PathLike[str] | None) -> Keys | None:
+def read_keys(path: Any) -> Keys | None:
     if path is None:
         return None
+    if not isinstance(path, str | bytes | os.PathLike):
+        raise InputError(f"--secret-file takes a path, not {path!r:.60}.")
     try:
         with open(path, "rb") as file:
             data = file.read(_MAX_FILE_BYTES)

@@ -1,0 +1,17 @@
+"""Checks of arguments that come from a user's program, where no parser has seen them."""
+
+import math
+import numbers
+from typing import Any
+
+from . import InputError
+
+
+def is_within(number: Any, low: Any, high: Any) -> bool:
+    return isinstance(number, numbers.Real) and low <= number <= high
+
+
+def check_seconds(seconds: object, flag: str) -> None:
+    """None stands for the default."""
+    if seconds is not None and (seconds in (0, math.inf) or not is_within(seconds, 0, math.inf)):
+        raise InputError(f"{flag} takes a positive number of seconds, not {seconds!r:.60}.")
