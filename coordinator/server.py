@@ -105,7 +105,7 @@ class Server:
         with lock:
             self._beat()
             wait = min(core.wake_at - time.monotonic(), _LOOK_AROUND_SECONDS)
-            zmq.zmq_poll([(self._router, int(zmq.POLLIN))], max(0, math.ceil(wait * 1000)))
+            zmq.zmq_poll([(self._router, sockets.POLLIN)], max(0, math.ceil(wait * 1000)))
         looked_at = time.monotonic()
         # A flood must not keep the loop from its other duties.
         for _ in range(1000 + 8 * self._places):

@@ -23,8 +23,6 @@ from ..wire.limits import reserve_descriptors
 Sender = Callable[[Bytes], None]
 Receiver = Callable[[], Bytes | None]
 
-_POLLIN = int(zmq.POLLIN)
-
 
 class Transport(Protocol):
     def now(self) -> float: ...
@@ -79,6 +77,7 @@ class ZmqTransport:
         insecure: bool,
     ) -> None:
         self._coordinator, self._bind, self._advertise = coordinator, bind, advertise
+        reserve_descriptors(0, "A node")  # neighbours may call before this node has called any
         self._sockets = sockets.Sockets(keys, insecure=insecure)
         self._attempts = itertools.count()
         self._target: Address | None = None
@@ -164,7 +163,7 @@ class ZmqTransport:
 
     def wait(self, seconds: float, *, neighbours: bool) -> bool:
         inlet = self._inlet if neighbours else None
-        polled = [(entry[0], _POLLIN) for entry in (self._control, inlet) if entry]
+        polled = [(entry[0], sockets.POLLIN) for entry in (self._control, inlet) if entry]
         if not polled:
             time.sleep(seconds)
             return False

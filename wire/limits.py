@@ -10,6 +10,9 @@ import numpy as np
 from ..errors import InputError
 from ..protocols.arrays import MAX_DIMENSION
 
+if sys.platform != "win32":
+    import resource
+
 MAX_FRAME_BYTES = 2**20
 # An input of the greatest length, as floats and as levels.
 MAX_MESSAGE_BYTES = 16 * MAX_DIMENSION + 2**20
@@ -27,8 +30,6 @@ def reserve_descriptors(count: int, purpose: str) -> None:
     """Raise this process's limit on open files if need be. libzmq would hang or abort at it."""
     if sys.platform == "win32":
         return
-    import resource
-
     needed = count + _SPARE_DESCRIPTORS
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     ceiling = 2**20 if hard == resource.RLIM_INFINITY else hard

@@ -21,7 +21,7 @@ _BRIEF_WAIT_MS = 50
 _LAST_WORDS_MS = 2000
 
 # Plain integers: pyzmq's enums cost a microsecond in every call.
-_NOBLOCK, _MORE = int(zmq.NOBLOCK), int(zmq.SNDMORE)
+_NOBLOCK, _MORE, POLLIN = int(zmq.NOBLOCK), int(zmq.SNDMORE), int(zmq.POLLIN)
 _EVENTS = zmq.EVENT_ACCEPTED | zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED
 _ZAP_ENDPOINT = "inproc://zeromq.zap.01"
 # Below this, copying a message is cheaper than keeping track of it.
@@ -76,7 +76,8 @@ class Sockets:
             socket.set(zmq.CURVE_SECRETKEY, self._keys.server_secret)
             socket.set(zmq.CURVE_SERVER, 1)
             socket.set(zmq.ZAP_DOMAIN, b"qconsensus")
-        watch = self.watch(socket)
+        # Nobody asks about a neighbour's handshake, and each event costs the I/O thread a message.
+        watch = self.watch(socket, zmq.EVENT_DISCONNECTED if kind == zmq.PULL else _EVENTS)
         try:
             socket.bind(f"tcp://{numeric}")
         except zmq.ZMQError as error:
@@ -103,9 +104,9 @@ class Sockets:
             socket.set(zmq.CURVE_SECRETKEY, self._keys.client_secret)
         return socket
 
-    def watch(self, socket: Socket) -> "Watch":
+    def watch(self, socket: Socket, kinds: int = _EVENTS) -> "Watch":
         endpoint = f"inproc://watch-{next(self._watches)}"
-        socket.monitor(endpoint, _EVENTS)
+        socket.monitor(endpoint, kinds)
         events = self._context.socket(zmq.PAIR)
         # A full event queue would block libzmq's I/O thread.
         events.set(zmq.RCVHWM, 0)
@@ -160,7 +161,7 @@ class Watch:
         self.accepted = self.handshakes = self.ended = 0
 
     def update(self) -> "Watch":
-        while self.events.poll(0):
+        while zmq.zmq_poll([(self.events, POLLIN)], 0):
             (event,) = struct.unpack_from("=H", self.events.recv_multipart()[0])
             if event == zmq.EVENT_DISCONNECTED:
                 self.ended += 1
