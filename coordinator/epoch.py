@@ -89,7 +89,7 @@ class Epoch:
                 self._state = np.empty(
                     (len(self.members), self.monitor.rules.dimension), self.monitor.dtype
                 )
-            self._state[index] = message.values.array()
+            self._state[index] = message.values.view()
             self._answers[index] = Dropped(message.dropped_messages, message.dropped_connections)
         else:
             self._answers[index] = message

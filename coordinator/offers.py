@@ -16,7 +16,6 @@ from ..protocols.sums import NO_WEIGHT
 from ..wire import messages as m
 from ..wire.codec import PeerError
 from ..wire.layout import difference, spell
-from ..wire.packed import unpack
 
 
 @dataclass(frozen=True)
@@ -29,16 +28,16 @@ class Offer:
 
 def read_offer(plan: Plan, offer: m.Offer) -> Offer:
     """Raises PeerError unless the offer is one that a node could have made."""
-    values, levels = unpack(offer.values), unpack(offer.levels)
-    if values is None:
+    if offer.values is None:
         return Offer(offer.done, None)
+    values, levels = offer.values.view(), offer.levels and offer.levels.view()
     shape = (1, math.prod(offer.shape))
     if values.shape != shape or values.dtype != np.float64 or min(offer.shape, default=1) < 1:
         raise PeerError("values of the wrong shape or type")
     if plan.q is None:
         fine = levels is None and np.abs(values).max() <= MAX_UNQUANTIZED
     else:
-        fine = levels is not None and (levels.shape, levels.dtype) == (shape, np.int64)
+        fine = levels is not None and (levels.shape, levels.dtype.kind) == (shape, "i")
         fine = fine and levels is not None and magnitude(levels) <= plan.protocol.max_level
     if not fine or len(offer.shape) > 32:
         raise PeerError("levels of the wrong shape, type or size")
@@ -75,7 +74,9 @@ def gather(plan: Plan, offers: dict[str, Offer]) -> Inputs:
     if not weights.any():
         raise InputError(NO_WEIGHT)
     size = len(names), rows[0].values.shape[1]
-    whole = Inputs(np.empty(size), np.empty(size, np.int64) if plan.q else None, rows[0].shape)
+    kinds = {row.levels.dtype for row in rows if row.levels is not None}
+    levels = np.empty(size, np.result_type(*kinds)) if kinds else None
+    whole = Inputs(np.empty(size), levels, rows[0].shape)
     for i, name in reversed(list(enumerate(names))):
         row = rows.pop()
         whole.values[i] = row.values

@@ -31,7 +31,7 @@ class Goal:
         """For each round."""
         low, high = measures.low, measures.high
         if self._kind in ("average", "exact"):
-            met = np.maximum(high - self._mean, self._mean - low).max(axis=1) <= self._near
+            met = np.maximum((high - self._mean).max(1), (self._mean - low).max(1)) <= self._near
         else:
             met = (high - low).max(axis=1) <= (self._kind == "adjacent")
         if self._epsilon is None:

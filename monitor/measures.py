@@ -21,6 +21,11 @@ class Measures:
     v: Array
     v_min: Array
 
+    def widest(self) -> "Measures":
+        """Without the columns of all coordinates but the one with the widest spread."""
+        at = [int((self.high - self.low).max(axis=0).argmax())]
+        return Measures(self.low[:, at], self.high[:, at], self.total[:, at], self.v, self.v_min)
+
 
 def scale_exponent(state: Array) -> int:
     """Floats are measured against their spread, so that tiny values do not square to zero."""
@@ -55,20 +60,21 @@ def measure(states: Array, exponent: int) -> Measures:
 def measure_state(state: Array, exponent: int) -> Measures:
     """Of one state (nodes, coordinates), however long its rows."""
     step = max(8, _PIECE // len(state))
-    parts = [
-        measure(state[None, :, i : i + step], exponent) for i in range(0, state.shape[1], step)
-    ]
-    return Measures(
-        np.concatenate([part.low for part in parts], axis=1),
-        np.concatenate([part.high for part in parts], axis=1),
-        np.concatenate([part.total for part in parts], axis=1),
-        np.sum([part.v for part in parts], axis=0),
-        np.sum([part.v_min for part in parts], axis=0),
-    )
+    ends = np.empty((3, 1, state.shape[1]), state.dtype)
+    squares: list[tuple[Array, Array]] = []
+    for start in range(0, state.shape[1], step):
+        part = measure(state[None, :, start : start + step], exponent)
+        ends[:, :, start : start + step] = part.low, part.high, part.total
+        squares.append((part.v, part.v_min))
+    return Measures(*ends, *(np.sum(parts, axis=0) for parts in zip(*squares)))
 
 
 def floor_mean(state: Array) -> Array:
     """The exact floor of each coordinate's mean, although the sum may pass 64 bits."""
     n, step = len(state), max(8, _PIECE // len(state))
-    parts = (np.divmod(state[:, i : i + step], n) for i in range(0, state.shape[1], step))
-    return np.concatenate([whole.sum(axis=0) + rest.sum(axis=0) // n for whole, rest in parts])
+    means: list[Array] = []
+    for piece in (state[:, i : i + step] for i in range(0, state.shape[1], step)):
+        whole = (piece // n).sum(axis=0)
+        # Both terms may wrap around, but their difference is below n².
+        means.append(whole + (piece.sum(axis=0) - n * whole) // n)
+    return np.concatenate(means)

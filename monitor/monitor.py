@@ -66,6 +66,7 @@ class Monitor:
         self._all_tracked = first.values.shape[2] == start.shape[1]
         self._goal = self._whole_goal = Goal(plan, start, self.rules.guard_bits, self._exponent)
         if not self._all_tracked:
+            self._whole_goal.start = self._whole_goal.start.widest()
             self._goal = Goal(plan, first.values[0], self.rules.guard_bits, self._exponent)
         self._invariants = Invariants(plan, self._goal, self._exponent)
         self._stalls = Stalls(plan, first, float(self._goal.start.v[0]))

@@ -82,7 +82,8 @@ def _arrays(outcome: Outcome) -> dict[str, Any]:
     arrays = {"result_names": np.array(names, str), "values": values, "levels": levels}
     arrays["names"] = np.array((monitor or outcome).plan.network.names, str)
     if monitor:
-        arrays |= {"inputs": monitor.inputs.values, "input_levels": monitor.inputs.levels}
+        arrays["inputs"], given = monitor.inputs.values, monitor.inputs.levels
+        arrays["input_levels"] = None if given is None else given.astype(np.int64, copy=False)
         arrays |= {"true_average": outcome.average, **_samples(monitor)}
     return {name: array for name, array in arrays.items() if array is not None}
 

@@ -16,7 +16,7 @@ from ..errors.log import logger
 from ..protocols.custom import Interruption
 from ..wire import messages as m
 from ..wire.codec import PeerError, VersionError, encode
-from .transport import Transport
+from .transport import Receiver, Transport
 
 _HELLO_SECONDS = 0.25
 _DEFAULT_PATIENCE_SECONDS = 60.0
@@ -27,6 +27,7 @@ _MIN_PATIENCE_SECONDS = 10.0
 _REDIAL_SECONDS = _HANDSHAKE_SECONDS = 3.0
 # A new connection costs an epoch, so a busy machine may keep the coordinator quiet for this long.
 _QUIET_SECONDS = 2.0
+_WAKES_PER_SECOND, _LEAST_DEAF_SECONDS = 500, 0.05
 
 _COMMANDS = (m.Welcome, m.Start, m.Tick, m.Fetch, m.Finish, m.Halt, m.Lineup, m.Ask)
 
@@ -114,6 +115,14 @@ class Session:
     def beat_seconds(self) -> float:
         beat = self.welcome.beat_seconds if self.welcome else _HELLO_SECONDS
         return beat if self.joined else min(beat, _HELLO_SECONDS)
+
+    def receiver(self, short: bool) -> Receiver:
+        """It waits for neighbours alone, and is deaf to the coordinator meanwhile.
+
+        The more nodes, the longer that may be, or their waking would be most of a machine's work.
+        """
+        seconds = min(self.join().nodes / _WAKES_PER_SECOND, self.beat_seconds / 4)
+        return self.transport.receiver(short, max(seconds, _LEAST_DEAF_SECONDS))
 
     def join(self) -> m.Welcome:
         while not self.welcome:

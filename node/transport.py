@@ -42,8 +42,8 @@ class Transport(Protocol):
 
     def sender(self, address: str) -> Sender: ...
 
-    def receiver(self, short: bool) -> Receiver:
-        """Gives a neighbour's next message, waiting only briefly. `short` is what to expect."""
+    def receiver(self, short: bool, seconds: float) -> Receiver:
+        """Gives a neighbour's next message, or None after `seconds`. `short` is what to expect."""
         ...
 
     def wait(self, seconds: float, *, neighbours: bool) -> bool:
@@ -157,8 +157,9 @@ class ZmqTransport:
                 self._outlets[address].connect(f"tcp://{numeric}")
         return partial(sockets.send, self._outlets[address])
 
-    def receiver(self, short: bool) -> Receiver:
+    def receiver(self, short: bool, seconds: float) -> Receiver:
         assert self._inlet
+        self._inlet[0].set(zmq.RCVTIMEO, math.ceil(seconds * 1000))
         return partial(sockets.receive, self._inlet[0], True, short)
 
     def wait(self, seconds: float, *, neighbours: bool) -> bool:

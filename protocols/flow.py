@@ -21,13 +21,16 @@ def flow(links: Links, x: Array) -> Array:
     """transfer ← gain · a_ij · (x_j − x_i) + momentum · transfer, then x_i ← x_i + Σ transfer."""
     rules, wiring, memory = links.rules, links.wiring, links.memory
     gains, moved = wiring.scaled_weights(rules.gain), np.empty_like(x)
+    if rules.momentum and not links.round:
+        memory["transfer"] = np.zeros((len(gains), x.shape[1]), np.int64)
     blocks = [(slice(None), coded_gaps(links, x))] if rules.bits else links.gap_blocks(x)
     for columns, gaps in blocks:
-        transfer = _times(gaps, gains, wiring.halves)
+        transfer = _scale(gaps, gains, wiring.halves)
         if rules.momentum:
+            last = memory["transfer"][:, columns]
             if links.round:
-                transfer += _times(memory[f"from {columns.start}"], rules.momentum, wiring.halves)
-            memory[f"from {columns.start}"] = transfer
+                _scale(last, rules.momentum, wiring.halves)
+            transfer = np.add(last, transfer, out=last)
         block = np.add(x[:, columns], links.sum(transfer), out=moved[:, columns])
         if (rules.momentum or rules.bits) and max(magnitude(block), magnitude(transfer)) >= _LIMIT:
             raise RunError(
@@ -37,13 +40,13 @@ def flow(links: Links, x: Array) -> Array:
     return moved
 
 
-def _times(rows: Array, factor: Array | int, halves: Array) -> Array:
-    """rows · factor for a fixed-point factor, to the nearest integer, in parts to fit 64 bits."""
+def _scale(rows: Array, factor: Array | int, halves: Array) -> Array:
+    """rows ← rows · factor for a fixed-point factor, to the nearest integer, in parts that fit."""
     low = rows & ((1 << FRACTION_BITS) - 1)
     low *= factor
     low += halves
     low >>= FRACTION_BITS
-    high = rows >> FRACTION_BITS
-    high *= factor
-    high += low
-    return high
+    rows >>= FRACTION_BITS
+    rows *= factor
+    rows += low
+    return rows

@@ -46,7 +46,7 @@ class Inputs:
     """Values and their levels: a row for each node. `levels` is None without a quantizer."""
 
     values: Array
-    levels: Array | None
+    levels: Array | None  # int64, or narrower where they came over the wire
     shape: tuple[int, ...]
 
     def rows(self, order: Array | slice) -> "Inputs":
@@ -58,8 +58,8 @@ class Inputs:
         if self.levels is None:
             return self.values
         if not guard_bits:
-            return self.levels
-        state = np.ascontiguousarray(self.levels << guard_bits)
+            return self.levels.astype(np.int64, copy=False)
+        state = np.left_shift(self.levels, guard_bits, dtype=np.int64, order="C")
         flat = self.values.ravel(), self.levels.ravel()
         for start in range(0, state.size, _PIECE):
             piece = slice(start, start + _PIECE)

@@ -41,16 +41,15 @@ class Packed(Record, frozen=True):
 
     def array(self) -> Array:
         """As int64 or float64. It may share the message's memory."""
-        wide = np.float64 if self.code == "f8" else np.int64
-        return np.require(unpack_numbers(self.code, self.data), wide, "A").reshape(self.shape)
+        return np.require(self.view(), np.float64 if self.code == "f8" else np.int64, "A")
+
+    def view(self) -> Array:
+        """As it lies in the message: perhaps narrow, and not aligned."""
+        return unpack_numbers(self.code, self.data).reshape(self.shape)
 
 
 def pack(array: Array | None) -> Packed | None:
     return None if array is None else Packed.of(array)
-
-
-def unpack(packed: Packed | None) -> Array | None:
-    return None if packed is None else packed.array()
 
 
 def pack_numbers(array: Array) -> tuple[Code, memoryview]:

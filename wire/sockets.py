@@ -6,6 +6,7 @@ import struct
 import threading
 from typing import Any
 
+import numpy as np
 import zmq
 from zmq.utils import z85
 
@@ -231,7 +232,10 @@ def _joined(socket: Socket, first: Bytes) -> Bytes:
         frame = socket.recv(copy=False)
         if (size := size + len(frame)) <= MAX_MESSAGE_BYTES and len(frame):
             frames.append(frame.buffer)
-    return b"".join(frames) if size <= MAX_MESSAGE_BYTES else b""
+    if size > MAX_MESSAGE_BYTES:
+        return b""
+    # numpy asks the kernel for huge pages, which spares a fault for every 4 KiB.
+    return np.concatenate([np.frombuffer(frame, np.uint8) for frame in frames]).data
 
 
 # The compiled class under pyzmq's Python wrapper, which only adds options that we do not use.

@@ -382,7 +382,7 @@ class BlindMember(Member):
 
     def _new_receivers(self) -> tuple[Receiver, Receiver]:
         """For long notes, and for short ones."""
-        return self._transport.receiver(False), self._transport.receiver(True)
+        return self.session.receiver(False), self.session.receiver(True)
 
     def _halt(self) -> None:
         if self._peers:

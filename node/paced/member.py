@@ -15,7 +15,7 @@ from ...protocols.inputs import Inputs, Numbers, levels_of, quantize, values_of
 from ...protocols.runner import Runner
 from ...wire import messages as m
 from ...wire.codec import PeerError
-from ...wire.packed import Packed, pack, to_words, unpack
+from ...wire.packed import Packed, pack, to_words
 from ..member import Failure, Member, checked_weight, log
 from ..session import Session
 from .neighbours import Neighbours
@@ -162,7 +162,7 @@ class PacedMember(Member):
         inputs = (
             self._inputs
             if start.values is None
-            else Inputs(start.values.array(), unpack(start.levels), start.shape)
+            else Inputs(start.values.array(), start.levels and start.levels.array(), start.shape)
         )
         own = self._own_protocol
         protocol = own if own and own.digest == rules.protocol else BUILT_IN.get(rules.protocol)
@@ -178,7 +178,7 @@ class PacedMember(Member):
             raise PeerError("a start of the wrong shape")
         if start.reconnect:
             session.transport.forget_neighbours()
-        receive = session.transport.receiver(width < 4096)
+        receive = session.receiver(width < 4096)
         links = PeerLinks(rules, receive, session, start.epoch, start.index)
         neighbours = Neighbours(session.transport, start.index)
         runner = Runner(protocol, links, state)

@@ -15,14 +15,18 @@ from ...protocols.links import MAX_EXCHANGES_PER_ROUND, Links
 from ...protocols.rules import Rules
 from ...protocols.wiring import Wiring
 from ...wire.codec import PeerError
-from ...wire.limits import keep_freed_memory
+from ...wire.limits import MAX_FRAME_BYTES, keep_freed_memory
 from ...wire.messages import Status
 from ...wire.rows import decode_value, fits, value_encoder
 from ..transport import Receiver
 from .neighbours import Neighbourhood
 
-# With a few links, the arithmetic on this many columns stays in the processor's cache.
-_BLOCK_COLUMNS = 4096
+# With a few links, the arithmetic on this many columns stays in the processor's cache. On fewer,
+# numpy would first copy each link's weight into a buffer.
+_BLOCK_COLUMNS = 8192
+# A longer row goes in pieces that each fit a frame, so nothing has to be joined. This many are on
+# their way at once, which keeps a link busy and the same memory in use.
+_PIECE_COLUMNS, _PIECES_AHEAD = MAX_FRAME_BYTES // 8 - _BLOCK_COLUMNS, 3
 
 
 class Overseer(Protocol):
@@ -53,6 +57,7 @@ class PeerLinks(Links):
         # For one number, Python's own integers are exact too, and several times quicker.
         self._one_level = rules.quantizer == "floor" and rules.dimension == 1 and not self._foreign
         self._first, self._exchange, self._bytes = 0, 0, 0
+        self._most_exchanges = MAX_EXCHANGES_PER_ROUND + rules.dimension // _PIECE_COLUMNS
         self._rounds: list[Neighbourhood] = []
         self._early: dict[tuple[int, int], dict[int, Any]] = {}
         self.bytes_sent: list[int] = []
@@ -77,12 +82,9 @@ class PeerLinks(Links):
         return heard
 
     def gap_blocks(self, x: Array) -> Iterable[tuple[slice, Array]]:
-        heard, width = self._now.heard, x.shape[1]
-        if width <= _BLOCK_COLUMNS or self._foreign or len(heard) < len(self._now.weights):
+        if x.shape[1] <= _BLOCK_COLUMNS or self._foreign:
             return super().gap_blocks(x)
-        self._send_all(x[0])
-        found = self._gather(heard, width, x.dtype.kind)
-        return _blocks([found[sender] for sender in heard], x)
+        return self._long_gaps(x)
 
     def trade(self, x: Array, share: int) -> Array:
         if not self._one_level:
@@ -148,8 +150,27 @@ class PeerLinks(Links):
         top[1:] &= ~np.logical_or.accumulate(top[:-1])
         return top
 
-    def _send_all(self, row: list[int] | Array) -> None:
-        data = self._encode(self.round, self._exchange, row)
+    def _long_gaps(self, x: Array) -> Iterator[tuple[slice, Array]]:
+        """Each piece of the row is an exchange of its own."""
+        heard, links = self._now.heard, len(self._now.weights)
+        step = _BLOCK_COLUMNS * max(1, 4 // max(links, 1))
+        pieces = [x[0, at : at + _PIECE_COLUMNS] for at in range(0, x.shape[1], _PIECE_COLUMNS)]
+        for ahead, piece in enumerate(pieces[:_PIECES_AHEAD]):
+            self._send_all(piece, ahead)
+        for number, piece in enumerate(pieces):
+            rows, first = self._gather(heard, len(piece), x.dtype.kind), number * _PIECE_COLUMNS
+            if number + _PIECES_AHEAD < len(pieces):
+                self._send_all(pieces[number + _PIECES_AHEAD], _PIECES_AHEAD - 1)
+            for start in range(0, len(piece), step):
+                own = piece[start : start + step]
+                gaps = (np.empty if len(heard) == links else np.zeros)((links, len(own)), x.dtype)
+                for sender, at in heard.items():
+                    gaps[at] = rows[sender][start : start + step]
+                gaps -= own
+                yield slice(first + start, first + start + len(own)), gaps
+
+    def _send_all(self, row: list[int] | Array, ahead: int = 0) -> None:
+        data = self._encode(self.round, self._exchange + ahead, row)
         for send in self._now.senders.values():
             send(data)
             self._bytes += len(data)
@@ -208,7 +229,7 @@ class PeerLinks(Links):
         if not (
             (round_, exchange) > (self.round, self._exchange)
             and round_ < self._first + len(self._rounds)
-            and 0 <= exchange < MAX_EXCHANGES_PER_ROUND
+            and 0 <= exchange < self._most_exchanges
             and sender in self._rounds[round_ - self._first].heard
             and len(row) <= self.max_width
             and self._early.setdefault((round_, exchange), {}).setdefault(sender, row) is row
@@ -226,14 +247,3 @@ class PeerLinks(Links):
         self._overseer.wait_at(
             Status(epoch=self._epoch, round=self.round, exchange=self._exchange, missing=missing)
         )
-
-
-def _blocks(rows: list[Array], x: Array) -> Iterator[tuple[slice, Array]]:
-    step = _BLOCK_COLUMNS * max(1, 8 // max(len(rows), 1))
-    for start in range(0, x.shape[1], step):
-        own = x[:, columns := slice(start, start + step)]
-        gaps = np.empty((len(rows), own.shape[1]), x.dtype)
-        for at, row in enumerate(rows):
-            gaps[at] = row[columns]
-        gaps -= own
-        yield columns, gaps

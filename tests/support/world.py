@@ -8,6 +8,7 @@ dead without a sign.
 import heapq
 import itertools
 from collections import defaultdict, deque
+from functools import partial
 
 from greenlet import getcurrent, greenlet
 
@@ -143,11 +144,11 @@ class Host:
 
         return send
 
-    def receiver(self, short):
-        return self._receive
+    def receiver(self, short, seconds):
+        return partial(self._receive, seconds)
 
-    def _receive(self):
-        self._block(0.05, self.from_neighbours)
+    def _receive(self, seconds):
+        self._block(seconds, self.from_neighbours)
         return self.from_neighbours.popleft() if self.from_neighbours else None
 
     def wait(self, seconds, *, neighbours):
