@@ -120,7 +120,8 @@ class Epoch:
             return
         first, rules = monitor.round + len(self._unjudged_rounds), monitor.rules
         numbers = max(rules.dimension, len(self.members) * len(rules.tracked))
-        count = 1 if self._unjudged else self._plan.window(first, numbers, monitor.foreseen)
+        rate = len(self._rounds) / max(now - self._ticked_at, 1e-6)
+        count = 1 if self._unjudged else self._plan.window(first, numbers, monitor.foreseen, rate)
         self._rounds = self._plan.network.rounds(first, count)
         self._ticked_at = now
         self._ask(self._ticker.ticks(first, self._rounds), Report, first)

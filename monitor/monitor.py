@@ -24,6 +24,7 @@ from .theory import Connectivity, Invariants, Seen, guarantees
 
 # After a check of all coordinates fails at round k, the next is at least k/8 rounds later.
 _CHECK_SPACING = 8
+_LAST_LEVELS = 3.5
 
 
 @dataclass(frozen=True)
@@ -171,6 +172,8 @@ class Monitor:
         if levels > 0 and self.spread < 0.99 * before[1]:
             fall = math.log(before[1] / self.spread) / (self.round - before[0])
             self.foreseen = max(1.0, math.log(2 * levels) / fall)
+        elif 0 < levels <= _LAST_LEVELS:
+            self.foreseen = self.round / 16  # a guess, since the last levels go in long steps
         self._b, self._eta = int(window.seen.b[last]), float(window.seen.eta[last])
         self.state = window.trace.values[last] if self._all_tracked else None
         if self.history:

@@ -27,8 +27,9 @@ TRACKED_COORDINATES = 8
 
 # A window's states and, for a changing graph, its links are held in memory at once.
 _WINDOW_NUMBERS = 2**20
-_FIRST_WINDOW_ROUNDS, _USUAL_WINDOW_ROUNDS = 8, 128
+_FIRST_WINDOW_ROUNDS, _USUAL_WINDOW_ROUNDS, _LAST_WINDOW_ROUNDS = 8, 128, 16
 _FIRST_WINDOW_MESSAGES = 24  # from a node
+_LONG_WINDOW_SECONDS = 2.0  # progress is known only between windows
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,14 +132,21 @@ class Plan:
         low, high = (float(f"{x:.4g}") for x in laplacian_extremes(self.network.round(0).wiring))
         return tune(max(low, high * 1e-14), high, self.options.bits or 0)
 
-    def window(self, round_: int, numbers_per_round: int, foreseen: float = math.inf) -> int:
-        """How many rounds to grant next. Those past the end are wasted, so it starts small and
-        stops at the `foreseen` end.
+    def window(
+        self, round_: int, numbers_per_round: int, foreseen: float = math.inf, rate: float = 0.0
+    ) -> int:
+        """How many rounds to grant next, if they go at `rate` a second.
+
+        Those past the end are wasted, so it starts small and stops at the `foreseen` end. While
+        that is far off it grows faster, since each barrier also breaks the nodes' stride.
         """
         options, degree = self.options, self._rows_per_round / self.network.n
         least = min(max(1, round(_FIRST_WINDOW_MESSAGES / degree)), _FIRST_WINDOW_ROUNDS)
         usual = min(max(least, round_ // 2), _USUAL_WINDOW_ROUNDS)
-        wanted = options.window or max(math.ceil(min(usual, foreseen)), 1, least // 2)
+        if foreseen < math.inf and self.epsilon is None:
+            usual = max(usual, min(4 * round_, foreseen / 2, rate * _LONG_WINDOW_SECONDS))
+        granted = min(usual, foreseen, max(foreseen / 2, _LAST_WINDOW_ROUNDS))
+        wanted = options.window or max(math.ceil(granted), 1, least // 2)
         if not self.network.fixed:
             numbers_per_round = max(numbers_per_round, self._rows_per_round)
         fits = min(max(1, _WINDOW_NUMBERS // numbers_per_round), MAX_WINDOW_ROUNDS)

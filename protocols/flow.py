@@ -12,9 +12,9 @@ from .links import Links
 from .rules import FRACTION_BITS
 
 # Inputs take up to INPUT_BITS, which leaves momentum room to overshoot them 32 times. Below
-# _LIMIT, no step of the next round can wrap around: gains are at most 4.
+# LIMIT, no step of the next round can wrap around: gains are at most 4.
 INPUT_BITS = 54
-_LIMIT = 2**59
+LIMIT = 2**59
 
 
 def flow(links: Links, x: Array) -> Array:
@@ -32,12 +32,16 @@ def flow(links: Links, x: Array) -> Array:
                 _scale(last, rules.momentum, wiring.halves)
             transfer = np.add(last, transfer, out=last)
         block = np.add(x[:, columns], links.sum(transfer), out=moved[:, columns])
-        if (rules.momentum or rules.bits) and max(magnitude(block), magnitude(transfer)) >= _LIMIT:
-            raise RunError(
-                f"flow left its integer range in round {links.round + 1}. "
-                "Use a smaller -Q, or --protocol synchronous."
-            )
+        if (rules.momentum or rules.bits) and max(magnitude(block), magnitude(transfer)) >= LIMIT:
+            raise out_of_range(links.round)
     return moved
+
+
+def out_of_range(round_: int) -> RunError:
+    return RunError(
+        f"flow left its integer range in round {round_ + 1}. "
+        "Use a smaller -Q, or --protocol synchronous."
+    )
 
 
 def _scale(rows: Array, factor: Array | int, halves: Array) -> Array:

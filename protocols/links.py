@@ -13,9 +13,14 @@ import numpy as np
 from .arrays import Array, magnitude
 from .chance import uniform
 from .rules import Rules
-from .wiring import Wiring, ways_of
+from .wiring import Wiring
 
 MAX_EXCHANGES_PER_ROUND = 16
+
+
+def max_width(dimension: int) -> int:
+    """A protocol may send more than its value."""
+    return 8 * dimension + 1024
 
 
 class Links(ABC):
@@ -37,7 +42,7 @@ class Links(ABC):
     def __init__(self, rules: Rules) -> None:
         self.rules = rules
         self.memory = {}
-        self.max_width = 8 * rules.dimension + 1024  # a protocol may send more than its value
+        self.max_width = max_width(rules.dimension)
         self._foreign, self._vetted = ":" in rules.protocol, (-1, 0)
         # A bound on the rows given to `weighted_sum`, if the protocol stays within its inputs.
         self.reach: int | None = None
@@ -93,18 +98,6 @@ class Links(ABC):
         for columns, gaps in self.gap_blocks(x):
             np.add(x[:, columns], self.weighted_sum(gaps), out=mixed[:, columns])
         return mixed
-
-    def trade(self, x: Array, share: int) -> Array:
-        """Each node offers 1/share of the gap to its lowest neighbour, and takes the best offer.
-
-        An offer, or word that there is none, goes only downhill. An answer goes only to an offer.
-        """
-        lead = -self.gaps(x)
-        offer = lead * (self.best(lead) & (lead > 0))
-        offered = self.swap(offer, ways_of(lead > 0, lead < 0))
-        accept = self.best(offered) & (offered > 0)
-        accepted = self.swap(accept, ways_of(offered > 0, offer > 0))
-        return x + self.divide(self.sum(offered * accept - offer * accepted), share)
 
     def weighted_sum(self, rows: Array) -> Array:
         """Link array to node array: Σ a_ij · row, exact until the run's quantizer rounds it."""

@@ -13,8 +13,16 @@ def synchronous(links: Links, x: Array) -> Array:
 
 
 def balancing(links: Links, x: Array) -> Array:
-    """Offer a third of the gap to the lowest neighbour; accept the largest offer."""
-    return links.trade(x, 3)
+    """Offer a third of the gap to the lowest neighbour; accept the largest offer.
+
+    An offer, or word that there is none, goes only downhill. An answer goes only to an offer.
+    """
+    lead = -links.gaps(x)
+    offer = lead * (links.best(lead) & (lead > 0))
+    offered = links.swap(offer, ways_of(lead > 0, lead < 0))
+    accept = links.best(offered) & (offered > 0)
+    accepted = links.swap(accept, ways_of(offered > 0, offer > 0))
+    return x + links.divide(links.sum(offered * accept - offer * accepted), 3)
 
 
 def gossip(links: Links, x: Array) -> Array:

@@ -11,17 +11,22 @@ import numpy as np
 from msgspec import Meta, msgpack
 
 from ..protocols.arrays import Array
+from ..protocols.rules import Int
 from .codec import DECODE_ERRORS, VERSION, Bytes, PeerError
+from .limits import MAX_FRAME_BYTES
 from .packed import Code, pack_numbers, unpack_numbers
 
 Row = list[Any] | Array
 
 # A row up to this long travels as a plain msgpack list, which costs less than a numpy call.
 _SHORT_ROW = 8
+# A row that is sent in pieces of this many numbers needs no joining: each fits a frame.
+PIECE_COLUMNS = MAX_FRAME_BYTES // 8 - 8192
 
 _Version = Annotated[int, Meta(ge=VERSION, le=VERSION)]
 _Short = Annotated[list[int | float | bool], Meta(min_length=1, max_length=_SHORT_ROW)]
 _read_short = msgpack.Decoder(tuple[_Version, int, int, int, int, _Short]).decode
+decode_level = msgpack.Decoder(tuple[_Version, int, int, int, int, tuple[Int]]).decode
 _read_long = msgpack.Decoder(tuple[_Version, int, int, int, int, tuple[Code, memoryview]]).decode
 
 

@@ -18,9 +18,11 @@ from ...wire.codec import PeerError
 from ...wire.packed import Packed, pack, to_words
 from ..member import Failure, Member, checked_weight, log
 from ..session import Session
+from .exchanges import Exchanges
 from .neighbours import Neighbours
 from .peer_links import PeerLinks
 from .rows import as_row
+from .scalars import ScalarRunner
 
 _NO_MORE = "The coordinator has served its last average. Start it with --repeat."
 
@@ -37,9 +39,10 @@ class Answer:
 class _Epoch:
     number: int
     shape: tuple[int, ...]
-    links: PeerLinks
+    guard_bits: int
+    exchanges: Exchanges
     neighbours: Neighbours
-    runner: Runner
+    runner: Runner | ScalarRunner
 
 
 class PacedMember(Member):
@@ -179,10 +182,16 @@ class PacedMember(Member):
         if start.reconnect:
             session.transport.forget_neighbours()
         receive = session.receiver(width < 4096)
-        links = PeerLinks(rules, receive, session, start.epoch, start.index)
+        exchanges = Exchanges(receive, session, start.epoch, start.index, width)
         neighbours = Neighbours(session.transport, start.index)
-        runner = Runner(protocol, links, state)
-        self._epoch = _Epoch(start.epoch, start.shape, links, neighbours, runner)
+        runner = (
+            ScalarRunner(rules, exchanges, state)
+            if ScalarRunner.serves(rules)
+            else Runner(protocol, PeerLinks(rules, exchanges), state)
+        )
+        self._epoch = _Epoch(
+            start.epoch, start.shape, rules.guard_bits, exchanges, neighbours, runner
+        )
         log.info("node %s: epoch %d begins", session.name, start.epoch)
         session.tell(m.Ready(epoch=start.epoch))
 
@@ -190,16 +199,16 @@ class PacedMember(Member):
         if tick.round != epoch.runner.round:
             raise PeerError("a tick out of turn")
         rounds = epoch.neighbours.of_tick(tick)
-        trace = epoch.runner.advance(epoch.links.wirings(tick.round, rounds))
+        trace = epoch.runner.advance(epoch.exchanges.wirings(tick.round, rounds))
         report = m.Report(
             epoch=epoch.number,
             round=tick.round,
             values=to_words(trace.values),
             digests=b"" if trace.digests is None else to_words(trace.digests),
-            bytes_sent=struct.pack(f"<{tick.count}q", *epoch.links.bytes_sent),
+            bytes_sent=struct.pack(f"<{tick.count}q", *epoch.exchanges.bytes_sent),
         )
         self.session.tell(report)
-        self.traffic.bytes_sent += sum(epoch.links.bytes_sent)
+        self.traffic.bytes_sent += sum(epoch.exchanges.bytes_sent)
 
     def _fetch(self, epoch: _Epoch, round_: int) -> None:
         session, state = self.session, epoch.runner.state(round_)
@@ -230,7 +239,7 @@ class PacedMember(Member):
         epoch, self.rounds, state = self._fetched
         self.members = self._names
         if q := session.welcome.q:
-            state = values_of(levels_of(state, epoch.links.rules.guard_bits), q)
+            state = values_of(levels_of(state, epoch.guard_bits), q)
         return Answer(state.reshape(epoch.shape).copy(), self.rounds, finish.converged, finish.text)
 
     def _count(self, done: int) -> None:

@@ -25,6 +25,14 @@ class Neighbourhood:
         # a_ij = weights[j] / denominator, in Python's integers.
         self.denominator = math.lcm(*(row[3] for row in rows))
         self.weights = {row[0]: row[2] * (self.denominator // row[3]) for row in rows}
+        self._gains: list[tuple[int, int, int]] | None = None
+
+    def gains(self, gain: int) -> list[tuple[int, int, int]]:
+        """For each link: the neighbour, its `scaled_weights` and its `halves`. `gain` is fixed."""
+        if self._gains is None:
+            columns = self.wiring.neighbour, self.wiring.scaled_weights(gain), self.wiring.halves
+            self._gains = list(zip(*(column.ravel().tolist() for column in columns)))
+        return self._gains
 
     def narrowed(self, ways: Array) -> "Neighbourhood":
         """The same links, used only in the given directions."""

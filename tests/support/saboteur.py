@@ -7,7 +7,7 @@ import itertools
 import os
 import signal
 
-from qconsensus.protocols import Links, promise
+from qconsensus.protocols import promise
 from qconsensus.protocols.paper import balancing
 
 
@@ -28,4 +28,4 @@ def step(links, x):
                 next_phase()
             return getattr(links, verb)
 
-    return Links.trade(Watched(), x, 3)
+    return balancing(Watched(), x)

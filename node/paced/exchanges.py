@@ -1,0 +1,161 @@
+"""One node's rows to and from its neighbours, as msgpack, exchange by exchange.
+
+A value is used only if it is of this epoch, of an exchange of this tick that is still to come, from
+a neighbour of that round, the first of its kind, and of the right length and type. The coordinator
+ticks again only when all have reported, so no honest value lies beyond the present tick.
+"""
+
+from collections.abc import Collection, Iterator
+from typing import Any, Protocol
+
+from ...protocols.links import MAX_EXCHANGES_PER_ROUND, max_width
+from ...protocols.wiring import Wiring
+from ...wire.codec import DECODE_ERRORS, Bytes, PeerError
+from ...wire.messages import Status
+from ...wire.rows import PIECE_COLUMNS, Row, decode_level, decode_value, fits, value_encoder
+from ..transport import Receiver
+from .neighbours import Neighbourhood
+
+
+class Overseer(Protocol):
+    """Whoever is told how an exchange is going, and may call it off."""
+
+    def wait_at(self, status: Status) -> None:
+        """Rows are overdue. Raises Interruption to end the exchange."""
+
+    def wait(self, *, neighbours: bool) -> bool:
+        """Wait for news. True if it is a neighbour's message."""
+        ...
+
+    def work(self) -> None:
+        """A row has come after all."""
+
+    def drop(self, messages: int) -> None: ...
+
+
+class Exchanges:
+    """Serves one epoch. Each `gather` or `levels` ends an exchange."""
+
+    now: Neighbourhood
+
+    def __init__(
+        self, receive: Receiver, overseer: Overseer, epoch: int, index: int, dimension: int
+    ) -> None:
+        self._receive, self._overseer, self._overdue = receive, overseer, False
+        self._epoch, self._encode = epoch, value_encoder(epoch, index)
+        self._max_width = max_width(dimension)
+        self._most_exchanges = MAX_EXCHANGES_PER_ROUND + dimension // PIECE_COLUMNS
+        self._first = self.round = self._exchange = self._bytes = 0
+        self._rounds: list[Neighbourhood] = []
+        self._early: dict[tuple[int, int], dict[int, Any]] = {}
+        self.bytes_sent: list[int] = []
+
+    def wirings(self, first: int, rounds: list[Neighbourhood]) -> Iterator[Wiring]:
+        """Steps through a tick's rounds, counting the bytes of each."""
+        self._first, self._rounds, self.bytes_sent = first, rounds, []
+        for self.round, self.now in enumerate(rounds, first):
+            self._exchange = self._bytes = 0
+            yield self.now.wiring
+            self.bytes_sent.append(self._bytes)
+        if self._early:
+            self._overseer.drop(sum(map(len, self._early.values())))
+            self._early.clear()
+
+    def send_all(self, row: Row, ahead: int = 0) -> None:
+        """In this exchange, or one that many further on."""
+        data = self._encode(self.round, self._exchange + ahead, row)
+        senders = self.now.senders.values()
+        for send in senders:
+            send(data)
+        self._bytes += len(data) * len(senders)
+
+    def send(self, link: int, row: Row) -> None:
+        data = self._encode(self.round, self._exchange, row)
+        self.now.senders[link](data)
+        self._bytes += len(data)
+
+    def gather(self, heard: Collection[int], width: int, kind: str) -> dict[int, Any]:
+        """This exchange's row from each of these neighbours."""
+        rows = self._kept(heard, width, kind)
+        while len(rows) < len(heard):
+            self._take(self._receive(), rows, heard, width, kind)
+        self._exchange += 1
+        return rows
+
+    def levels(self, heard: Collection[int]) -> dict[int, Any]:
+        """`gather` of one integer. The decoder alone checks a row that comes when it is due."""
+        rows = self._kept(heard, 1, "i") if self._early else {}
+        due = self._epoch, self.round, self._exchange
+        while len(rows) < len(heard):
+            if (data := self._receive()) is not None and not self._overdue:
+                try:
+                    _, epoch, round_, exchange, sender, row = decode_level(data)
+                    if (epoch, round_, exchange) == due and sender in heard and sender not in rows:
+                        rows[sender] = row
+                        continue
+                    if epoch == self._epoch:
+                        self._keep(round_, exchange, sender, row)
+                        continue
+                except (PeerError, *DECODE_ERRORS):
+                    pass
+            self._take(data, rows, heard, 1, "i")
+        self._exchange += 1
+        return rows
+
+    def _kept(self, heard: Collection[int], width: int, kind: str) -> dict[int, Any]:
+        rows = self._early.pop((self.round, self._exchange), {})
+        for sender in list(rows):
+            if not (sender in heard and fits(rows[sender], width, kind)):
+                del rows[sender]
+                self._overseer.drop(1)
+        return rows
+
+    def _take(
+        self,
+        data: Bytes | None,
+        rows: dict[int, Any],
+        heard: Collection[int],
+        width: int,
+        kind: str,
+    ) -> None:
+        """Put a message into `rows`, keep it or drop it. Without one, wait for the next."""
+        if data is None:
+            self._note_waiting(heard, rows)
+            while not self._overseer.wait(neighbours=True):
+                self._note_waiting(heard, rows)
+            return
+        try:
+            epoch, round_, exchange, sender, row = decode_value(data)
+            if epoch != self._epoch:
+                raise PeerError("a value of another epoch")
+            if round_ != self.round or exchange != self._exchange:
+                self._keep(round_, exchange, sender, row)
+            elif sender in heard and sender not in rows and fits(row, width, kind):
+                rows[sender] = row
+            else:
+                raise PeerError("a value that is not due")
+            if self._overdue:
+                self._overdue = False
+                self._overseer.work()
+        except PeerError:
+            self._overseer.drop(1)
+            self._note_waiting(heard, rows)
+
+    def _keep(self, round_: int, exchange: int, sender: int, row: Any) -> None:
+        """Hold on to a value from a neighbour that is ahead."""
+        if not (
+            (round_, exchange) > (self.round, self._exchange)
+            and round_ < self._first + len(self._rounds)
+            and 0 <= exchange < self._most_exchanges
+            and sender in self._rounds[round_ - self._first].heard
+            and len(row) <= self._max_width
+            and self._early.setdefault((round_, exchange), {}).setdefault(sender, row) is row
+        ):
+            raise PeerError("a value that is not due")
+
+    def _note_waiting(self, heard: Collection[int], rows: dict[int, Any]) -> None:
+        missing = tuple(sender for sender in heard if sender not in rows)
+        self._overdue = True
+        self._overseer.wait_at(
+            Status(epoch=self._epoch, round=self.round, exchange=self._exchange, missing=missing)
+        )

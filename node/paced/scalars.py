@@ -1,0 +1,104 @@
+"""The commonest protocols on one level, in Python's integers: the same messages and the same bits.
+
+For one number, numpy's calls cost several times the work. Tests hold these to the simulator.
+"""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from ...protocols.arrays import Array
+from ...protocols.flow import LIMIT, out_of_range
+from ...protocols.rules import FRACTION_BITS, Rules
+from ...protocols.runner import Trace
+from ...protocols.wiring import Wiring
+from .exchanges import Exchanges
+
+Step = Callable[[int], int]
+
+
+def _synchronous(exchanges: Exchanges, rules: Rules) -> Step:
+    def step(own: int) -> int:
+        now, total = exchanges.now, 0
+        exchanges.send_all([own])
+        for neighbour, (level,) in exchanges.levels(now.heard).items():
+            total += now.weights[neighbour] * (level - own)
+        return own + total // now.denominator
+
+    return step
+
+
+def _balancing(exchanges: Exchanges, rules: Rules) -> Step:
+    def step(own: int) -> int:
+        heard = exchanges.now.heard
+        exchanges.send_all([own])
+        levels = exchanges.levels(heard)
+        below = {j: own - levels[j][0] for j in heard if levels[j][0] < own}
+        lowest = max(below, key=below.__getitem__, default=None)
+        for j, lead in below.items():
+            exchanges.send(heard[j], [lead if j == lowest else 0])
+        above = [j for j in heard if levels[j][0] > own]
+        offers = exchanges.levels(set(above))
+        offered = {j: offers[j][0] for j in above if offers[j][0] > 0}
+        best = max(offered, key=offered.__getitem__, default=None)
+        for j in offered:
+            exchanges.send(heard[j], [j == best])
+        answers = exchanges.gather(() if lowest is None else (lowest,), 1, "b")
+        total = 0 if best is None else offered[best]
+        if lowest is not None and answers[lowest][0]:
+            total -= below[lowest]
+        return own + total // 3
+
+    return step
+
+
+def _flow(exchanges: Exchanges, rules: Rules) -> Step:
+    transfers: dict[int, int] = {}
+    momentum = rules.momentum
+
+    def step(own: int) -> int:
+        now, moved = exchanges.now, own
+        exchanges.send_all([own])
+        levels = exchanges.levels(now.heard)
+        for j, gain, half in now.gains(rules.gain):
+            transfer = (levels[j][0] - own) * gain + half >> FRACTION_BITS
+            if momentum:
+                transfer += transfers.get(j, 0) * momentum + half >> FRACTION_BITS
+                transfers[j] = transfer
+            moved += transfer
+        if momentum and max(map(abs, (moved, *transfers.values()))) >= LIMIT:
+            raise out_of_range(exchanges.round)
+        return moved
+
+    return step
+
+
+_STEPS = {"synchronous": _synchronous, "balancing": _balancing, "flow": _flow}
+
+
+class ScalarRunner:
+    """Stands in for a `Runner`."""
+
+    def __init__(self, rules: Rules, exchanges: Exchanges, start: Array) -> None:
+        self._step = _STEPS[rules.protocol](exchanges, rules)
+        self.round, self._levels = 0, [start.item()]
+
+    @staticmethod
+    def serves(rules: Rules) -> bool:
+        is_plain = rules.quantizer == "floor" and not rules.bits
+        return is_plain and rules.dimension == 1 and rules.protocol in _STEPS
+
+    def state(self, round_: int) -> Array | None:
+        back = self.round - round_
+        return (
+            np.array([[self._levels[-1 - back]]], np.int64)
+            if 0 <= back < len(self._levels)
+            else None
+        )
+
+    def advance(self, wirings: Iterable[Wiring]) -> Trace:
+        step, levels = self._step, self._levels[-1:]
+        for _ in wirings:
+            levels.append(step(levels[-1]))
+        self.round, self._levels = self.round + len(levels) - 1, levels
+        return Trace(np.array(levels[1:], np.int64), None)
