@@ -1,10 +1,13 @@
 """Help pages that begin with examples, and group their options by subject."""
 
+import gc
 from collections import defaultdict
 from typing import Any
 
 import typer
 from typer.core import TyperCommand, TyperGroup
+
+from . import USUAL_THRESHOLDS
 
 _GROUPS = {
     "Arguments": "",
@@ -56,6 +59,11 @@ class App(typer.Typer):
             rich_markup_mode=None,
             context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
         )
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        gc.freeze()
+        gc.set_threshold(*USUAL_THRESHOLDS)
+        return super().__call__(*args, **kwargs)
 
     def command(self, name: str | None = None, **settings: Any) -> Any:
         return super().command(name, cls=_Command, **settings)

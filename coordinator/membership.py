@@ -78,7 +78,7 @@ class Membership:
         self.beat_seconds = min(timeout / 8, max(1.0, len(names) / _BEATS_PER_SECOND))
         self.roster, self.journal = Roster(names, self.beat_seconds, any_name=any_name), journal
         self.epoch, self.now, self.timeout = first_epoch, now, timeout
-        self._outbox: list[tuple[bytes, m.Message]] = []
+        self.outbox: list[tuple[bytes, m.Message]] = []
         self._join_timeout = join_timeout or max(timeout, _MIN_JOIN_SECONDS)
         self._joined_at = self._advanced_at = self._started_at = now
         self._uncounted: list[Member] = []
@@ -265,11 +265,11 @@ class Membership:
     # Sending.
 
     def post(self, route: bytes, message: m.Message) -> None:
-        self._outbox.append((route, message))
+        self.outbox.append((route, message))
 
     def post_all(self, message: m.Message) -> None:
-        self._outbox += [(route, message) for route in self.roster.by_route]
+        self.outbox += [(route, message) for route in self.roster.by_route]
 
     def take_outbox(self) -> list[tuple[bytes, m.Message]]:
-        taken, self._outbox = self._outbox, []
+        taken, self.outbox = self.outbox, []
         return taken

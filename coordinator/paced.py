@@ -31,6 +31,8 @@ from .tally import Tally
 # While its connection stands, it gets this many timeouts.
 _IDLE_TIMEOUTS = 10
 
+_ANSWERS = (m.Report, m.Ready, m.State)
+
 
 class _Phase(enum.Enum):
     GATHERING = enum.auto()  # nodes and their inputs
@@ -208,9 +210,11 @@ class PacedCoordinator:
     # Running.
 
     def _from_member(self, member: Member, message: m.Message) -> None:
-        if not self.serving or isinstance(message, m.Status):
+        if isinstance(message, _ANSWERS):
+            self._answer(member, message)
+        elif not self.serving or isinstance(message, m.Status):
             return
-        if isinstance(message, m.Bye):
+        elif isinstance(message, m.Bye):
             self._bye(member, message.reason)
         elif isinstance(message, m.Forfeit):
             self._forfeit(message)
@@ -225,9 +229,11 @@ class PacedCoordinator:
                 self._fail(InputError(text))
             else:
                 self._end(Verdict("failed", text))
-        elif not isinstance(message, m.Ready | m.Report | m.State):
+        else:
             raise PeerError("a message that only the coordinator sends")
-        elif isinstance(epoch := self._state, Epoch) and message.epoch == epoch.number:
+
+    def _answer(self, member: Member, message: m.Message) -> None:
+        if isinstance(epoch := self._state, Epoch) and message.epoch == epoch.number:
             epoch.receive(member, message, self.membership.now)
             if self._began_at is None:
                 self._began_at = epoch.began_at

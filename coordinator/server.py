@@ -120,7 +120,8 @@ class Server:
                 self._membership.reject(route, error)
                 continue
             core.receive(route, message, looked_at)
-            self._flush()
+            if self._membership.outbox:
+                self._flush()
         core.advance(looked_at)
 
     def _count_connections(self) -> None:

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import os
 from typing import Any
 
 from . import InputError
@@ -15,3 +16,8 @@ def check_seconds(seconds: object, flag: str) -> None:
     """None stands for the default."""
     if seconds is not None and (seconds in (0, math.inf) or not is_within(seconds, 0, math.inf)):
         raise InputError(f"{flag} takes a positive number of seconds, not {seconds!r:.60}.")
+
+
+def check_path(path: object, flag: str) -> None:
+    if not isinstance(path, str | bytes | os.PathLike | None):
+        raise InputError(f"{flag} takes a path, not {path!r:.60}.")

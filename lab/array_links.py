@@ -18,7 +18,6 @@ class ArrayLinks(Links):
     def __init__(self, rules: Rules) -> None:
         super().__init__(rules)
         self._adder = lru_cache(maxsize=8)(_adder)
-        self._slots = lru_cache(maxsize=8)(_slots)
 
     def own(self, x: Array) -> Array:
         return x.take(self.wiring.owner, axis=0, mode="clip")
@@ -27,20 +26,6 @@ class ArrayLinks(Links):
         if self._foreign:
             self._vet(x)
         return self._heard(x.take(self.wiring.neighbour, axis=0, mode="clip"), None)
-
-    def mix(self, x: Array) -> Array:
-        slots = self._slots(self.wiring, self.reach) if x.dtype.kind == "i" else None
-        if slots is None:
-            return super().mix(x)
-        heard, below = x.take(slots, axis=0, mode="clip"), self.wiring.common.largest
-        total = heard[0] + heard[1]
-        for slot in range(2, len(slots)):
-            total += heard[slot]
-        total += x if below == len(slots) + 1 else x * (below - len(slots))
-        if self.rules.quantizer != "floor":
-            return self.divide(total, below)
-        total //= below
-        return total
 
     def swap(self, rows: Array, ways: Array | None = None) -> Array:
         if self._foreign:
@@ -78,15 +63,6 @@ class ArrayLinks(Links):
         if ways is not None or not self.wiring.two_way:
             rows[(self.wiring.ways if ways is None else ways) & HEARS == 0] = 0
         return rows
-
-
-def _slots(wiring: Wiring, reach: int | None) -> Array | None:
-    """With equal weights and degrees, all first neighbours can be taken as one contiguous block."""
-    if not (2 <= wiring.same_degree <= _MAX_SLICED_DEGREE and reach):
-        return None
-    if wiring.common.numerators is not None or reach * wiring.common.largest >= 2**62:
-        return None
-    return wiring.neighbour.reshape(-1, wiring.same_degree).T.copy()
 
 
 def _adder(wiring: Wiring, dtype: np.dtype[Any]) -> Any:

@@ -13,6 +13,7 @@ from ..plan.plan import Plan
 from ..protocols.runner import Runner
 from ..wire.limits import keep_freed_memory
 from .array_links import ArrayLinks
+from .even_runner import EvenRunner
 
 # Windows this many times smaller than a node's stay in the processor's cache.
 _CACHE_SHARE = 8
@@ -20,8 +21,12 @@ _CACHE_SHARE = 8
 
 def run_simulator(plan: Plan, recorder: Recorder, observer: Observer, launched_at: float) -> Result:
     network, monitor = plan.network, Monitor(plan, plan.inputs)
-    runner = Runner(plan.protocol, ArrayLinks(monitor.rules), monitor.start())
-    network.round(0)
+    wiring, rules = network.round(0).wiring, monitor.rules
+    runner = (
+        EvenRunner(wiring, monitor.start())
+        if EvenRunner.serves(plan, rules)
+        else Runner(plan.protocol, ArrayLinks(rules), monitor.start())
+    )
     keep_freed_memory()
     began_at = due_at = time.monotonic()
     while not monitor.verdict:
@@ -40,7 +45,7 @@ def run_simulator(plan: Plan, recorder: Recorder, observer: Observer, launched_a
             count = plan.window(monitor.round, _CACHE_SHARE * plan.inputs.values.size)
             rounds = network.rounds(monitor.round, count)
             try:
-                window = runner.advance(round_.wiring for round_ in rounds)
+                window = runner.advance([round_.wiring for round_ in rounds])
             except RunError as error:
                 monitor.give_up(Verdict("failed", str(error)))
             else:

@@ -12,7 +12,7 @@ from collections.abc import Generator, Sequence
 from dataclasses import dataclass
 
 from ..errors import InputError, RunError
-from ..errors.checks import is_within
+from ..errors.checks import check_path, is_within
 from ..errors.wording import cause
 from ..protocols.inputs import Numbers
 from ..topology.names import node_name
@@ -49,6 +49,8 @@ class Settings:
 
     def seeds(self) -> list[Address]:
         """Checks the other settings too."""
+        own_addresses(self.bind, self.advertise)
+        check_path(self.secret_file, "--secret-file")
         if self.join and self.neighbours:
             raise InputError("--neighbour fixes the links, and --join chooses them. Give one.")
         if not is_within(self.q, 1, 10**18) or self.q % 1:

@@ -42,8 +42,10 @@ def measure(states: Array, exponent: int) -> Measures:
     )
     if states.dtype.kind == "i" and states[0].size * magnitude(high - low) ** 2 < 2**53:
         # Every sum is exact in floats too, so these fewer passes give the same bits.
-        above = (states - low[:, None]).reshape(len(states), -1)
-        v_min = np.einsum("ij,ij->i", above, above).astype(float)
+        # Σ(x − low)² is multiplied out: its terms may wrap around, but it does not.
+        flat = states.reshape(len(states), -1)
+        rest = (low * (n * low - 2 * total)).sum(axis=1)
+        v_min = (np.einsum("ij,ij->i", flat, flat) + rest).astype(float)
         mean_part = ((total - n * low).astype(float) ** 2).sum(axis=1) / n
         return Measures(low, high, total, np.maximum(v_min - mean_part, 0), v_min)
     # Integers are subtracted as integers, and only the difference becomes a float.

@@ -1,7 +1,7 @@
 """Runs a protocol over a window of rounds, the same way in a node and in the simulator."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,8 +15,7 @@ _DIGEST_BLOCK = 4096
 _DIGEST_WEIGHTS = random_bits(1, np.arange(_DIGEST_BLOCK + 1)) | np.uint64(1)
 
 
-@dataclass(frozen=True)
-class Trace:
+class Trace(NamedTuple):
     """What the monitor sees of a window. Its size does not depend on the vector's length."""
 
     values: Array  # (rounds, nodes, tracked coordinates)

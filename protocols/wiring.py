@@ -114,6 +114,11 @@ class CommonWeights:
         self.denominators = common[:, None]
         self.largest = 2**63 if self._too_long.any() else int(common.max())
 
+    def shared(self, reach: int | None) -> int:
+        """d, if every link's weight is 1/d and d values up to `reach` add up safely. Else 0."""
+        fits = reach and self.numerators is None and reach * self.largest < 2**62
+        return self.largest if fits else 0
+
     def overflowing(self, reach: int) -> Array:
         """Which nodes' weighted sums could pass 64 bits, if no term is larger than `reach`."""
         large = np.ravel(self.denominators) > 2**62 // max(reach, 1)

@@ -18,6 +18,7 @@ from support.reference import outcome
 from support.relay import Relay, zmtp_messages
 
 from qconsensus.lab import run, simulate
+from qconsensus.wire.rows import PIECE_COLUMNS
 
 SETTINGS = [
     {"weights": "lazy-metropolis"},
@@ -58,6 +59,24 @@ def test_vectors_longer_than_a_frame(protocol):
     options = {"nodes": 3, "topology": "line", "dim": 300_000, "values": "random", "max_rounds": 3}
     options["protocol"] = protocol
     assert (run(**options).array == simulate(**options).array).all()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"weights": "lazy-metropolis"},
+        {"Q": 10**12, "topology": "star", "schedule": "drop:0.3"},
+        *(
+            pytest.param(options, marks=pytest.mark.slow)
+            for options in ({"quantizer": "none"}, {"quantizer": "nearest"}, {"protocol": "flow"})
+        ),
+    ],
+    ids=str,
+)
+def test_a_row_in_more_pieces_than_go_at_once_and_a_last_of_one_number(options):
+    options = {"nodes": 4, "dim": 4 * PIECE_COLUMNS + 1, "values": "random", **options}
+    real, simulated = run(max_rounds=3, **options), simulate(max_rounds=3, **options)
+    assert (real.array == simulated.array).all() and not real.dropped["messages"]
 
 
 def test_bytes_sent_and_the_history_do_not_depend_on_the_window(tmp_path):

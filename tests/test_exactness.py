@@ -13,6 +13,7 @@ from support.reference import as_graphs, levels, outcome, schedules
 
 from qconsensus.errors import InputError
 from qconsensus.lab import simulate
+from qconsensus.monitor.measures import floor_mean, measure_state
 
 RULES = ("metropolis", "lazy-metropolis", "max-degree", "1/9", "0.1", "0.099999999999999999")
 ROUNDINGS = {"floor": math.floor, "nearest": lambda x: math.floor(x + Fraction(1, 2))}
@@ -28,6 +29,25 @@ def test_levels_equal_the_reference(schedule, protocol, weights, quantizer, data
     taken, expected = reference.run(start, rounds, protocol, weights, 25, ROUNDINGS[quantizer])
     assert list(result.levels.values()) == expected
     assert result.rounds == taken or result.reason == "stalled"
+
+
+@given(st.integers(1, 3), st.sampled_from(RULES), st.sampled_from((500, 2**57, 2**60)), st.data())
+def test_a_regular_graph_equals_the_reference(reach, weights, peak, data):
+    n, start = 7, data.draw(levels(7, peak))
+    rounds = [[(i, (i + k) % n) for i in range(n) for k in range(1, reach + 1)]]
+    result = simulate(
+        topology=as_graphs(n, rounds), values=start, Q=1, weights=weights, max_rounds=25
+    )
+    taken, expected = reference.run(start, rounds, "synchronous", weights, 25, math.floor)
+    assert (result.rounds, list(result.levels.values())) == (taken, expected)
+
+
+@given(st.sampled_from((0, 2**40, -(2**60))), st.integers(2, 9), st.data())
+def test_a_state_far_from_zero_is_measured_exactly(offset, n, data):
+    rows = [offset + level for level in data.draw(levels(n, 10**6))]
+    state = np.array(rows)[:, None]
+    assert measure_state(state, 0).v_min[0] == sum((x - min(rows)) ** 2 for x in rows)
+    assert floor_mean(state)[0] == sum(rows) // n
 
 
 @pytest.mark.slow

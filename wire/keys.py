@@ -6,12 +6,12 @@ import re
 import secrets
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import zmq
 from zmq.utils import z85
 
 from ..errors import InputError
+from ..errors.checks import check_path
 
 _PREFIX = "qconsensus-secret-1:"
 _MAX_FILE_BYTES = 4096
@@ -42,11 +42,10 @@ def write_secret(path: Path) -> None:
         raise InputError(f"Cannot write {path}: {error.strerror}.") from None
 
 
-def read_keys(path: Any) -> Keys | None:
+def read_keys(path: str | os.PathLike[str] | None) -> Keys | None:
     if path is None:
         return None
-    if not isinstance(path, str | bytes | os.PathLike):
-        raise InputError(f"--secret-file takes a path, not {path!r:.60}.")
+    check_path(path, "--secret-file")
     try:
         with open(path, "rb") as file:
             data = file.read(_MAX_FILE_BYTES)

@@ -39,6 +39,23 @@ class PeerLinks(Links):
             return super().gap_blocks(x)
         return self._long_gaps(x)
 
+    def mix(self, x: Array) -> Array:
+        below = self.wiring.common.shared(self.reach) if x.shape[1] > _BLOCK_COLUMNS else 0
+        if not below or self.rules.quantizer != "floor":
+            return super().mix(x)
+        # With equal weights no gaps are needed, and narrow rows are added before they are widened.
+        mixed, peak = np.empty_like(x), self.rules.peak
+        kind = np.int32 if peak * below < 2**31 else np.int64
+        for first, piece, rows in self._pieces(x):
+            total = piece.astype(kind)
+            if (share := below - len(self.wiring.owner)) != 1:
+                total *= share
+            for row in rows.values():
+                np.add(total, row, out=total, casting="unsafe")
+            total //= below
+            mixed[0, first : first + len(piece)] = total
+        return mixed
+
     def broadcast(self, x: Array) -> Array:
         if self._foreign:
             self._vet(x)
@@ -70,18 +87,22 @@ class PeerLinks(Links):
         top[1:] &= ~np.logical_or.accumulate(top[:-1])
         return top
 
-    def _long_gaps(self, x: Array) -> Iterator[tuple[slice, Array]]:
-        """Each piece of the row is an exchange of its own."""
+    def _pieces(self, x: Array) -> Iterator[tuple[int, Array, dict[int, Array]]]:
+        """Broadcast a long row, with an exchange for each piece: its start, ours and theirs."""
         exchanges = self._exchanges
-        heard, links = exchanges.now.heard, len(exchanges.now.weights)
-        step = _BLOCK_COLUMNS * max(1, 4 // max(links, 1))
         pieces = [x[0, at : at + PIECE_COLUMNS] for at in range(0, x.shape[1], PIECE_COLUMNS)]
         for ahead, piece in enumerate(pieces[:_PIECES_AHEAD]):
             exchanges.send_all(piece, ahead)
         for number, piece in enumerate(pieces):
-            rows, first = exchanges.gather(heard, len(piece), x.dtype.kind), number * PIECE_COLUMNS
+            rows = exchanges.gather(exchanges.now.heard, len(piece), x.dtype.kind)
             if number + _PIECES_AHEAD < len(pieces):
                 exchanges.send_all(pieces[number + _PIECES_AHEAD], _PIECES_AHEAD - 1)
+            yield number * PIECE_COLUMNS, piece, rows
+
+    def _long_gaps(self, x: Array) -> Iterator[tuple[slice, Array]]:
+        heard, links = self._exchanges.now.heard, len(self.wiring.owner)
+        step = _BLOCK_COLUMNS * max(1, 4 // max(links, 1))
+        for first, piece, rows in self._pieces(x):
             for start in range(0, len(piece), step):
                 own = piece[start : start + step]
                 gaps = (np.empty if len(heard) == links else np.zeros)((links, len(own)), x.dtype)
