@@ -26,14 +26,23 @@ _GROUP_OF = {flag: title for title, flags in _GROUPS.items() for flag in flags.s
 
 
 def _format_help(command: Any, context: Any, formatter: Any) -> None:
-    command.format_usage(context, formatter)
+    # typer adds braces, brackets and Python's types to an argument's name.
+    arguments = {
+        parameter: f"{parameter.metavar}{'...' * (parameter.nargs < 0)}"
+        for parameter in command.get_params(context)
+        if parameter.param_type_name == "argument"
+    }
+    shown = [name if one.required else f"[{name}]" for one, name in arguments.items()]
+    words = ["[OPTIONS]", *shown] if shown else command.collect_usage_pieces(context)
+    formatter.write_usage(context.command_path, " ".join(words))
     command.format_epilog(context, formatter)
     command.format_help_text(context, formatter)
     rows: dict[str, list[tuple[str, str]]] = defaultdict(list)
     for parameter in command.get_params(context):
-        if row := parameter.get_help_record(context):
-            other = "Arguments" if parameter.param_type_name == "argument" else "Other options"
-            rows[_GROUP_OF.get(parameter.opts[0], other)].append(row)
+        if parameter in arguments:
+            rows["Arguments"].append((arguments[parameter], parameter.help))
+        elif row := parameter.get_help_record(context):
+            rows[_GROUP_OF.get(parameter.opts[0], "Other options")].append(row)
     for title in filter(rows.__contains__, _GROUPS):
         with formatter.section(title):
             formatter.write_dl(rows[title])

@@ -9,13 +9,15 @@ from typing import Annotated
 import typer
 
 from ..errors import InputError, RunError
-from ..errors.wording import quoted
+from ..errors.wording import counted, quoted
 from ..lab import launcher
 from ..monitor.observer import Observer
 from ..plan.blind import blind_plan
 from ..plan.options import Options
 from .run_options import MaxNodes
 from .shell import INTERRUPTED, Verbose, option, warn
+
+_OWN_FLAGS = ("--nodes", "--on-loss", "--restarts", "--topology")
 
 
 class _Notices(Observer):
@@ -27,7 +29,7 @@ def launch(
     options: Options,
     script: Annotated[str, typer.Argument(metavar="SCRIPT", help="A Python file, or a program.")],
     arguments: Annotated[
-        list[str] | None, typer.Argument(metavar="[ARGS]...", help="For the script.")
+        list[str] | None, typer.Argument(metavar="ARGS", help="For the script.")
     ] = None,
     restarts: Annotated[
         int, option("--restarts", "N", "Start a node that fails again, up to N times each.")
@@ -38,6 +40,10 @@ def launch(
     """Run a script once for each node. In it, Node() needs no arguments."""
     plan, observer = blind_plan(options, max_nodes), _Notices()
     command = [*_program(script), *(arguments or ())]
+    typed = [word.partition("=")[0] for word in sys.argv]
+    for flag in _OWN_FLAGS:
+        if flag in typed and typed.index(flag) > sys.argv.index(script):
+            warn(f"note: {flag} goes to the script. If it is for launch, put it before the script.")
     for notice in plan.notices:
         warn(f"note: {notice}")
     with observer.catching(signal.SIGINT, signal.SIGTERM):
@@ -46,7 +52,12 @@ def launch(
         return INTERRUPTED
     if done.failures or done.verdict.detail:
         first, *more = done.failures or [done.verdict.detail]
-        raise RunError(first + f" {len(more):,} more failed after it." * bool(more))
+        well = list(done.statuses.values()).count(0)
+        raise RunError(
+            first
+            + f" {len(more):,} more failed after it." * bool(more)
+            + f" {counted(well, 'other')} finished." * bool(well and done.failures)
+        )
     return 0
 
 

@@ -92,7 +92,7 @@ app.command(
 
 @app.command(epilog=examples("consensus check --topology network.graphml --weights 1/5"))
 @guarded
-@with_run_options
+@partial(with_run_options, hidden=("out", "overwrite", "pace", "window", "timeout", "on_loss"))
 def check(options: Options, as_json: Json = False, verbose: Verbose = False) -> int:
     """Say what a network is, and whether a run would accept it."""
     try:
@@ -131,7 +131,7 @@ def _describe(found: Check) -> list[str]:
 @app.command(epilog=examples("consensus report record", "consensus report a b --figures figures"))
 @guarded
 def report(
-    records: Annotated[list[Path], typer.Argument(metavar="DIR...", help="Records from --out.")],
+    records: Annotated[list[Path], typer.Argument(metavar="DIR", help="Records from --out.")],
     out: Annotated[
         Path | None,
         typer.Option(metavar="FILE", help="The page. Default: report.html in the first DIR."),
@@ -143,7 +143,10 @@ def report(
     """Show runs as one web page that works offline."""
     from ..lab.report import write_report
 
-    say(f"Wrote {write_report(records, out, figures)}")
+    say(
+        f"Wrote {write_report(records, out, figures)}"
+        + f", and the figures in {figures}" * bool(figures)
+    )
     return 0
 
 

@@ -36,9 +36,11 @@ def show_mesh(settings: Settings, value: str | None, *, as_json: bool) -> int:
             "A mesh node needs its reading: --value NUMBER, or --value - for a stream."
         )
     settings.seeds()  # a bad option is reported before the first line has come
+    if is_typed := value == "-" and sys.stdin.isatty():
+        warn("Type a reading and press Enter. The node joins with its first.")
     lines: _Lines = input_lines() if value == "-" else iter(())
     first = _first_reading(lines, settings.q) if value == "-" else node_value(value, "--value")
-    line, shown = StatusLine(sys.stdout), None
+    line, shown = StatusLine(sys.stdout, plain=is_typed), None  # redrawing would wipe what is typed
     # Only this thread prints, so the changing line stays whole, and nothing is writing at exit.
     notes = queue.Queue[str](_MAX_WAITING_NOTES)
     with run(settings, first, "--value") as runner:

@@ -14,9 +14,10 @@ TERMINAL_SECONDS, _PIPE_SECONDS = 0.1, 2.0
 
 
 class StatusLine:
-    def __init__(self, stream: TextIO | None = None) -> None:
+    def __init__(self, stream: TextIO | None = None, *, plain: bool = False) -> None:
         self._stream, self._print = (stream, say) if stream else (sys.stderr, warn)
-        self._live, self._shown_at, self._line = self._stream.isatty(), time.monotonic(), ""
+        self._live = self._stream.isatty() and not plain
+        self._shown_at, self._line = time.monotonic(), ""
 
     def is_due(self, *, urgent: bool = False) -> bool:
         interval = TERMINAL_SECONDS if self._live or urgent else _PIPE_SECONDS

@@ -209,6 +209,8 @@ class Membership:
         way_out = "Have every node make every call, or use --on-loss continue."
         if not self.departures[names[0]].is_clean:
             way_out = "Mend that and start it again within --timeout, or use --on-loss continue."
+            if self.departures[names[0]].is_final:  # only our own launcher knows that
+                way_out = "Mend that, or use more --restarts, or --on-loss continue."
         return Loss(
             [name for name in names if hows[name] == hows[names[0]]], hows[names[0]], way_out
         )

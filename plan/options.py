@@ -105,7 +105,7 @@ class Options:
     Q: int = _option(
         1_000_000,
         "Q",
-        "A value is a whole number of levels of 1/Q.",
+        "A value is a whole number of levels of 1/Q. If blind, values stay floats without it.",
         int,
         (1, 10**18),
         flags=("-Q", "--levels-per-unit"),

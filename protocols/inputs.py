@@ -137,7 +137,7 @@ def _too_large(who: str, value: float, q: int, max_level: int) -> InputError:
     way_out = (
         f"Use -Q {10 ** (len(str(fits)) - 1)} or less."
         if fits >= 1
-        else "No Q fits: use larger units, or --quantizer none (if paced, with --protocol synchronous)."
+        else "No Q fits: use larger units, or --quantizer none (if paced, with synchronous)."
     )
     return InputError(
         f"The value {value:g} of node {who} is past this protocol's limit of "

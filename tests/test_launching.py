@@ -86,6 +86,25 @@ def test_launch_tells_of_a_failure(fleet, write):
     assert done.out == "[0] 5.0\n" and "error: Node 1 exited with status 3" in done.err
 
 
+def test_a_worker_that_is_back_too_late_to_catch_up_is_told_so(fleet, write):
+    script = """
+import os, sys, time
+from qconsensus.node import Node
+sys.excepthook = lambda kind, error, trace: print(kind.__name__, error)
+while os.environ["CONSENSUS_RESTARTS"] == "1" and not os.path.exists("done"):
+    time.sleep(0.01)
+with Node() as node:
+    node.average(1.0, weight=not node.calls)
+    if node.name == "1":
+        os.kill(os.getpid(), 9)
+open("done", "w").close()
+"""
+    options = "--nodes", 2, "--on-loss", "continue", "--restarts", 1
+    done = fleet.consensus("launch", *options, write(script, "script.py"), "--topology").ends(1)
+    assert "[1] InputError" in done.out and "the others had finished" in done.out
+    assert "1 other finished" in done.err and "--topology goes to the script" in done.err
+
+
 def test_the_same_script_under_mpirun(fleet):
     if not shutil.which("mpirun"):
         pytest.skip("needs Open MPI")

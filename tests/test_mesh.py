@@ -192,6 +192,20 @@ def test_a_flood_of_readings_prints_at_a_bounded_rate(fleet):
     assert len(node.lines()) < 1000 and all(a != b for a, b in itertools.pairwise(node.lines()))
 
 
+def test_typed_readings_get_a_prompt_and_no_redrawing():
+    ours, theirs = pty.openpty()
+    command, streams = ("consensus-node", "--mesh", "--value", "-"), ("stdin", "stdout", "stderr")
+    with subprocess.Popen(command, env=environment(), **dict.fromkeys(streams, theirs)) as node:
+        seen = b""
+        for awaited, typed in ((b"Type a reading", b"1.5\n"), (b"1 node, settled\r\n", b"")):
+            while awaited not in seen:
+                seen += os.read(ours, 1000)
+            os.write(ours, typed)
+        node.send_signal(signal.SIGINT)
+        assert node.wait(60) == 130 and b"\x1b" not in seen
+    os.close(ours), os.close(theirs)
+
+
 def test_on_a_terminal_it_is_one_changing_line():
     ours, theirs = pty.openpty()
     command = "consensus-node", "--mesh", "--value", "-"

@@ -26,6 +26,11 @@ _SHORT_NUMBERS = 32_768
 # Pieces on their way up and down at once. Enough to keep every level of two trees at work.
 _WINDOW_PIECES = 16
 
+_NOBODY_LEFT = (
+    "All weights are 0, since this node is the only member and has weight 0. If it came back to "
+    "catch up, the others had finished or left by then. Otherwise give it a weight."
+)
+
 _NO_DATA = memoryview(b"")
 _DTYPES = {code: np.dtype("<" + code) for code in ("f4", "f8")}
 
@@ -85,7 +90,7 @@ class Average(Call):
         for piece in set(self._opened()) - self._known.keys():
             (parent, children), ups = self._branch(piece), self._ups.get(piece, {})
             peers |= {parent} if ups is None else set(children) - ups.keys()
-        return peers
+        return peers - {-1}  # the root has no parent, and is stuck only if the call has failed
 
     def finish(self) -> None:
         at = self._at
@@ -145,7 +150,8 @@ class Average(Call):
 
     def _divide(self, piece: int, total: sums.Sum) -> None:
         if not total.weight:
-            raise InputError(sums.NO_WEIGHT)
+            is_last = self._at.number and len(self.members) == 1
+            raise InputError(_NOBODY_LEFT if is_last else sums.NO_WEIGHT)
         with np.errstate(all="ignore"):
             mean = sums.mean_of_limbs(total, self._grid.q) if self._grid else sums.mean(total)
             data = as_bytes(narrowed(mean, self._cuts[piece].type))
