@@ -6,6 +6,7 @@ Usage: python -m benchmarks.release BIN [CASE...], where BIN is the folder with 
 
 import json
 import os
+import statistics
 import sys
 import tempfile
 import time
@@ -13,8 +14,9 @@ from pathlib import Path
 
 from support.processes import ROOT, SCRIPTS, Fleet
 
-from .measuring import ENDLESS, figure, table
+from .measuring import ENDLESS, spread, table
 
+TURNS = 3
 _LAB = ROOT.parent / "shared/data/intel-lab"
 CASES = {
     "lab": (
@@ -67,13 +69,17 @@ def average(fleet: Fleet, folder: Path, case: str) -> Found:
 
 
 def row(case: str, folders: list[Path]) -> list[str]:
+    measured = average if case == "average" else command
     with tempfile.TemporaryDirectory() as scratch, Fleet(scratch) as fleet:
-        old, new = ((average if case == "average" else command)(fleet, f, case) for f in folders)
-    assert old[2] == new[2], f"{case}: the results differ"
-    return [
-        case,
-        *(f"{figure(a)} → {figure(b)} **{a / b:.2f}×**" for a, b in zip(old[:2], new[:2])),
-    ]
+        turns = [[measured(fleet, folder, case) for folder in folders] for _ in range(TURNS)]
+    assert all(old[2] == new[2] for old, new in turns), f"{case}: the results differ"
+
+    def cell(at: int) -> str:
+        old, new = ([found[at] for found in each] for each in zip(*turns))
+        lead = statistics.median(a / b for a, b in zip(old, new))
+        return f"{spread(old)} → {spread(new)} **{lead:.2f}×**"
+
+    return [case, cell(0), cell(1)]
 
 
 if __name__ == "__main__":

@@ -11,8 +11,10 @@ import pytest
 from support.processes import MPIRUN, ROOT, is_running, wait_until
 from support.team import raises
 
+from qconsensus.coordinator import Coordinator
 from qconsensus.errors import InputError, RunError
 from qconsensus.lab import spawn
+from qconsensus.node import Node
 from qconsensus.node.connection import Settings
 from qconsensus.node.launchers import locate
 
@@ -103,6 +105,15 @@ open("done", "w").close()
     done = fleet.consensus("launch", *options, write(script, "script.py"), "--topology").ends(1)
     assert "[1] InputError" in done.out and "the others had finished" in done.out
     assert "1 other finished" in done.err and "--topology goes to the script" in done.err
+
+
+@pytest.mark.slow
+def test_a_call_that_fails_as_its_first_lineup_comes():
+    options = {"nodes": 2, "on_loss": "continue", "join_timeout": 5}
+    with Coordinator(**options) as hub, Node(hub.address) as node:
+        with raises(InputError, "All weights are 0"):
+            node.average(1.0, weight=0)
+        assert node.average(2.0) == 2
 
 
 def test_the_same_script_under_mpirun(fleet):
