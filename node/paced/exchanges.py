@@ -69,14 +69,16 @@ class Exchanges:
             send(data)
         self._bytes += len(data) * len(senders)
 
-    def send(self, link: int, row: Row) -> None:
-        data = self._encode(self.round, self._exchange, row)
-        self.now.senders[link](data)
-        self._bytes += len(data)
+    def send(self, neighbours: Collection[int], row: Row) -> None:
+        if neighbours:
+            data, senders = self._encode(self.round, self._exchange, row), self.now.senders
+            for neighbour in neighbours:
+                senders[neighbour](data)
+            self._bytes += len(data) * len(neighbours)
 
     def gather(self, heard: Collection[int], width: int, kind: str) -> dict[int, Any]:
         """This exchange's row from each of these neighbours."""
-        rows = self._kept(heard, width, kind)
+        rows = self._kept(heard, width, kind) if self._early else {}
         while len(rows) < len(heard):
             self._take(self._receive(), rows, heard, width, kind)
         self._exchange += 1

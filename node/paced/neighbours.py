@@ -19,7 +19,7 @@ class Neighbourhood:
     """One round's links, in the forms that the round loop needs."""
 
     def __init__(self, wiring: Wiring, rows: list[list[int]], senders: dict[int, Sender]) -> None:
-        """`rows` are those of a tick, and `senders` are by row."""
+        """`rows` are those of a tick, and `senders` are by neighbour."""
         self.wiring, self._rows, self.senders = wiring, rows, senders
         self.heard = {row[0]: at for at, row in enumerate(rows) if row[1] & HEARS}
         # a_ij = weights[j] / denominator, in Python's integers.
@@ -37,7 +37,7 @@ class Neighbourhood:
     def narrowed(self, ways: Array) -> "Neighbourhood":
         """The same links, used only in the given directions."""
         rows = [[row[0], used, *row[2:]] for row, used in zip(self._rows, ways.tolist())]
-        senders = {at: send for at, send in self.senders.items() if rows[at][1] & SENDS}
+        senders = {j: self.senders[j] for j, used, *_ in rows if used & SENDS and j in self.senders}
         return Neighbourhood(self.wiring, rows, senders)
 
 
@@ -78,8 +78,8 @@ class Neighbours:
         if any(row[0] not in self._addresses or row[3] < 1 for row in rows):
             raise PeerError("a link without an address or a weight")
         senders = {
-            at: self._transport.sender(self._addresses[row[0]])
-            for at, row in enumerate(rows)
+            row[0]: self._transport.sender(self._addresses[row[0]])
+            for row in rows
             if row[1] & SENDS
         }
         wiring = Wiring(self._nodes, np.zeros(len(rows), np.int64), *links.T.copy())

@@ -66,8 +66,9 @@ class PeerLinks(Links):
         if self._foreign:
             self._vet(rows)
         now = self._exchanges.now if ways is None else self._exchanges.now.narrowed(ways)
-        for link in now.senders:
-            self._exchanges.send(link, rows[link])
+        for neighbour, row in zip(now.weights, rows):
+            if neighbour in now.senders:
+                self._exchanges.send([neighbour], row)
         return self._rows(now, rows)
 
     def sum(self, rows: Array) -> Array:

@@ -32,22 +32,33 @@ def _balancing(exchanges: Exchanges, rules: Rules) -> Step:
     def step(own: int) -> int:
         heard = exchanges.now.heard
         exchanges.send_all([own])
-        levels = exchanges.levels(heard)
-        below = {j: own - levels[j][0] for j in heard if levels[j][0] < own}
-        lowest = max(below, key=below.__getitem__, default=None)
-        for j, lead in below.items():
-            exchanges.send(heard[j], [lead if j == lowest else 0])
-        above = [j for j in heard if levels[j][0] > own]
-        offers = exchanges.levels(set(above))
-        offered = {j: offers[j][0] for j in above if offers[j][0] > 0}
-        best = max(offered, key=offered.__getitem__, default=None)
-        for j in offered:
-            exchanges.send(heard[j], [j == best])
-        answers = exchanges.gather(() if lowest is None else (lowest,), 1, "b")
-        total = 0 if best is None else offered[best]
-        if lowest is not None and answers[lowest][0]:
-            total -= below[lowest]
-        return own + total // 3
+        levels, lowest, lead = exchanges.levels(heard), -1, 0
+        below: list[int] = []
+        above: list[int] = []
+        for j in heard:
+            if (gap := own - levels[j][0]) > 0:
+                below.append(j)
+                if gap > lead:
+                    lowest, lead = j, gap
+            elif gap:
+                above.append(j)
+        if lead:
+            exchanges.send([lowest], [lead])
+            below.remove(lowest)
+            exchanges.send(below, [0])
+        offers, best, total = exchanges.levels(set(above)), -1, 0
+        refused: list[int] = []
+        for j in above:
+            if (offer := offers[j][0]) > 0:
+                refused.append(j)
+                if offer > total:
+                    best, total = j, offer
+        if total:
+            exchanges.send([best], [True])
+            refused.remove(best)
+            exchanges.send(refused, [False])
+        answers = exchanges.gather([lowest] if lead else [], 1, "b")
+        return own + (total - lead if lead and answers[lowest][0] else total) // 3
 
     return step
 
