@@ -49,7 +49,9 @@ class Settings:
 
     def seeds(self) -> list[Address]:
         """Checks the other settings too."""
-        own_addresses(self.bind, self.advertise)
+        for name in ("bind", "advertise", "metrics"):
+            if (place := getattr(self, name)) not in (None, ""):
+                Address.parse(place, f"--{name}", needs_port=name == "metrics")
         check_path(self.secret_file, "--secret-file")
         if self.join and self.neighbours:
             raise InputError("--neighbour fixes the links, and --join chooses them. Give one.")

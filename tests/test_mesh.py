@@ -141,7 +141,15 @@ def test_a_lone_node_renews_a_connection_that_stays_silent(meshes, monkeypatch):
 
 @pytest.mark.parametrize(
     "options",
-    [{"Q": 10**400}, {"timeout": 10**400}, {"join": 7001}, {"bind": 7001}, {"secret_file": 0}],
+    [
+        {"Q": 10**400},
+        {"timeout": 10**400},
+        {"join": 7001},
+        {"bind": 7001},
+        {"secret_file": 0},
+        {"metrics": 9100},
+        {"advertise": 0},
+    ],
     ids=lambda options: next(iter(options)),
 )
 def test_an_argument_of_the_wrong_kind(options):
