@@ -36,7 +36,7 @@ class Epoch:
         self.began_at: float | None = None
         self.due_at: float | None = None  # when a paced run takes its next step
         self.dropped = Dropped()
-        self._plan, self._post, self._is_float = plan, membership.post, plan.q is None
+        self._plan, self._post = plan, membership.post
         plain = not is_weighted(offers)
         self._brought = [plain and offers[member.name].inputs is not None for member in members]
         self._index = {member.name: index for index, member in enumerate(members)}
@@ -164,7 +164,7 @@ class Epoch:
             size = 8 * len(self._rounds)
             sizes = len(message.values), len(message.digests), len(message.bytes_sent)
             fine = sizes == (size * tracked, size * (tracked < width), size)
-            if fine and self._is_float:
+            if fine and self._plan.q is None:
                 fine = bool(np.isfinite(from_words([message.values], "f")).all())
         elif isinstance(message, State):
             state = message.values

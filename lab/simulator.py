@@ -45,7 +45,7 @@ def run_simulator(plan: Plan, recorder: Recorder, observer: Observer, launched_a
             count = plan.window(monitor.round, _CACHE_SHARE * plan.inputs.values.size)
             rounds = network.rounds(monitor.round, count)
             try:
-                window = runner.advance([round_.wiring for round_ in rounds])
+                window = runner.advance(round_.wiring for round_ in rounds)
             except RunError as error:
                 monitor.give_up(Verdict("failed", str(error)))
             else:

@@ -24,6 +24,7 @@ from .theory import Connectivity, Invariants, Seen, guarantees
 
 # After a check of all coordinates fails at round k, the next is at least k/8 rounds later.
 _CHECK_SPACING = 8
+# A spread of fewer levels than this means that the end is near, even while it does not fall.
 _LAST_LEVELS = 3.5
 
 

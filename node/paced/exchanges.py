@@ -61,17 +61,10 @@ class Exchanges:
             self._overseer.drop(sum(map(len, self._early.values())))
             self._early.clear()
 
-    def send_all(self, row: Row, ahead: int = 0) -> None:
+    def send(self, neighbours: Collection[int], row: Row, ahead: int = 0) -> None:
         """In this exchange, or one that many further on."""
-        data = self._encode(self.round, self._exchange + ahead, row)
-        senders = self.now.senders.values()
-        for send in senders:
-            send(data)
-        self._bytes += len(data) * len(senders)
-
-    def send(self, neighbours: Collection[int], row: Row) -> None:
         if neighbours:
-            data, senders = self._encode(self.round, self._exchange, row), self.now.senders
+            data, senders = self._encode(self.round, self._exchange + ahead, row), self.now.senders
             for neighbour in neighbours:
                 senders[neighbour](data)
             self._bytes += len(data) * len(neighbours)

@@ -59,7 +59,7 @@ class PeerLinks(Links):
     def broadcast(self, x: Array) -> Array:
         if self._foreign:
             self._vet(x)
-        self._exchanges.send_all(x[0])
+        self._exchanges.send(self._exchanges.now.senders, x[0])
         return self._rows(self._exchanges.now, x)
 
     def swap(self, rows: Array, ways: Array | None = None) -> Array:
@@ -90,14 +90,14 @@ class PeerLinks(Links):
 
     def _pieces(self, x: Array) -> Iterator[tuple[int, Array, dict[int, Array]]]:
         """Broadcast a long row, with an exchange for each piece: its start, ours and theirs."""
-        exchanges = self._exchanges
+        exchanges, now = self._exchanges, self._exchanges.now
         pieces = [x[0, at : at + PIECE_COLUMNS] for at in range(0, x.shape[1], PIECE_COLUMNS)]
         for ahead, piece in enumerate(pieces[:_PIECES_AHEAD]):
-            exchanges.send_all(piece, ahead)
+            exchanges.send(now.senders, piece, ahead)
         for number, piece in enumerate(pieces):
-            rows = exchanges.gather(exchanges.now.heard, len(piece), x.dtype.kind)
+            rows = exchanges.gather(now.heard, len(piece), x.dtype.kind)
             if number + _PIECES_AHEAD < len(pieces):
-                exchanges.send_all(pieces[number + _PIECES_AHEAD], _PIECES_AHEAD - 1)
+                exchanges.send(now.senders, pieces[number + _PIECES_AHEAD], _PIECES_AHEAD - 1)
             yield number * PIECE_COLUMNS, piece, rows
 
     def _long_gaps(self, x: Array) -> Iterator[tuple[slice, Array]]:

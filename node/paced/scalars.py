@@ -20,7 +20,7 @@ Step = Callable[[int], int]
 def _synchronous(exchanges: Exchanges, rules: Rules) -> Step:
     def step(own: int) -> int:
         now, total = exchanges.now, 0
-        exchanges.send_all([own])
+        exchanges.send(exchanges.now.senders, [own])
         for neighbour, (level,) in exchanges.levels(now.heard).items():
             total += now.weights[neighbour] * (level - own)
         return own + total // now.denominator
@@ -31,7 +31,7 @@ def _synchronous(exchanges: Exchanges, rules: Rules) -> Step:
 def _balancing(exchanges: Exchanges, rules: Rules) -> Step:
     def step(own: int) -> int:
         heard = exchanges.now.heard
-        exchanges.send_all([own])
+        exchanges.send(exchanges.now.senders, [own])
         levels, lowest, lead = exchanges.levels(heard), -1, 0
         below: list[int] = []
         above: list[int] = []
@@ -69,7 +69,7 @@ def _flow(exchanges: Exchanges, rules: Rules) -> Step:
 
     def step(own: int) -> int:
         now, moved = exchanges.now, own
-        exchanges.send_all([own])
+        exchanges.send(exchanges.now.senders, [own])
         levels = exchanges.levels(now.heard)
         for j, gain, half in now.gains(rules.gain):
             transfer = (levels[j][0] - own) * gain + half >> FRACTION_BITS
