@@ -7,8 +7,8 @@ import sys
 import threading
 import time
 
-from ..coordinator.blind import FINISHED, BlindCoordinator
-from ..coordinator.blind_server import BlindServer
+from ..coordinator.blind.core import FINISHED, BlindCoordinator
+from ..coordinator.blind.server import BlindServer
 from ..errors.wording import counted, listed
 from ..monitor.observer import Observer
 from .shell import INTERRUPTED, NOT_CONVERGED, say, warn

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from ..coordinator.blind_server import BlindServer
+from ..coordinator.blind.server import BlindServer
 from ..coordinator.paced_server import PacedServer
 from ..errors import InputError
 from ..errors.wording import counted, quoted

@@ -14,8 +14,8 @@ from ..plan.blind import BlindPlan, blind_plan
 from ..plan.options import Options
 from ..plan.plan import draft_plan
 from ..wire.address import Address
-from .blind import FINISHED
-from .blind_server import BlindServer
+from .blind.core import FINISHED
+from .blind.server import BlindServer
 from .paced_server import PacedServer
 
 

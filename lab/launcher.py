@@ -7,8 +7,8 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
-from ..coordinator.blind import FINISHED
-from ..coordinator.blind_server import BlindServer
+from ..coordinator.blind.core import FINISHED
+from ..coordinator.blind.server import BlindServer
 from ..errors import InputError
 from ..errors.wording import describe_status, nodes
 from ..monitor.monitor import Verdict

@@ -9,7 +9,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from qconsensus.coordinator.blind import BlindCoordinator
+from qconsensus.coordinator.blind.core import BlindCoordinator
 from qconsensus.errors import ConsensusError
 from qconsensus.wire.calls import Pulse, decode_note
 

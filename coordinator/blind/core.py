@@ -8,17 +8,17 @@ import enum
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from ..errors import InputError
-from ..monitor.monitor import Verdict
-from ..plan.blind import BlindPlan
-from ..topology.names import natural_order
-from ..wire import messages as m
-from ..wire.codec import PeerError
+from ...errors import InputError
+from ...monitor.monitor import Verdict
+from ...plan.blind import BlindPlan
+from ...topology.names import natural_order
+from ...wire import messages as m
+from ...wire.codec import PeerError
 from .blockages import Blockages, describe
-from .journal import Journal
+from ..journal import Journal
 from .lineups import lineup, resume
-from .membership import Farewell, Loss, Membership
-from .roster import Member
+from ..membership import Farewell, Loss, Membership
+from ..roster import Member
 
 FINISHED = Verdict("finished")
 

@@ -3,14 +3,14 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from ..protocols.tuning import coded_gain
-from ..topology.network import Network
-from ..topology.sequences import Cycle, Mobile
-from ..topology.spectrum import laplacian_extremes
-from ..topology.trees import averaging_trees, routes
-from ..wire.messages import Lineup, Recipe, Standing
-from ..wire.packed import Packed
-from .roster import Member
+from ...protocols.tuning import coded_gain
+from ...topology.network import Network
+from ...topology.sequences import Cycle, Mobile
+from ...topology.spectrum import laplacian_extremes
+from ...topology.trees import averaging_trees, routes
+from ...wire.messages import Lineup, Recipe, Standing
+from ...wire.packed import Packed
+from ..roster import Member
 
 
 @dataclass(frozen=True)

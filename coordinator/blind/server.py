@@ -3,10 +3,10 @@
 import time
 from collections.abc import Iterator
 
-from ..plan.blind import BlindPlan
-from ..wire.address import Address
-from .blind import BlindCoordinator
-from .server import Server, first_epoch
+from ...plan.blind import BlindPlan
+from ...wire.address import Address
+from .core import BlindCoordinator
+from ..server import Server, first_epoch
 
 
 class BlindServer(Server):

@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 
-from .roster import Member
+from ..roster import Member
 
 # A first blockage is believed after this long. Doubling lets a slow link get a piece through.
 _PATIENCE_SECONDS = 2.0
