@@ -62,7 +62,7 @@ def serve_job(server: BlindServer) -> int:
 
 
 def _progress(core: BlindCoordinator, rate: str) -> str:
-    members = len(core.roster.members)
+    members = len(core.members)
     if core.is_gathering:
         return f"{members:,}/{core.plan.start.n:,} nodes joined"
     faults = counted(core.faults, "fault")

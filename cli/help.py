@@ -17,8 +17,8 @@ _GROUPS = {
     "Values": "--values --value --column --dim -Q --quantizer --bits",
     "Protocol": "--protocol --loss --delay --epsilon --max-rounds --window --pace",
     "Reading files": "--topology-format --link-columns --time-column --encoding",
-    "Addresses and security": "--name --bind --advertise --secret-file --insecure",
-    "Faults": "--timeout --join-timeout --on-loss --restarts",
+    "Addresses and security": "--name --bind --advertise --cluster --secret-file --insecure",
+    "Faults": "--timeout --join-timeout --on-loss --min-nodes --patience --restarts",
     "Output": "--out --overwrite --figures --json --metrics --verbose",
     "Other options": "",
 }

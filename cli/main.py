@@ -15,7 +15,7 @@ from ..lab.nurseries import Nursery
 from ..lab.simulator import run_simulator
 from ..lab.survey import Check, survey
 from ..plan.blind import PACED_ONLY
-from ..plan.options import Options
+from ..plan.options import BLIND_ONLY, Options
 from ..plan.plan import draft_plan
 from ..wire.keys import write_secret
 from .display import guarantee_rows, show_run
@@ -34,6 +34,8 @@ from .shell import (
     table,
     warn,
 )
+
+_NOT_FOR_CHECK = "out", "overwrite", "pace", "window", "timeout", "on_loss", "cluster"
 
 app = App()
 
@@ -59,7 +61,7 @@ def consensus(version: Version = False) -> None:
     )
 )
 @guarded
-@with_run_options
+@partial(with_run_options, hidden=BLIND_ONLY)
 def run(options: Options, as_json: Json = False, verbose: Verbose = False) -> int:
     """Run a coordinator and one process for each node."""
     # For many nodes, a lean interpreter to fork from saves more than its own start costs.
@@ -74,7 +76,7 @@ def run(options: Options, as_json: Json = False, verbose: Verbose = False) -> in
     )
 )
 @guarded
-@with_run_options
+@partial(with_run_options, hidden=(*BLIND_ONLY, "cluster"))
 def simulate(options: Options, as_json: Json = False, verbose: Verbose = False) -> int:
     """The same run and the same result, in one process."""
     return show_run(run_simulator, options, as_json=as_json)
@@ -92,7 +94,7 @@ app.command(
 
 @app.command(epilog=examples("consensus check --topology network.graphml --weights 1/5"))
 @guarded
-@partial(with_run_options, hidden=("out", "overwrite", "pace", "window", "timeout", "on_loss"))
+@partial(with_run_options, hidden=(*_NOT_FOR_CHECK, *BLIND_ONLY))
 def check(options: Options, as_json: Json = False, verbose: Verbose = False) -> int:
     """Say what a network is, and whether a run would accept it."""
     try:

@@ -95,6 +95,9 @@ def node(
     secret_file: Annotated[
         str | None, option("--secret-file", "FILE", "The cluster's secret.")
     ] = None,
+    cluster: Annotated[
+        str | None, option("--cluster", "NAME", "Refuse the processes of any other cluster.")
+    ] = None,
     timeout: Annotated[
         float | None,
         option(
@@ -130,13 +133,14 @@ def node(
         from .mesh import show_mesh
 
         places = join or (), neighbour or (), name, bind, advertise, secret_file, insecure
-        own = runner.Settings(*places, runner.DEFAULT_Q if q is None else q, timeout, metrics)
+        q = runner.DEFAULT_Q if q is None else q
+        own = runner.Settings(*places, q, timeout, metrics, cluster)
         return show_mesh(own, value, as_json=as_json)
     if coordinator is None:
         raise InputError("Give --coordinator HOST:PORT, or --mesh for a node without one.")
     fixed = None if value in (None, "-") else node_value(value, "--value")
     settings = Settings(
-        coordinator, name, bind, advertise, secret_file, insecure, timeout, protocol
+        coordinator, name, bind, advertise, secret_file, insecure, timeout, protocol, cluster
     )
     warnings.showwarning = _show_note
     with connect(settings) as member:

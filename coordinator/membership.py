@@ -6,9 +6,9 @@ A coordinator passes its events through here first, and decides what a change me
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from ..errors.checks import check_seconds
+from ..errors.checks import check_seconds, cluster_name
 from ..errors.log import logger
-from ..errors.wording import listed, nodes
+from ..errors.wording import listed, nodes, other_cluster
 from ..monitor.result import Dropped
 from ..wire import messages as m
 from ..wire.codec import PeerError, VersionError
@@ -50,6 +50,7 @@ class Arrival:
     member: Member
     # How it came to a name that was held, in words. None if the name was free.
     how: str | None
+    former: Member | None  # which held the name until now
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,7 @@ class Membership:
         now: float,
         timeout: float,
         join_timeout: float | None,
+        cluster: str | None,
         *,
         any_name: bool = False,
     ) -> None:
@@ -79,9 +81,13 @@ class Membership:
         self.roster, self.journal = Roster(names, self.beat_seconds, any_name=any_name), journal
         self.epoch, self.now, self.timeout = first_epoch, now, timeout
         self.outbox: list[tuple[bytes, m.Message]] = []
-        self._join_timeout = join_timeout or max(timeout, _MIN_JOIN_SECONDS)
+        self.join_timeout = join_timeout or max(timeout, _MIN_JOIN_SECONDS)
+        self._cluster = cluster_name(cluster)
         self._joined_at = self._advanced_at = self._started_at = now
         self._uncounted: list[Member] = []
+        # The call at which a node's program will go on: of those that have left, and of the others.
+        self._next_calls: dict[str, int] = {}
+        self._first_call = 0
         self._awaited: tuple[int, str] | None = None
         self.departures: dict[str, Departure] = {}  # of those that may yet return
         self.losses = 0
@@ -89,15 +95,18 @@ class Membership:
     # Events.
 
     def hear(self, route: bytes, message: m.Message, now: float) -> Member | None:
-        """The member that sent it. A stranger that does not say Hello is told to."""
+        """The member that sent it, if there is more to do about it.
+
+        A stranger that does not say Hello is told to.
+        """
         self.now = now
         if member := self.roster.by_route.get(route):
             member.hear(message, now, self.beat_seconds)
         elif not isinstance(message, m.Hello):
             self.post(route, m.Rejoin())
-            if not isinstance(message, m.Status | m.Bye | m.Leave):
+            if not isinstance(message, m.Status | m.Bye | m.Leave | m.Hangup):
                 self.journal.drop(Dropped(messages=1))
-        return member
+        return None if isinstance(message, m.Hangup) else member
 
     def reject(self, route: bytes, error: PeerError) -> None:
         """Something arrived that is not a message."""
@@ -108,7 +117,7 @@ class Membership:
     def bounce(self, route: bytes) -> None:
         """A message could not be sent, because its connection is gone."""
         if member := self.roster.by_route.get(route):
-            member.disconnect()
+            member.disconnect(self.now, self.beat_seconds)
 
     def advance(self, now: float) -> None:
         # While we were paused or busy ourselves, nobody could be heard.
@@ -118,6 +127,13 @@ class Membership:
             self.roster.excuse(deaf, now)
 
     # Joining and leaving.
+
+    def is_foreign(self, route: bytes, hello: m.Hello) -> bool:
+        """A node of another cluster is refused."""
+        if hello.cluster != self._cluster:
+            text = other_cluster("The node", hello.cluster, "the coordinator", self._cluster)
+            self.refuse(route, text)
+        return hello.cluster != self._cluster
 
     def admit(self, route: bytes, hello: m.Hello, *, may_move: bool) -> Arrival | None:
         """The caller sends the Welcome. None for a node that is in, must wait or is refused."""
@@ -132,25 +148,44 @@ class Membership:
         if name is None:
             self.post(route, m.Beat())
             return None
-        how = None
-        if name in self.roster.members:
-            how = "reconnected" if self.roster.knows(hello) else "was restarted"
-        else:
+        how, former = None, self.roster.members.get(name)
+        if former is None:
             self._joined_at = self.now
+        elif former.token == hello.token:
+            how = "reconnected"
+        else:
+            how = "was restarted"
+            self._forget_calls()
         _log.info("coordinator: node %s joined from %s", name, hello.address)
         member = self.roster.admit(name, route, hello, self.now)
         if hello.done < 0:
             self._uncounted.append(member)
         if departure := self.departures.pop(name, None):
             how = None if departure.is_clean else "is back"
-        return Arrival(member, how)
+        if how and (how != "reconnected" or (former and former.is_successor)):
+            member.succeed()
+        return Arrival(member, how, former)
 
-    def tell_count(self, calls: int) -> None:
+    def next_call(self, name: str, answered: int) -> int | None:
+        """Where a newcomer's program is, if the others' calls since then have only failed.
+
+        It has to make those calls too, or each of its values would meet another's later one.
+        `answered` is the count of calls after the last that had an answer.
+        """
+        call = self._next_calls.get(name, self._first_call)
+        return call if call >= answered else None
+
+    def tell_count(self, calls: int, answered: int) -> None:
         """To newcomers, once no node of an earlier coordinator is likely to bring a higher one."""
         if self.roster.full or self.now >= self._started_at + _TAKEOVER_SECONDS:
-            count = m.Count(round=calls)
             while self._uncounted:
-                self.post(self._uncounted.pop().route, count)
+                member = self._uncounted.pop()
+                call = self.next_call(member.name, answered)
+                self.post(member.route, m.Count(round=calls if call is None else min(call, calls)))
+
+    def _forget_calls(self) -> None:
+        """A program has broken off, and the calls that failed were perhaps its alone."""
+        self._next_calls, self._first_call = {}, -1
 
     def tell_awaited(self, call: int, names: list[str]) -> None:
         """So that a node whose call times out can say who is late."""
@@ -165,6 +200,7 @@ class Membership:
             _log.info("coordinator: node %s %s", name, how)
         else:
             self.losses += 1
+            self._forget_calls()
             self.journal.add(str(Loss([name], how)))
 
     def give_up_hope(self, name: str, how: str) -> None:
@@ -184,7 +220,8 @@ class Membership:
         """The newcomers have learned the count in another way."""
         self._uncounted.clear()
 
-    def leave(self, name: str, reason: str, when: str) -> None:
+    def leave(self, name: str, calls: int, reason: str, when: str) -> None:
+        self._next_calls[name] = calls
         how = f"left {when}" + (f", with {reason.rstrip('.')}" if reason else "")
         self.depart(name, how, is_clean=not reason)
 
@@ -234,7 +271,7 @@ class Membership:
 
     def latecomers(self, missing: list[str], seconds: float | None = None) -> Loss | None:
         """If nobody has joined for the join timeout, or for so many `seconds`."""
-        seconds = seconds or self._join_timeout
+        seconds = seconds or self.join_timeout
         if not missing or self.now - self._joined_at <= seconds:
             return None
         hint = ". Some connections were turned away; do all nodes have the same secret?"
@@ -252,7 +289,8 @@ class Membership:
         return Loss(names, f"stayed silent for {self.timeout:g} s") if names else None
 
     def new_epoch(self, after: int = 0) -> int:
-        self.epoch = max(self.epoch, after) + 1
+        """An earlier coordinator may have used the next numbers too, so this one skips some."""
+        self.epoch = 1 + (self.epoch if self.epoch >= after else after + self.epoch % 2**20)
         _log.info("coordinator: epoch %d, of %s", self.epoch, listed(list(self.roster.members)))
         return self.epoch
 

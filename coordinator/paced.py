@@ -68,9 +68,8 @@ class PacedCoordinator:
         self.monitor: Monitor | None = None  # of the present average's latest epoch
 
         self._journal = Journal(self._clock)
-        self.membership = Membership(
-            plan.network.names, self._journal, first_epoch, now, plan.options.timeout, join_timeout
-        )
+        terms = plan.options.timeout, join_timeout, plan.options.cluster
+        self.membership = Membership(plan.network.names, self._journal, first_epoch, now, *terms)
         self.roster = self.membership.roster
         self._jams = Jams(plan.options.timeout, self.membership.beat_seconds)
         self._state: _State = _Phase.GATHERING
@@ -141,7 +140,7 @@ class PacedCoordinator:
                 self._state = _Phase.CLOSED
         elif self.serving and now >= self._checked_at + self.membership.beat_seconds / 4:
             self._checked_at = now
-            self.membership.tell_count(self._tally.calls)
+            self.membership.tell_count(self._tally.calls, self._tally.answered)
             self.membership.tell_awaited(self._tally.calls, self.awaited)
             self._check_members()
             self._check_jam()
@@ -176,6 +175,8 @@ class PacedCoordinator:
 
     def _hello(self, route: bytes, hello: m.Hello) -> None:
         membership, plan, state = self.membership, self.plan, self._state
+        if membership.is_foreign(route, hello):
+            return
         if isinstance(state, Farewell) and not self.roster.knows(hello):
             membership.refuse(route, "The run is already over.", bad_input=False)
             return
@@ -205,7 +206,7 @@ class PacedCoordinator:
             return
         if self._tally.learn(hello):
             self._answer_late()
-        membership.tell_count(self._tally.calls)
+        membership.tell_count(self._tally.calls, self._tally.answered)
 
     # Running.
 
@@ -215,7 +216,7 @@ class PacedCoordinator:
         elif not self.serving or isinstance(message, m.Status):
             return
         elif isinstance(message, m.Bye):
-            self._bye(member, message.reason)
+            self._bye(member, message.round, message.reason)
         elif isinstance(message, m.Forfeit):
             self._forfeit(message)
         elif isinstance(message, m.Offer):
@@ -262,14 +263,15 @@ class PacedCoordinator:
             self._stop_epoch()
             self._answer_late()
 
-    def _bye(self, member: Member, reason: str) -> None:
+    def _bye(self, member: Member, calls: int, reason: str) -> None:
         failure = self._tally.last_failure
         if reason and failure and failure.bad_input and self._repeat is not None:
             self._fail(InputError(failure.text))
             return
         self._offers.pop(member.name, None)
         self._stop_epoch()
-        self.membership.leave(member.name, reason, f"before average {self._tally.averages + 1}")
+        when = f"before average {self._tally.averages + 1}"
+        self.membership.leave(member.name, calls, reason, when)
 
     def _stop_epoch(self) -> None:
         if isinstance(self._state, Epoch):

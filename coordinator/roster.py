@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 from ..errors.wording import listed, quoted
-from ..wire.messages import Bye, Hello, Message, Status
+from ..wire.messages import Bye, Hangup, Hello, Message, Status
 
 # A holder that has missed this many beats gives way to a new claim to its name.
 _SILENT_BEATS = 3
@@ -14,8 +14,12 @@ _MAX_CLAIMS = 1024
 
 class Presence(enum.Enum):
     HERE = enum.auto()
-    CUT_OFF = enum.auto()  # a message to it bounced
+    CUT_OFF = enum.auto()  # a message to it bounced, and it may be trying a new connection
+    CLOSED = enum.auto()  # the same, in the midst of its heartbeats, as when a process ends
     LEFT = enum.auto()  # it said goodbye
+
+
+_LAST_WORDS: dict[type[Message], Presence] = {Bye: Presence.LEFT, Hangup: Presence.CUT_OFF}
 
 
 @dataclass
@@ -23,10 +27,17 @@ class Member:
     name: str
     route: bytes
     hello: Hello
-    heard: float
+    heard: float  # but for the time in which it could not have been heard
+    spoke_at: float
     steady_since: float  # from when it has missed no beats
     presence: Presence = Presence.HERE
     status: Status = field(default_factory=Status)
+    closed_at: float = 0.0
+    is_successor: bool = False  # it has the place of a node that was lost
+
+    @property
+    def token(self) -> int:
+        return self.hello.token
 
     @property
     def connected(self) -> bool:
@@ -39,19 +50,26 @@ class Member:
     def hear(self, message: Message, now: float, beat_seconds: float) -> None:
         if now - self.heard > _SILENT_BEATS * beat_seconds:
             self.steady_since = now
-        self.heard = now
+        self.heard = self.spoke_at = now
         if isinstance(message, Status):
             self.status = message
         if not self.left:
-            self.presence = Presence.LEFT if isinstance(message, Bye) else Presence.HERE
+            self.presence = _LAST_WORDS.get(type(message), Presence.HERE)
 
-    def resume(self, epoch: int, done: int) -> None:
-        """What its heartbeat said is of an earlier epoch."""
-        self.status = Status(epoch=epoch, round=done)
+    def succeed(self) -> None:
+        self.is_successor = True
 
-    def disconnect(self) -> None:
-        if not self.left:
-            self.presence = Presence.CUT_OFF
+    def expect(self, status: Status) -> None:
+        """What its heartbeat said is out of date, and this is what it would say now."""
+        self.status = status
+
+    def is_heard(self, now: float, beat_seconds: float) -> bool:
+        return self.connected and now - self.spoke_at <= _SILENT_BEATS * beat_seconds
+
+    def disconnect(self, now: float, beat_seconds: float) -> None:
+        if self.connected:
+            was_heard = self.is_heard(now, beat_seconds)
+            self.presence, self.closed_at = Presence.CLOSED if was_heard else Presence.CUT_OFF, now
 
     def excuse(self, seconds: float, now: float) -> None:
         self.heard = min(now, self.heard + seconds)
@@ -140,7 +158,8 @@ class Roster:
         for old in (self.members.get(name), self.by_route.get(route)):
             if old and old.name in self.members:
                 self.remove(old.name)
-        member = self.members[name] = self.by_route[route] = Member(name, route, hello, now, now)
+        member = Member(name, route, hello, now, now, now)
+        self.members[name] = self.by_route[route] = member
         self._by_token[hello.token] = name
         return member
 

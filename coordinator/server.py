@@ -23,6 +23,8 @@ from ..wire.messages import Beat, Message, decode
 from .membership import Membership
 
 _LOOK_AROUND_SECONDS = 0.05
+# Just after a connection has ended it looks sooner, though not so often that beats are all it does.
+_HASTY_SECONDS, _BEAT_COST_SECONDS = 0.002, 1e-4
 _BEAT = encode(Beat())
 
 
@@ -69,8 +71,8 @@ class Server:
             self._sockets.close()
             raise
         self._bounced: deque[bytes] = deque()
-        self._beat_at = self._looked_at = 0.0
-        self._has_ended = False
+        self._beat_at = self._look_at = 0.0
+        self._ended_at = -math.inf  # the last time that a connection did
         half_beat = core.membership.beat_seconds / 2
         self._keeper = Keeper(threading.RLock(), self._beat, lambda: half_beat)
 
@@ -91,9 +93,8 @@ class Server:
             while not self._core.closed:
                 self._receive()
                 now = time.monotonic()
-                if look_around := now >= self._looked_at + _LOOK_AROUND_SECONDS:
-                    self._looked_at = now
-                    self._count_connections()
+                if look_around := now >= self._look_at:
+                    self._find_ended(now)
                 yield look_around
                 self._flush()
         finally:
@@ -104,8 +105,11 @@ class Server:
         core, lock = self._core, self._keeper.lock
         with lock:
             self._beat()
-            wait = min(core.wake_at - time.monotonic(), _LOOK_AROUND_SECONDS)
-            zmq.zmq_poll([(self._router, sockets.POLLIN)], max(0, math.ceil(wait * 1000)))
+            wait = min(core.wake_at, self._look_at) - time.monotonic()
+            polled = [(self._router, sockets.POLLIN), (self._watch.events, sockets.POLLIN)]
+            ready = zmq.zmq_poll(polled, max(0, math.ceil(wait * 1000)))
+        if ready and ready[-1][0] is not self._router:
+            self._count_connections()
         looked_at = time.monotonic()
         # A flood must not keep the loop from its other duties.
         for _ in range(1000 + 8 * self._places):
@@ -128,12 +132,26 @@ class Server:
         journal = self._membership.journal
         with self._keeper.lock:
             watch = self._watch.update()
-        # ZeroMQ does not say whose connection has ended, but a beat to that node will bounce. The
-        # event can come before the route is gone, so one more round of beats follows.
-        had_ended, self._has_ended = self._has_ended, watch.ended > journal.dropped.connections
-        if had_ended or self._has_ended:
-            self._beat_at = 0.0
+        now = time.monotonic()
+        if watch.ended > journal.dropped.connections:
+            if now - self._ended_at > _LOOK_AROUND_SECONDS:
+                self._look_at = min(self._look_at, now + _HASTY_SECONDS)
+            self._ended_at = now
         journal.count_connections(watch.ended, watch.accepted - watch.handshakes)
+
+    def _find_ended(self, now: float) -> None:
+        """ZeroMQ does not say whose connection has ended, but a beat to that node will bounce.
+
+        The event can come before the route is gone, so more rounds of beats follow, ever rarer.
+        """
+        since, pause = now - self._ended_at, _LOOK_AROUND_SECONDS
+        if since < 2 * _LOOK_AROUND_SECONDS:
+            self._beat_at = 0.0
+            with self._keeper.lock:
+                self._beat()
+            self._flush()
+            pause = min(pause, max(since, _HASTY_SECONDS, self._places * _BEAT_COST_SECONDS))
+        self._look_at = now + pause
 
     def _flush(self) -> None:
         outbox = self._membership.take_outbox()[::-1]

@@ -8,11 +8,11 @@ _MAX_TEXTS = 1024
 class Tally:
     def __init__(self) -> None:
         self.calls = self.averages = 0
-        self._answered = 0  # the count of calls after the last that had an answer
+        self.answered = 0  # the count of calls after the last that had an answer
         self._failures: dict[int, m.Forfeit] = {}
 
     def succeed(self) -> None:
-        self.calls = self._answered = self.calls + 1
+        self.calls = self.answered = self.calls + 1
         self.averages += 1
         self._failures.clear()
 
@@ -27,8 +27,8 @@ class Tally:
 
     def learn(self, hello: m.Hello) -> bool:
         """An earlier coordinator may have died while ending a call. True if the count has risen."""
-        if hello.answered > self._answered:
-            self._answered, self.averages = hello.answered, hello.averages
+        if hello.answered > self.answered:
+            self.answered, self.averages = hello.answered, hello.averages
         before, self.calls = self.calls, max(self.calls, hello.done)
         return self.calls > before
 
@@ -38,8 +38,8 @@ class Tally:
 
     def finish(self, call: int) -> m.Finish:
         """How an earlier call ended, for a node that has only now come to it."""
-        if call < self._answered:
-            done, averages = self._answered, self.averages
+        if call < self.answered:
+            done, averages = self.answered, self.averages
             return m.Finish(
                 done=done, converged=True, answered=True, text="", last=False, averages=averages
             )

@@ -18,6 +18,14 @@ def check_seconds(seconds: object, flag: str) -> None:
         raise InputError(f"{flag} takes a positive number of seconds, not {seconds!r:.60}.")
 
 
+def cluster_name(given: object) -> str:
+    """None stands for the variable's name, and an empty name for none."""
+    name = os.environ.get("CONSENSUS_CLUSTER", "") if given is None else given
+    if not (isinstance(name, str) and name.isprintable() and len(name) <= 200):
+        raise InputError(f"--cluster takes a name of up to 200 characters, not {name!r:.60}.")
+    return name
+
+
 def check_path(path: object, flag: str) -> None:
     if not isinstance(path, str | bytes | os.PathLike | None):
         raise InputError(f"{flag} takes a path, not {path!r:.60}.")

@@ -1,6 +1,8 @@
 """The log of joins, epochs and faults. It is silent until the user's program or --verbose asks."""
 
+import inspect
 import logging
+import warnings
 
 from .wording import safe
 
@@ -16,6 +18,14 @@ class _OneLine(logging.Formatter):
 
 def logger(process: str) -> logging.Logger:
     return _ROOT.getChild(process)
+
+
+def warn_user(text: str) -> None:
+    """A warning at the line of the user's program that has led here."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(("qconsensus.", "contextlib")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(text, stacklevel=level)
 
 
 def show_log() -> None:

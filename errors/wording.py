@@ -37,6 +37,17 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" + ("" if count == 1 else "s")
 
 
+def other_cluster(node: str, theirs: str, other: str, ours: str) -> str:
+    """Why two processes refuse each other."""
+    a, b = (
+        f"cluster {quoted(name, 200)}" if name else "no named cluster" for name in (theirs, ours)
+    )
+    return (
+        f"{node} belongs to {a}, but {other} to {b}. Check the address, or give both the same "
+        "--cluster."
+    )
+
+
 def cause(error: BaseException) -> str:
     """What went wrong in one node, short enough to send to the others."""
     text = str(error)[:700].encode(errors="replace").decode()

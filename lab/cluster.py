@@ -53,6 +53,7 @@ def run_cluster(
                 "coordinator": str(server.address),
                 "verbose": is_log_shown(),
                 "names": list(names),
+                "cluster": plan.options.cluster,
                 "keys": keys,  # their file may be a pipe, which can be read only once
                 "timeout": 1e9,  # the lifeline tells when the coordinator has gone
                 "protocol": protocol_spec(plan.options.protocol) if plan.protocol.digest else None,

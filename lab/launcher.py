@@ -127,4 +127,6 @@ def _environment(plan: BlindPlan, address: Address) -> dict[str, str]:
     env |= {name: value for name, value in os.environ.items() if name not in _OWN_VARIABLES}
     if secret := plan.options.secret_file:
         env["CONSENSUS_SECRET_FILE"] = os.path.realpath(secret)
+    if plan.options.cluster is not None:
+        env["CONSENSUS_CLUSTER"] = plan.options.cluster
     return env | {"CONSENSUS_COORDINATOR": str(address)}

@@ -154,9 +154,8 @@ class Core:
         was_whole = self._sum.is_whole
         self._sum, shares = tree.add_up(heard, is_joining=self._joining_until is not None)
         for peer, link in overlay.links.items():
-            link.tell(
-                News(me.name, me.is_fixed, near, tree.term, peer == tree.parent, shares.get(peer))
-            )
+            branch = tree.term, peer == tree.parent, shares.get(peer)
+            link.tell(News(me.name, me.mark, me.is_fixed, near, *branch))
         if was_whole:
             self._partial_since = now
         # While a tree is growing, the last whole mean is better than that of a part. But where

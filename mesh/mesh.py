@@ -49,9 +49,11 @@ class Mesh:
         Q: int = DEFAULT_Q,
         timeout: float | None = None,
         metrics: str | None = None,
+        cluster: str | None = None,
     ) -> None:
         places = name, bind, advertise, secret_file, insecure
-        self._settings = Settings(_listed(join), _listed(neighbours), *places, Q, timeout, metrics)
+        terms = Q, timeout, metrics, cluster
+        self._settings = Settings(_listed(join), _listed(neighbours), *places, *terms)
         self._settings.seeds()
         self._reading = node_value(value, "The value")
         self._last: Runner | None = None  # which can still be read after the block

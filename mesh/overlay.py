@@ -9,10 +9,12 @@ import random
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from msgspec import structs
 
 from ..errors.log import logger
+from ..errors.wording import other_cluster
 from ..wire.mesh import MAX_LINKS, Beat, Bye, Contact, Here, News, Purpose, Refusal, Seek, Word
 from .contacts import Contacts
 from .link import BEAT_SECONDS, Link
@@ -36,14 +38,18 @@ class Identity:
     seeds: Sequence[str]
     is_fixed: bool  # its seeds are its neighbours
     timeout: float
+    cluster: str = ""
+    is_named: bool = False  # by its user, and not after its address
+
+    @cached_property
+    def mark(self) -> int:
+        """It outlasts a restart only where the user has said who this is. An address does not."""
+        known = self.name if self.is_named or self.cluster else str(self.token)
+        return zlib.crc32(f"{self.cluster}\n{known}".encode()) + 1
 
 
 def _contact(link: Link, news: News) -> Contact:
-    return Contact(link.address, _mark(news.name))
-
-
-def _mark(name: str) -> int:
-    return zlib.crc32(name.encode()) + 1
+    return Contact(link.address, news.mark)
 
 
 class Overlay:
@@ -73,8 +79,11 @@ class Overlay:
 
     def take_seek(self, seek: Seek, now: float) -> Word | None:
         me, callee = self._me, seek.callee
-        if callee and callee.mark not in (0, _mark(me.name)):
+        if callee and callee.mark not in (0, me.mark):
             return Here("here", callee, me.token)  # it meant an earlier holder of this address
+        if seek.cluster != me.cluster:
+            text = other_cluster("The newcomer", seek.cluster, f"node {me.name}", me.cluster)
+            return Refusal("refusal", text)
         if (seek.q, seek.shape) != (me.scale.q, me.scale.shape):
             return Refusal(
                 "refusal",
@@ -147,7 +156,8 @@ class Overlay:
 
     def _seek(self, purpose: Purpose, hops: int, callee: Contact | None) -> Seek:
         me, term = self._me, self._tree.term
-        return Seek("seek", "", me.token, purpose, hops, term, me.scale.q, me.scale.shape, callee)
+        scale = me.scale.q, me.scale.shape
+        return Seek("seek", "", me.token, purpose, hops, term, *scale, callee, me.cluster)
 
     def _walk(self, seek: Seek) -> None:
         if ways := [peer for peer in self._chosen() if peer != seek.token]:
@@ -184,6 +194,6 @@ class Overlay:
         if how:
             log.warning("node %s: node %s %s", self._me.name, news.name, how)
         if how or term != self._tree.term or not self.heard():
-            others = [one for one in news.near if one.mark != _mark(self._me.name)]
+            others = [one for one in news.near if one.mark != self._me.mark]
             is_fixed = self._me.is_fixed or news.is_fixed
             self.contacts.miss([] if is_fixed else [*others, _contact(link, news)], now)

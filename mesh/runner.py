@@ -12,7 +12,7 @@ from collections.abc import Generator, Sequence
 from dataclasses import dataclass
 
 from ..errors import InputError, RunError
-from ..errors.checks import check_path, is_within
+from ..errors.checks import check_path, cluster_name, is_within
 from ..errors.wording import cause
 from ..protocols.inputs import Numbers
 from ..topology.names import node_name
@@ -46,6 +46,7 @@ class Settings:
     q: int = DEFAULT_Q
     timeout: float | None = None
     metrics: str | None = None
+    cluster: str | None = None
 
     def seeds(self) -> list[Address]:
         """Checks the other settings too."""
@@ -53,6 +54,7 @@ class Settings:
             if (place := getattr(self, name)) not in (None, ""):
                 Address.parse(place, f"--{name}", needs_port=name == "metrics")
         check_path(self.secret_file, "--secret-file")
+        cluster_name(self.cluster)
         if self.join and self.neighbours:
             raise InputError("--neighbour fixes the links, and --join chooses them. Give one.")
         if not is_within(self.q, 1, 10**18) or self.q % 1:
@@ -227,6 +229,7 @@ def run(settings: Settings, reading: Numbers, origin: str) -> Generator[Runner]:
     seeds, scale = settings.seeds(), Scale(int(settings.q), reading.shape)
     integer = scale.integer(reading, origin)
     name = None if settings.name is None else node_name(settings.name)
+    is_named = name is not None
     bind, advertise = own_addresses(settings.bind, settings.advertise)
     with contextlib.ExitStack() as stack:
         post = Post(
@@ -236,7 +239,8 @@ def run(settings: Settings, reading: Numbers, origin: str) -> Generator[Runner]:
             is_own_port = any(one and one.port for one in (bind, advertise))
             name = post.address[-200:] if is_own_port else f"node-{secrets.token_hex(4)}"
         timeout, is_fixed = float(settings.timeout or _DEFAULT_TIMEOUT), bool(settings.neighbours)
-        me = Identity(name, 1 + secrets.randbits(62), scale, [*map(str, seeds)], is_fixed, timeout)
+        token, terms = 1 + secrets.randbits(62), ([*map(str, seeds)], is_fixed, timeout)
+        me = Identity(name, token, scale, *terms, cluster_name(settings.cluster), is_named)
         runner = Runner(Core(me, integer, time.monotonic(), random.Random()), post)
         stack.callback(runner.stop)
         if settings.metrics:

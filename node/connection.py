@@ -7,7 +7,7 @@ from collections.abc import Generator
 from dataclasses import dataclass
 
 from ..errors import InputError
-from ..errors.checks import check_seconds
+from ..errors.checks import check_seconds, cluster_name
 from ..protocols.catalog import Protocol, Step
 from ..protocols.custom import find_protocol
 from ..topology.names import node_name
@@ -30,6 +30,7 @@ class Settings:
     insecure: bool = False
     timeout: float | None = None
     protocol: str | Step | None = None
+    cluster: str | None = None
     job: str = ""  # of a launcher whose rank 0 has started the coordinator
 
 
@@ -38,6 +39,7 @@ def connect(settings: Settings, keys: Keys | None = None) -> Generator[Member]:
     """A member that has joined. On the way out it tells the coordinator why it is leaving."""
     name = None if settings.name is None else node_name(settings.name)
     check_seconds(settings.timeout, "--timeout")
+    cluster = cluster_name(settings.cluster)
     coordinator = Address.of_this_host(settings.coordinator or "", "--coordinator")
     if not coordinator.port:
         raise InputError("--coordinator needs the port that the coordinator printed, not 0.")
@@ -49,7 +51,7 @@ def connect(settings: Settings, keys: Keys | None = None) -> Generator[Member]:
     with contextlib.closing(transport):
         digest, token = protocol.digest if protocol else "", secrets.randbits(62)
         session = Session(transport, str(coordinator), name, token, digest, settings.timeout)
-        session.remember(job=settings.job)
+        session.remember(job=settings.job, cluster=cluster)
         member = become_member(session, protocol)
         keeper = Keeper(session.lock, member.keep, lambda: member.keeper_seconds)
         reason = None
@@ -57,6 +59,7 @@ def connect(settings: Settings, keys: Keys | None = None) -> Generator[Member]:
             member.join()
             keeper.start()
             yield member
+            member.check_end()
         except BaseException as error:
             reason = None if isinstance(error, SystemExit) and not error.code else error
             raise

@@ -16,6 +16,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from ..errors import InputError
+from ..errors.checks import cluster_name
 from ..errors.wording import quoted
 from .connection import Settings
 
@@ -87,6 +88,8 @@ def locate(given: Settings, env: Mapping[str, str] = os.environ) -> Settings:
         flags = ["--insecure"] if settings.insecure else []
         if settings.secret_file:
             flags += ["--secret-file", os.fspath(settings.secret_file)]
+        if settings.cluster is not None:
+            flags += [f"--cluster={cluster_name(settings.cluster)}"]
         _start_coordinator("--bind", f"{bind}:{port}", "--nodes", str(size), "--job", job, *flags)
     return replace(settings, coordinator=f"{host}:{port}", job=job)
 

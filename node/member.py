@@ -5,17 +5,18 @@ different steps into one average.
 """
 
 import contextlib
+import itertools
 import math
-import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from ..errors import ConsensusError, InputError, RunError
-from ..errors.log import logger
+from ..errors.log import logger, warn_user
 from ..errors.wording import cause
 from ..protocols.arrays import Array
 from ..wire.limits import MAX_WEIGHT
@@ -38,6 +39,11 @@ class Failure(NamedTuple):
     bad_input: bool
     mixed: bool = False  # it was made as `mix`, and so uses up a round of the schedule
 
+    @staticmethod
+    def of(error: BaseException, name: str | None, mixed: bool) -> "Failure":
+        told = f"The call failed at node {name}: {cause(error)}"
+        return Failure(cause(error), told, isinstance(error, InputError), mixed)
+
     def error(self) -> ConsensusError:
         return (InputError if self.bad_input else RunError)(self.text)
 
@@ -50,7 +56,6 @@ class Traffic:
 class Member(ABC):
     def __init__(self, session: Session) -> None:
         self.session, self.welcome = session, session.join()
-        self.done = -1  # the cluster's finished calls; `join` finds it out
         self.members: Sequence[str] = ()  # of the last call
         self.rounds, self.traffic = 0, Traffic()
         self._ended = 0  # this node's own calls
@@ -59,7 +64,12 @@ class Member(ABC):
 
     @property
     def calls(self) -> int:
-        return self.done + (self._interrupted is not None)
+        return self.finished + (self._interrupted is not None)
+
+    @property
+    @abstractmethod
+    def finished(self) -> int:
+        """The cluster's finished calls. `join` finds it out."""
 
     @property
     @abstractmethod
@@ -75,6 +85,19 @@ class Member(ABC):
 
     @abstractmethod
     def mix(self, value: Any, stream: str) -> Any: ...
+
+    def steps(
+        self,
+        count: int | None,
+        state: dict[Any, Any],
+        start: int,
+        turn: Callable[[], AbstractContextManager[Any]],
+    ) -> Iterator[int]:
+        """`turn` keeps the program's other threads away while the loop itself uses the node."""
+        return itertools.count(start) if count is None else iter(range(start, count))
+
+    def check_end(self) -> None:  # noqa: B027 - a paced node has nothing to check
+        """Raise if the program must not come to a normal end as it is."""
 
     def perform(
         self,
@@ -93,7 +116,7 @@ class Member(ABC):
             with self.session.lock:
                 if self._ended == ticket:
                     self._interrupted = (
-                        self._failure(error, call == self.mix),
+                        Failure.of(error, self.session.name, call == self.mix),
                         self.session.transport.now(),
                     )
                 if isinstance(error, ConsensusError):
@@ -111,7 +134,7 @@ class Member(ABC):
             if self._interrupted:
                 (failure, _), self._interrupted = self._interrupted, None
                 name = self.session.name
-                log.warning("node %s: call %d failed: %s", name, self.done + 1, failure.text)
+                log.warning("node %s: call %d failed: %s", name, self.finished + 1, failure.text)
                 self._forfeit(failure)
 
     def keep(self) -> None:
@@ -128,10 +151,6 @@ class Member(ABC):
         self._interrupted = None
         self._leave(error)
 
-    def _failure(self, error: BaseException, mixed: bool) -> Failure:
-        told = f"The call failed at node {self.session.name}: {cause(error)}"
-        return Failure(cause(error), told, isinstance(error, InputError), mixed)
-
     def _check_grid(self, arrays: Iterable[Array], q: int) -> None:
         """Warn once if most numbers of a value are too small for a level of their own."""
         if self._warned:
@@ -140,11 +159,10 @@ class Member(ABC):
         lost = sum(np.count_nonzero((size > 0) & (size < 1 / q)) for size in sizes)
         if 2 * lost > sum(map(np.count_nonzero, sizes)):
             self._warned = True
-            warnings.warn(
+            warn_user(
                 f"Most numbers of this value are smaller than 1/Q = {1 / q:g}, so they are lost. "
                 "Give the coordinator a larger -Q, or --blind without -Q, which keeps floats of "
-                "any size.",
-                stacklevel=2,
+                "any size."
             )
 
     @abstractmethod

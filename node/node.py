@@ -5,10 +5,12 @@ import contextlib
 import os
 import sys
 import threading
+from collections.abc import Generator, Iterator
 from types import TracebackType
 from typing import Any, NamedTuple, Self, overload
 
 from ..errors import InputError
+from ..errors.checks import is_within
 from ..protocols.catalog import Step
 from .connection import Settings, connect
 from .launchers import locate
@@ -44,9 +46,10 @@ class Node:
         insecure: bool = False,
         timeout: float | None = None,
         protocol: str | Step | None = None,
+        cluster: str | None = None,
     ) -> None:
         self._settings = Settings(
-            coordinator, name, bind, advertise, secret_file, insecure, timeout, protocol
+            coordinator, name, bind, advertise, secret_file, insecure, timeout, protocol, cluster
         )
         self._stay: _Stay | None = None
         self._last: Member | None = None  # which can still be asked after the block
@@ -105,7 +108,7 @@ class Node:
 
     @property
     def calls(self) -> int:
-        """How many calls the cluster has finished, failed ones too. Resume from it."""
+        """How many calls the cluster has finished, failed ones too. It never goes back."""
         return self._known().calls
 
     @property
@@ -147,13 +150,49 @@ class Node:
         """
         return self._call("mix", (value, stream), timeout)
 
-    def _call(self, verb: str, arguments: tuple[Any, Any], timeout: float | None) -> Any:
+    def steps(self, count: int | None, state: dict[Any, Any], start: int = 0) -> Iterator[int]:
+        """The steps from `start` to before `count`, of a loop that survives a node's loss.
+
+            for step in node.steps(1000, {"model": model, "optimizer": optimizer}):
+                ...  # any calls of `average` and `mix`
+
+        `state` holds all that a node needs to take a step. A node that is new, restarted or woken
+        gets a member's state between two steps, and its loop goes on from there. So does a node
+        whose `start` is lower than another's. With a `count` of None the loop has no end.
+        """
+        for name, number in (("count", 0 if count is None else count), ("start", start)):
+            if not is_within(number, 0, 2**62) or number % 1:
+                raise InputError(f"{name} takes a whole number from 0 up, not {number!r:.60}.")
+        if not isinstance(state, dict):  # pyright: ignore[reportUnnecessaryIsInstance]
+            raise InputError(
+                f"state takes a dict, such as {{'model': model}}, not a {type(state).__name__}."
+            )
+        member = self._free_member()
+
+        @contextlib.contextmanager
+        def turn() -> Generator[None]:
+            with self._turn:
+                if self._free_member() is not member:
+                    raise InputError("This loop belongs to an earlier `with` block.")
+                try:
+                    self._is_calling = True
+                    yield
+                finally:
+                    self._is_calling = False
+
+        return member.steps(None if count is None else int(count), state, int(start), turn)
+
+    def _free_member(self) -> Member:
         with self._turn:
             if (stay := self._stay) is None:
                 raise InputError(self._why_not)
             if self._is_calling:
                 raise InputError("This node is in a call, which a signal handler cannot wait for.")
-            member = stay.member
+            return stay.member
+
+    def _call(self, verb: str, arguments: tuple[Any, Any], timeout: float | None) -> Any:
+        with self._turn:
+            member = self._free_member()
             try:
                 self._is_calling = True
                 return member.perform(getattr(member, verb), arguments, timeout)

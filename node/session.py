@@ -12,7 +12,7 @@ from typing import Any
 from msgspec import structs
 
 from ..errors import ConsensusError, InputError, RunError
-from ..errors.log import logger
+from ..errors.log import logger, warn_user
 from ..protocols.custom import Interruption
 from ..wire import messages as m
 from ..wire.codec import PeerError, VersionError, encode
@@ -29,7 +29,9 @@ _REDIAL_SECONDS = _HANDSHAKE_SECONDS = 3.0
 _QUIET_SECONDS = 2.0
 _WAKES_PER_SECOND, _LEAST_DEAF_SECONDS = 500, 0.05
 
-_COMMANDS = (m.Welcome, m.Start, m.Tick, m.Fetch, m.Finish, m.Halt, m.Lineup, m.Ask)
+_COMMANDS = (m.Welcome, m.Start, m.Tick, m.Fetch, m.Finish)
+_COMMANDS += (m.Halt, m.Lineup, m.Ask, m.Aside, m.Open)
+_MAX_NOTICES = 16
 
 _log = logger("node")
 
@@ -100,6 +102,8 @@ class Session:
         self._commands: deque[m.Message] = deque()
         self._activity: _Mode | _Waiting | _Unpaced = _Mode.WORKING
         self._awaited: m.Awaited | None = None
+        self._notices: deque[str] = deque(maxlen=_MAX_NOTICES)
+        self._kept_waiting = ""  # why the coordinator has not welcomed this node
         self._deadline, self._cancelled = math.inf, False
         self._dropped = 0
         self._coordinator, self._patience = coordinator, patience_seconds
@@ -139,6 +143,16 @@ class Session:
         with self.lock:
             _log.warning("node %s: %s", self.name or "without a name", error)
             self.failure = error
+
+    def notice(self, text: str) -> None:
+        """For the user. It waits for `warn`, since a keeper's thread must not raise a warning."""
+        _log.warning("node %s: %s", self.name or "without a name", text)
+        self._notices.append(text)
+
+    def warn(self) -> None:
+        """On the program's own thread."""
+        while self._notices:
+            warn_user(self._notices.popleft())
 
     # What the node is doing.
 
@@ -202,6 +216,7 @@ class Session:
             known = self._awaited and self._awaited.round == call and self._awaited.names
             who = f"The others wait for {known}" if known else "Some node is late or slow"
             raise Overdue(f"Call {call + 1:,} got no answer within its timeout. {who}.")
+        self.warn()
 
     def _is_overdue(self) -> bool:
         return self._cancelled or self.transport.now() >= self._deadline
@@ -267,6 +282,11 @@ class Session:
             except PeerError:
                 self._dropped += 1
                 continue
+            if type(message) is m.Notice:  # no sign of life, so that a node does not wait for ever
+                if self.joined or message.text != self._kept_waiting:
+                    self.notice(message.text)
+                self._kept_waiting = "" if self.joined else message.text
+                continue
             self._heard_at = self.transport.now()
             if type(message) is not m.Tick:
                 self._note(message, self._heard_at)
@@ -287,8 +307,10 @@ class Session:
                     "it as before, or start the nodes again too."
                 )
             self.welcome, self.name, self.bond = message, message.name, Bond.JOINED
-            self._speak_at = min(self._speak_at, now + self.beat_seconds)
+            self._speak_at, self._kept_waiting = min(self._speak_at, now + self.beat_seconds), ""
             _log.info("node %s: joined the coordinator at %s", self.name, self._coordinator)
+        elif isinstance(message, m.Hangup):
+            self._redial(now)
         elif isinstance(message, m.Count):
             self.count = message.round
         elif isinstance(message, m.Awaited):
@@ -314,6 +336,8 @@ class Session:
         if isinstance(self._activity, _Unpaced):
             silence = min(silence, self._activity.stuck_seconds)
         if silence > patience and self._activity is not _Mode.IDLE:
+            if self._kept_waiting:
+                raise RunError(f"This node was not let in for {patience:g} s. {self._kept_waiting}")
             what = "has been silent" if self.welcome else "did not answer"
             raise RunError(
                 f"The coordinator at {self._coordinator} {what} for {patience:g} s. Check that it "
@@ -327,6 +351,8 @@ class Session:
     def _redial(self, now: float) -> None:
         if self.joined:
             _log.warning("node %s: lost the coordinator; dialling again", self.name)
+            if not self.transport.is_broken():
+                self.tell(m.Hangup())
             self.bond = Bond.SEEKING if self.bond is Bond.JOINED else Bond.ALONE
         self._dialled_at = self._speak_at = now
         self.transport.dial()

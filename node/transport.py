@@ -23,12 +23,14 @@ from ..wire.limits import reserve_descriptors
 Sender = Callable[[Bytes], None]
 Receiver = Callable[[], Bytes | None]
 
+_HANGUP_MS = 50
+
 
 class Transport(Protocol):
     def now(self) -> float: ...
 
     def dial(self) -> None:
-        """Replace the connection to the coordinator, dropping what was not yet sent."""
+        """Replace the connection to the coordinator. What it cannot send at once is dropped."""
 
     def address(self) -> str | None:
         """Where neighbours can reach this node; None while no route leads to the coordinator."""
@@ -93,7 +95,7 @@ class ZmqTransport:
         if self._control:
             self.is_turned_away()
             worked = self._control[1].handshakes > 0
-            self._sockets.discard(*self._control)
+            self._sockets.discard(*self._control, linger_ms=_HANGUP_MS * worked)
             self._control = None
         # ZeroMQ would try only a name's first address; we take them in turn.
         found = self._coordinator.resolve()

@@ -39,6 +39,10 @@ class BlindPlan:
     q: int | None
     notices: list[str]
 
+    @property
+    def aborts(self) -> bool:
+        return self.options.on_loss == "abort"
+
     def network(self, names: Sequence[str]) -> Network:
         """For members in natural order. Raises InputError if they cannot work together."""
         if self.generator is None:
@@ -88,6 +92,13 @@ def blind_plan(options: Options, max_nodes: Any) -> BlindPlan:
     network.check()
     if options.bits and not network.weights.symmetric:
         raise InputError("--bits needs symmetric --weights. Use those, or leave --bits out.")
+    if options.min_nodes > (max_nodes or network.n):
+        raise InputError(
+            f"--min-nodes {options.min_nodes} is more than the cluster's places. Lower it, or "
+            "raise --nodes or --max-nodes."
+        )
+    if options.patience and options.on_loss != "continue":
+        raise InputError("--patience drops late nodes, so it needs --on-loss continue.")
     places = [*network.names, *map(str, range(network.n, int(max_nodes or 0)))]
     q = options.Q if exact and options.quantizer == "floor" else None
     return BlindPlan(options, network, places, spec if anew else None, q, reading.notices)

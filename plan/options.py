@@ -23,6 +23,8 @@ PathLike = str | os.PathLike[str]
 
 _DAY_SECONDS = 86_400
 
+BLIND_ONLY = ("min_nodes", "patience")
+
 
 @dataclass(frozen=True)
 class Spec:
@@ -156,6 +158,17 @@ class Options:
         "When a node stays away: abort, or continue without it.",
         choices=("abort", "continue"),
     )
+    min_nodes: int = _option(
+        1, "K", "If blind: with fewer members, calls wait for more.", int, (1, MAX_NODES)
+    )
+    patience: float | None = _option(
+        None,
+        "SECONDS",
+        "If blind, with --on-loss continue: drop a node that is this late for a call.",
+        float,
+        (0.1, 365 * _DAY_SECONDS),
+    )
+    cluster: str | None = _option(None, "NAME", "Refuse the processes of any other cluster.")
     secret_file: PathLike | None = _option(
         None, "FILE", "Encrypt and authenticate; see `consensus keygen`."
     )
@@ -195,7 +208,7 @@ class Options:
         return {
             option.name: _plain(getattr(self, option.name))
             for option in fields(self)
-            if option.name not in ("secret_file", "overwrite")
+            if option.name not in ("secret_file", "overwrite", *BLIND_ONLY)
         }
 
 

@@ -159,6 +159,9 @@ class Plan:
 
 def draft_plan(options: Options) -> Plan:
     """What the options say, read but not yet held against the protocol's needs."""
+    if options.min_nodes > 1 or options.patience:
+        flag = "--patience" if options.patience else "--min-nodes"
+        raise InputError(f"{flag} needs --blind. A paced run has a fixed set of nodes.")
     protocol = find_protocol(options.protocol)
     reading = options.reading()
     if not protocol.weighted and options.weights != "metropolis":

@@ -8,10 +8,9 @@ import random
 
 import numpy as np
 import pytest
-from support.blind_world import BlindWorld, value_of
+from support.blind_world import BlindWorld, tiny_pieces, value_of
 
 from qconsensus.errors import InputError
-from qconsensus.node.blind import average, pieces
 from qconsensus.plan.blind import blind_plan
 from qconsensus.plan.options import Options
 
@@ -23,14 +22,9 @@ seeds = pytest.mark.parametrize("seed", SEEDS, ids="seed {}".format)
 
 
 @pytest.fixture(autouse=True)
-def tiny_pieces(monkeypatch):
-    """So that a value of 30 numbers takes the paths of one of millions."""
-    monkeypatch.setattr(pieces, "PIECE_BYTES", 32)
-    monkeypatch.setattr(average, "_SHORT_NUMBERS", 8)
-    monkeypatch.setattr(average, "_WINDOW_PIECES", 3)
-    pieces.cut.cache_clear()
-    yield
-    pieces.cut.cache_clear()
+def short_values_are_long():
+    with tiny_pieces():
+        yield
 
 
 def set_up(seed, calls=12, verbs=("average",), pause=0.05, **more):
@@ -161,7 +155,7 @@ def test_freezes_resets_partitions_and_a_lost_coordinator(seed):
     assert world.returned[last]
     for host in world.nodes.values():
         # One that was dropped while the others made their last calls has nobody to go on with.
-        assert host.member.done > last or host.error
+        assert host.member.calls > last or host.error
     # Repeated notes, which TCP never brings, can hide a lost one. That call then fails.
     for errors in () if "junk" in dict(world.faults) else world.failures.values():
         assert all("was dropped" in str(error) for error in errors.values()), errors

@@ -49,6 +49,24 @@ def routes(graph: Graph, holders: list[int], wanting: list[int]) -> list[int]:
     return sources
 
 
+def handovers(graph: Graph, holders: list[int], salt: int) -> list[int]:
+    """From which neighbour each node gets a copy of what the holders have, or −1 for a holder.
+
+    In each turn, all that have it serve one more. So many copies take few turns.
+    """
+    matrix, sources = _matrix(graph), np.full(graph.n, -2)
+    sources[holders] = -1
+    serving = np.roll(holders, salt).tolist()
+    while serving:
+        turn, serving = serving, list[int]()
+        for node in turn:
+            near = matrix.indices[matrix.indptr[node] : matrix.indptr[node + 1]]
+            if len(near := near[sources[near] == -2]):
+                sources[near[0]] = node
+                serving += node, int(near[0])
+    return sources.tolist()
+
+
 def _matrix(graph: Graph) -> Any:
     from scipy.sparse import csr_array
 

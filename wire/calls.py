@@ -93,8 +93,24 @@ class Pulse(Note, frozen=True):
     digest: Int  # of the call that it is in, or 0
 
 
+class Want(Note, frozen=True):
+    """To the giver of a state: send it, or more of it."""
+
+    loop: _Count
+    keys: Int  # a digest of the keys that the sender's own state began that loop with
+    got: _Count  # bytes so far
+
+
+class Gift(Note, frozen=True):
+    """The next bytes of a state. Its first part says what the other parts are."""
+
+    size: _Count  # of the part that they belong to
+    data: memoryview
+
+
 NOTES: dict[str, type[Note]] = {
-    kind.__name__.lower(): kind for kind in (Up, Down, Replay, Part, Held, Layout, Failed, Pulse)
+    kind.__name__.lower(): kind
+    for kind in (Up, Down, Replay, Part, Held, Layout, Failed, Pulse, Want, Gift)
 }
 
 decode_note = decoder(NOTES)

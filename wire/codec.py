@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import msgspec
 
-VERSION = 2
+VERSION = 3
 
 Bytes = bytes | bytearray | memoryview
 

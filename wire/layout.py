@@ -14,6 +14,12 @@ def spell(verb: str, arrays: Iterable[tuple[str, str, tuple[int, ...]]]) -> byte
     return "\n".join((verb, *lines)).encode(errors="replace")
 
 
+def placed(layout: bytes, where: str) -> bytes:
+    """With words after the verb that say where in the program the call is."""
+    first, newline, rest = layout.partition(b"\n")
+    return first + where.encode() + newline + rest
+
+
 def digest(layout: bytes) -> int:
     """Never 0, which stands for no call."""
     return int.from_bytes(hashlib.blake2b(layout, digest_size=7).digest(), "little") + 1

@@ -33,7 +33,7 @@ class Word(Record, frozen=True, tag=VERSION):
 
 class Contact(Record, frozen=True):
     address: _Address
-    mark: _Count  # a checksum of its name, since a stranger may take over an address; 0 for anyone
+    mark: _Count  # as in News, since a stranger may take over an address; 0 for anyone
 
 
 class Seek(Word, frozen=True):
@@ -47,6 +47,7 @@ class Seek(Word, frozen=True):
     q: Int
     shape: Shape
     callee: Contact | None  # whom the seeker dialled. None once it is on its way through the mesh
+    cluster: Text = ""
 
 
 class Here(Word, frozen=True):
@@ -75,6 +76,7 @@ class News(Record, frozen=True):
     """All that a node has to say on one link. It replaces what it said before."""
 
     name: Text
+    mark: _Count  # by which a later call to its address tells that it has found the same node
     is_fixed: bool
     near: Annotated[tuple[Contact, ...], Meta(max_length=16)]  # neighbours that others may call
     term: Term

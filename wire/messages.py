@@ -4,7 +4,7 @@ On the wire a message is the msgpack array [VERSION, kind, epoch, round, *its ot
 decoder holds each field to its annotation.
 """
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 from msgspec import Meta
 
@@ -16,6 +16,33 @@ from .packed import Packed
 Texts = Annotated[tuple[Text, ...], Meta(max_length=MAX_NEIGHBOURS)]
 
 Names = Annotated[tuple[Text, ...], Meta(max_length=2**17)]
+
+# The latest lineups, oldest first: each one's epoch, and the call from which it holds.
+MAX_LINEAGE = 256
+Lineage = Annotated[tuple[tuple[Int, Int], ...], Meta(max_length=MAX_LINEAGE)]
+
+# Of a loop of `steps`: a node waits at its start or at the top of a step, or is inside a step.
+Stage = Literal["outside", "start", "top", "inside"]
+
+
+class Progress(Record, frozen=True):
+    """Where a blind node's program is, beside its count of calls."""
+
+    shift: Int = 0  # node.calls less that count, which includes the check at each loop's end
+    failed: Int = 0  # how many of its last calls had no answer
+    loop: Int = 0  # loops of `steps` that it has come to
+    step: Int = 0
+    stage: Stage = "outside"
+    is_out: bool = False  # it lacks the members' state, and counts in no call until it has that
+
+    @property
+    def is_between_steps(self) -> bool:
+        return self.stage in ("start", "top")
+
+
+def epoch_of(lineage: Lineage, call: int) -> int:
+    """The epoch that holds for a call, or 0 if the lineage does not reach back to it."""
+    return next((epoch for epoch, first in reversed(lineage) if first <= call), 0)
 
 
 class Message(Record, frozen=True, kw_only=True, tag=VERSION):
@@ -39,7 +66,20 @@ class Hello(Message, frozen=True, kw_only=True):
     answered: Int = 0
     averages: Int = 0
     job: Text = ""  # so that two jobs whose ports collide never mix
-    members: Names = ()  # of its last blind `epoch`, so that a new coordinator knows whom to expect
+    cluster: Text = ""
+    # Of its last blind `epoch`, so that a new coordinator can go on from there.
+    members: Names = ()
+    veterans: Ints = ()  # the tokens of those that came from the epoch before
+    lineage: Lineage = ()
+
+
+class Hangup(Message, frozen=True, kw_only=True):
+    """This connection seems dead, and the node tries another. So its closing is not the node's end.
+
+    The coordinator sends it too, to ask for that.
+    """
+
+    kind: Text = "hangup"
 
 
 class Offer(Message, frozen=True, kw_only=True):
@@ -91,6 +131,7 @@ class Status(Message, frozen=True, kw_only=True):
     missing: Ints = ()  # neighbours whose value for `round` and `exchange` is due
     exchange: Int = 0
     unheard_seconds: Real = 0.0  # if blind: for how long nothing at all has come from the `missing`
+    progress: Progress = Progress()
 
 
 class Fault(Message, frozen=True, kw_only=True):
@@ -102,6 +143,8 @@ class Fault(Message, frozen=True, kw_only=True):
 
 
 class Bye(Message, frozen=True, kw_only=True):
+    """`round` is its count of calls."""
+
     kind: Text = "bye"
     reason: Text = ""  # empty if its program simply came to the end
 
@@ -112,7 +155,9 @@ class Standing(Message, frozen=True, kw_only=True):
     kind: Text = "standing"
     last_epoch: Int  # 0 before its first
     mixes: Int  # rounds of the schedule used up
-    kept: Int  # the call whose average it holds, or −1
+    kept: Int  # the call whose average it holds, or −1. It may not have returned that yet
+    answered: tuple[Int, Int]  # the last call whose average it has returned, or −1, and its epoch
+    progress: Progress
 
 
 class Trouble(Message, frozen=True, kw_only=True):
@@ -126,6 +171,7 @@ class Leave(Message, frozen=True, kw_only=True):
 
     kind: Text = "leave"
     reason: Text  # as in Bye
+    progress: Progress
 
 
 # From the coordinator.
@@ -225,6 +271,27 @@ class Awaited(Message, frozen=True, kw_only=True):
     names: Text
 
 
+class Notice(Message, frozen=True, kw_only=True):
+    """Why the node is kept waiting, for its user."""
+
+    kind: Text = "notice"
+    text: Text
+
+
+class Aside(Message, frozen=True, kw_only=True):
+    """The members go on without this node for now. They have finished `round` calls."""
+
+    kind: Text = "aside"
+    loop: Int  # the latest that one of them has come to
+
+
+class Open(Message, frozen=True, kw_only=True):
+    """All members have what they need: begin any step of this loop."""
+
+    kind: Text = "open"
+    loop: Int
+
+
 class Ask(Message, frozen=True, kw_only=True):
     """Send a heartbeat now."""
 
@@ -264,6 +331,11 @@ class Lineup(Message, frozen=True, kw_only=True):
     replayed: Int  # the call whose average some members lack, or −1
     sources: Ints  # from whom each member gets that average, or −1
     recipe: Recipe
+    shift: Int  # as in Progress, at call `round`
+    lineage: Lineage  # with this epoch last
+    loop: Int  # the latest whose steps may be begun
+    gate: Int  # the step of that loop at whose top all wait, or −1
+    givers: Ints  # from whom each member gets the state there, or −1
 
 
 KINDS: dict[str, type[Message]] = {kind.__name__.lower(): kind for kind in Message.__subclasses__()}

@@ -115,13 +115,13 @@ class Sockets:
         self._open.append(events)
         return Watch(events)
 
-    def discard(self, socket: Socket, watch: "Watch | None" = None) -> None:
-        """Close a socket, dropping what it has not sent."""
+    def discard(self, socket: Socket, watch: "Watch | None" = None, linger_ms: int = 0) -> None:
+        """Close a socket, dropping what it has not sent within `linger_ms`."""
         if watch:
             socket.monitor(None, 0)
             self.discard(watch.events)
         self._open.remove(socket)
-        socket.close(linger=0)
+        socket.close(linger=linger_ms)
 
     def linger(self, socket: Socket) -> None:
         """Have `close` wait for this socket's last messages."""

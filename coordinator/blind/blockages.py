@@ -1,9 +1,9 @@
 """Notices that two living members of a blind cluster cannot reach each other."""
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
 
 from ..roster import Member
+from .states import Serving
 
 # A first blockage is believed after this long. Doubling lets a slow link get a piece through.
 _PATIENCE_SECONDS = 2.0
@@ -19,10 +19,9 @@ class Blockages:
         self._blame: Counter[str] = Counter()
         self._partners: dict[str, set[str]] = defaultdict(set)
 
-    def find(
-        self, members: Sequence[Member], epoch: int, now: float
-    ) -> list[tuple[Member, Member]]:
+    def find(self, serving: Serving, now: float) -> list[tuple[Member, Member]]:
         """Pairs of a member that is alive and one that hears nothing from it."""
+        members, epoch = serving.members, serving.epoch
         patience = min(_PATIENCE_SECONDS * 2 ** min(self._strikes, 30), self._timeout / 2)
         return [
             (members[peer], member)
@@ -32,7 +31,7 @@ class Blockages:
             # Silence is the timeout's business. A node that has just woken is not blamed either.
             if 0 <= peer < len(members)
             and now - members[peer].heard < 2 * self._beat
-            and now - members[peer].steady_since > member.status.unheard_seconds
+            and now - members[peer].steady_since > patience
         ]
 
     def count(self, pairs: list[tuple[Member, Member]], now: float) -> str | None:

@@ -1,24 +1,25 @@
-"""The blind coordinator's decisions, as a plain object: who is in, and who talks to whom.
+"""The blind coordinator's decisions, as a plain object: who comes, who goes, and who is lost.
 
-It hears heartbeats and counts, and never a value. Every change of members takes the same path:
-halt all, learn how far each has come, and send a lineup.
+It hears heartbeats and counts, and never a value. What a change means for the calls is in `Epochs`.
 """
 
 import enum
-from dataclasses import dataclass, field
-from typing import NamedTuple
+import math
 
-from ...errors import InputError
+from ...errors.wording import nodes
 from ...monitor.monitor import Verdict
 from ...plan.blind import BlindPlan
 from ...topology.names import natural_order
 from ...wire import messages as m
 from ...wire.codec import PeerError
-from .blockages import Blockages, describe
 from ..journal import Journal
-from .lineups import lineup, resume
 from ..membership import Farewell, Loss, Membership
-from ..roster import Member
+from ..roster import Member, Presence
+from .blockages import describe
+from .epochs import SEARCHING, Epochs
+from .lateness import Patience, late, waited_call
+from .leavers import Leaver, Leavers
+from .states import Blocked, Gathering, Searching, Serving, TooFew
 
 FINISHED = Verdict("finished")
 
@@ -27,35 +28,9 @@ _CHECK_SECONDS = 0.05
 _RECONNECT_SECONDS = 0.25
 
 
-class _Phase(enum.Enum):
-    GATHERING = enum.auto()  # the first members, or those of an earlier coordinator
+class _Life(enum.Enum):
+    OPEN = enum.auto()
     CLOSED = enum.auto()
-
-
-@dataclass(frozen=True)
-class _Serving:
-    epoch: int
-    members: list[Member]  # in the lineup's order
-
-
-@dataclass(frozen=True)
-class _Halting:
-    number: int
-    standings: dict[str, m.Standing] = field(default_factory=dict[str, m.Standing])
-
-
-@dataclass(frozen=True)
-class _Blocked:
-    """The members cannot go on as they are, so they wait for one that is away."""
-
-    since: float
-    problem: str = ""  # with the graph that they are left with
-
-
-class _Leaver(NamedTuple):
-    done: int
-    reason: str
-    since: float
 
 
 class BlindCoordinator:
@@ -70,40 +45,40 @@ class BlindCoordinator:
         job: str = "",
     ) -> None:
         """A `hosted` coordinator stays when all have left, until its host calls `end`."""
-        self.plan, self._hosted, self._job, self._started_at = plan, hosted, job, now
-        self.calls = 0
+        self.plan, self._hosted, self._job, options = plan, hosted, job, plan.options
         self.verdict: Verdict | None = None
-        self._journal = Journal(lambda: (self.membership.now - self._started_at, self.calls))
-        timeout = plan.options.timeout
-        self.membership = Membership(
-            plan.places,
-            self._journal,
-            first_epoch,
-            now,
-            timeout,
-            join_timeout,
-            any_name=plan.generator is not None,
+        self._journal = Journal(lambda: (self.membership.now - now, self.calls))
+        terms = options.timeout, join_timeout, options.cluster
+        membership = self.membership = Membership(
+            plan.places, self._journal, first_epoch, now, *terms, any_name=bool(plan.generator)
         )
-        self.roster = self.membership.roster
-        self._aborts = plan.options.on_loss == "abort"
-        self._state: _Phase | _Serving | _Halting | _Blocked | Farewell = _Phase.GATHERING
-        self._blockages = Blockages(timeout, self.membership.beat_seconds)
-        self._leavers: dict[str, _Leaver] = {}
-        self._cut_off: dict[bytes, float] = {}  # since when, by route
-        self._issued = self._halts = 0
-        self._checked_at = now
+        self.roster, self._epochs = membership.roster, Epochs(plan, membership)
+        self._history, self._leavers = self._epochs.history, Leavers()
+        self._patience = Patience(options.patience or math.inf, membership.beat_seconds)
+        self._life: _Life | Farewell = _Life.OPEN
+        self._checked_at, self._setbacks = now, 0
+        self._told: TooFew | None = None
+
+    @property
+    def calls(self) -> int:
+        return self._history.calls
 
     @property
     def closed(self) -> bool:
-        return self._state is _Phase.CLOSED
+        return self._life is _Life.CLOSED
 
     @property
     def is_gathering(self) -> bool:
-        return self._state is _Phase.GATHERING
+        return isinstance(self._epochs.state, Gathering)
+
+    @property
+    def members(self) -> list[Member]:
+        """Those that take part in the calls."""
+        return self._epochs.inside()
 
     @property
     def faults(self) -> int:
-        return self.membership.losses + self._blockages.salt
+        return self.membership.losses + self._epochs.blockages.salt + self._setbacks
 
     @property
     def wake_at(self) -> float:
@@ -117,12 +92,16 @@ class BlindCoordinator:
     @property
     def awaited(self) -> list[str]:
         """The nodes that keep the others waiting, by not making their call."""
-        waiting = [one.status.round for one in self.roster if self._waits(one, beats=0.5)]
-        if not waiting:
+        inside, least = self.members, self.membership.beat_seconds / 2
+        if waited_call(inside, least) is None:
             return []
-        late = (one for one in self.roster if not one.status.waited_seconds)
-        names = [one.name for one in late if one.status.round <= min(waiting)]
-        return natural_order([*names, *(self.membership.departures if self._aborts else ())])
+        away = self.membership.departures if self.plan.aborts else ()
+        return natural_order([*(one.name for one in late(inside, least)), *away])
+
+    @property
+    def cut_off(self) -> list[Member]:
+        """Members whose connections have closed. Their processes may have ended."""
+        return [one for one in self.roster if not one.connected]
 
     # Events.
 
@@ -134,20 +113,19 @@ class BlindCoordinator:
             return
         elif self.verdict:
             if isinstance(message, m.Leave):
-                self._remove(member.name)
+                self._remove(member, has_ended=True)
         elif isinstance(message, m.Status):
-            if message.epoch == self._issued:
-                self.calls = max(self.calls, message.round)
+            self._epochs.hear(member, message)
             self._release_leavers()
+            if message.progress.is_between_steps:
+                self._checked_at = -math.inf  # it may be the last to come to a gate
         elif isinstance(message, m.Standing):
-            if isinstance(self._state, _Halting) and message.epoch == self._state.number:
-                self._state.standings[member.name] = message
-                self._resume()
+            self._epochs.take_standing(member, message)
         elif isinstance(message, m.Leave):
-            self._leavers[member.name] = _Leaver(message.round, message.reason, now)
+            self._leavers[member.name] = Leaver(message, now)
             self._release_leavers()
         elif isinstance(message, m.Trouble):
-            self._halt(member)
+            self._epochs.halt(member)
         else:
             self.membership.reject(route, PeerError("a message that no blind node sends"))
 
@@ -155,60 +133,99 @@ class BlindCoordinator:
         """The launcher saw this node's process end, and nobody will start it again."""
         if self.verdict:
             return
-        self._remove(name)
+        if member := self.roster.members.get(name):
+            self._remove(member, has_ended=True)
         self.membership.give_up_hope(name, how)
-        self._change()
+        self._epochs.change()
+
+    def ended(self, members: list[Member]) -> None:
+        """The connections of these have closed, and they will not be back."""
+        if self.verdict or not members:
+            return
+        dead = [one.name for one in members if one.name not in self._leavers]
+        for member in [one for one in members if one.name in self._leavers]:
+            self._release(member.name)
+        self._lose(Loss(dead, "ended without a word, or lost its connection"), has_ended=True)
 
     def step_down(self) -> None:
         """Close without a word to the nodes. Their calls go on, and a successor may take over."""
         self.verdict = self.verdict or Verdict("interrupted", "The coordinator was interrupted.")
-        self._state = _Phase.CLOSED
+        self._life = _Life.CLOSED
 
     def end(self, verdict: Verdict) -> None:
         if not self.verdict:
             self.verdict = verdict
             text = verdict.detail or "The coordinator has closed."
-            self._state = self.membership.bid_farewell(m.Refuse(text=text[:1000], bad_input=False))
+            self._life = self.membership.bid_farewell(m.Refuse(text=text[:1000], bad_input=False))
 
     def advance(self, now: float) -> None:
         """Call when everything that has arrived has been received, and at least every `wake_at`."""
         self.membership.advance(now)
-        if isinstance(self._state, Farewell) and self.membership.is_over(self._state):
-            self._state = _Phase.CLOSED
+        if isinstance(self._life, Farewell) and self.membership.is_over(self._life):
+            self._life = _Life.CLOSED
         if now < self.wake_at:
             return
         self._checked_at = now
-        checks = self._check_members, self._check_leavers, self._check_links, self._check_absence
-        for check in checks:
+        for check in (
+            *(self._check_members, self._check_gathering, self._check_leavers, self._check_links),
+            *(self._check_lateness, self._epochs.tend, self._check_absence),
+        ):
             if not self.verdict:
                 check()
 
     # Joining.
 
     def _hello(self, route: bytes, hello: m.Hello) -> None:
-        membership = self.membership
-        if isinstance(self._state, Farewell):
-            membership.post(route, self._state.message)
+        membership, epochs, history = self.membership, self._epochs, self._history
+        if membership.is_foreign(route, hello):
             return
-        if hello.job not in ("", self._job):
-            membership.refuse(
-                route, "Another job uses this port. Set CONSENSUS_PORT to a free one."
-            )
-            return
-        if hello.protocol_digest:
+        if isinstance(self._life, Farewell):
+            membership.post(route, self._life.message)
+        elif hello.job not in ("", self._job):
+            text = "Another job uses this port. Set CONSENSUS_PORT to a free one."
+            membership.refuse(route, text)
+        elif hello.protocol_digest:
             membership.refuse(route, "A blind cluster has no protocol. Leave out --protocol.")
-            return
-        arrival = membership.admit(route, hello, may_move=self._state is _Phase.GATHERING)
+        elif not (hello.token in history.heirs or history.is_newer(hello) or epochs.is_in_touch()):
+            if is_searching := isinstance(epochs.state, Searching):
+                history.keep_out(hello.token)
+            membership.post(route, m.Notice(text=SEARCHING) if is_searching else m.Beat())
+        elif self._is_early(hello):
+            membership.post(route, m.Beat())
+        else:
+            self._admit(route, hello)
+
+    def _is_early(self, hello: m.Hello) -> bool:
+        """Whether its program has left a loop of `steps` and is back before the others have left.
+
+        It would be taken for a node that was restarted, and skip its next loop.
+        """
+        if not self._history.is_finished or self.roster.knows(hello) or hello.done >= 0:
+            return False
+        gone, heirs = self.membership.departures, self._epochs.heirs()
+        is_back = any(gone[name].is_clean and hello.name in (name, None) for name in gone)
+        return is_back and bool(heirs) and not any(self._waits_past_end(one) for one in heirs)
+
+    def _waits_past_end(self, member: Member) -> bool:
+        status = member.status
+        return status.waited_seconds > 0 and status.round + status.progress.shift >= self.calls
+
+    def _admit(self, route: bytes, hello: m.Hello) -> None:
+        membership, epochs = self.membership, self._epochs
+        arrival = membership.admit(route, hello, may_move=self.is_gathering)
         if arrival is None:
             return
-        name = arrival.member.name
-        if self._issued and self._state is not _Phase.GATHERING and arrival.how:
-            self._journal.add(f"Node {name} {arrival.how}.")
-        self._leavers.pop(name, None)
+        member, former = arrival.member, arrival.former
+        if self._history.epoch and not self.is_gathering and arrival.how:
+            self._journal.add(f"Node {member.name} {arrival.how}.")
+        if former and former.token != member.token:
+            epochs.forget(former, has_ended=former.presence is Presence.CLOSED)
+        self._leavers.pop(member.name, None)
         if len(self.roster.members) + len(membership.departures) > self.roster.places:
-            membership.forget(next(iter(membership.departures)))  # the newcomer has its place
+            membership.forget(next(iter(membership.departures)))
+            member.succeed()  # it has that node's place
         welcome = m.Welcome(
-            name=name,
+            name=member.name,
             q=self.plan.q,
             max_level=0,
             timeout_seconds=membership.timeout,
@@ -218,86 +235,29 @@ class BlindCoordinator:
             bits=self.plan.options.bits or 0,
         )
         membership.post(route, welcome)
-        self._halt(arrival.member)
+        if self._history.is_newer(hello):
+            self._history.adopt(hello)
+        epochs.halt(member)
 
-    def _missing(self) -> tuple[list[str], bool]:
-        """Whom the gathering waits for, and whether they are an earlier coordinator's members."""
-        newest = max((one.hello for one in self.roster), key=lambda h: h.epoch, default=None)
-        gone = self.membership.departures
-        if newest and newest.epoch and not self._issued:
-            here = self.roster.members.keys() | gone.keys()
-            return [name for name in newest.members if name not in here], True
-        lost = [name for name in gone if gone[name].is_final]
-        lacking = self.plan.start.n - len(self.roster.members) - len(lost)
-        names = [*gone, *(name for name in self.roster.missing() if name not in gone)]
-        return [name for name in names if name not in lost][: max(lacking, 0)], False
+    # Going.
 
-    # Changing the members.
+    def _remove(self, member: Member, *, has_ended: bool) -> None:
+        self._epochs.remove(member, has_ended=has_ended)
+        self._leavers.pop(member.name, None)
 
-    def _halt(self, member: Member) -> None:
-        """A new epoch, for the sake of a member that may have missed what it was sent."""
-        if isinstance(self._state, _Halting):
-            self._state.standings.pop(member.name, None)
-            self.membership.post(member.route, m.Halt(epoch=self._state.number))
-        else:
-            self._change()
-
-    def _change(self) -> None:
-        state, membership = self._state, self.membership
-        if not self.roster.members:
-            self._state = _Phase.GATHERING
-            membership.await_joiners()
-        elif state is _Phase.GATHERING and self._missing()[0]:
-            return
-        elif self._aborts and membership.departures:
-            self._state = state if isinstance(state, _Blocked) else _Blocked(membership.now)
-        elif isinstance(state, _Halting):
-            self._resume()
-        else:
-            self._halts += 1
-            self._state = _Halting(self._halts)
-            membership.post_all(m.Halt(epoch=self._halts))
-
-    def _resume(self) -> None:
-        state, membership = self._state, self.membership
-        if not isinstance(state, _Halting) or len(state.standings) < len(self.roster.members):
-            return
-        at = resume(state.standings, self._issued, self.calls)
-        names = natural_order(self.roster.members)
-        try:
-            network = self.plan.network(names)
-        except InputError as error:
-            self._state = _Blocked(membership.now, str(error))
-            return
-        newest = max(one.last_epoch for one in state.standings.values())
-        self._issued, self.calls = membership.new_epoch(after=newest), at.first
-        members = [self.roster.members[name] for name in network.names]
-        salt, bits = self._blockages.salt, self.plan.options.bits or 0
-        membership.post_all(lineup(self._issued, members, network, at, salt, bits))
-        membership.counted()
-        self._state = _Serving(self._issued, members)
-        for member in members:
-            member.resume(self._issued, at.done.get(member.name, at.first))
-
-    def _remove(self, name: str) -> None:
-        """A node that is alive after all is told so, and joins again."""
-        if member := self.roster.members.get(name):
-            self.membership.post(member.route, m.Rejoin())
-        self.roster.remove(name)
-        self._leavers.pop(name, None)
-        if isinstance(self._state, _Halting):
-            self._state.standings.pop(name, None)
-
-    def _lose(self, loss: Loss, *, final: bool) -> None:
+    def _lose(self, loss: Loss, *, has_ended: bool = False, final: bool = False) -> None:
         """`final` is for a loss that has already taken the timeout."""
+        missed = [name for name in loss.names if not self._epochs.is_guest(name)]
         for name in loss.names:
-            self._remove(name)
-        if final and self._aborts:
-            self._abort(loss)
-            return
-        for name in loss.names:
+            if member := self.roster.members.get(name):
+                self._remove(member, has_ended=has_ended)
             self.membership.depart(name, loss.how)
-        self._change()
+            if name not in missed:
+                self.membership.forget(name)
+        if final and missed and self.plan.aborts:
+            self._abort(Loss(missed, loss.how, loss.way_out))
+        else:
+            self._epochs.change()
 
     def _abort(self, loss: Loss, more: str = "") -> None:
         for name in loss.names:
@@ -305,106 +265,125 @@ class BlindCoordinator:
                 self.membership.depart(name, loss.how)
         self.end(Verdict("lost", f"{loss} {more or loss.way_out}"))
 
-    # Leaving.
-
-    def _behind(self, leaver: _Leaver) -> list[Member]:
-        """Members that have not yet finished the leaver's last call."""
-        return [
-            one
-            for one in self.roster
-            if one.name not in self._leavers and 0 <= one.status.round < leaver.done
-        ]
-
     def _release_leavers(self) -> None:
         if not self._leavers:
             return
-        staying = (one.status.round for one in self.roster if one.name not in self._leavers)
-        least = min((count for count in staying if count >= 0), default=None)
-        now, timeout = self.membership.now, self.membership.timeout
-        free = {
-            name: one
-            for name, one in self._leavers.items()
-            if least is None or one.done <= least or now - one.since > timeout
-        }
-        for name, leaver in free.items():
-            self._release(name, leaver)
+        free = self._leavers.free(self.members, self.membership.now - self.membership.timeout)
+        for name in free:
+            self._release(name)
         if free:
-            self._change()
+            self._epochs.change()
 
-    def _release(self, name: str, leaver: _Leaver) -> None:
-        self.calls = max(self.calls, leaver.done)
-        self._remove(name)
-        self.membership.leave(name, leaver.reason, f"before call {max(leaver.done, 0) + 1:,}")
+    def _release(self, name: str) -> None:
+        leave, member, history = (
+            self._leavers[name].message,
+            self.roster.members[name],
+            self._history,
+        )
+        is_guest, calls = self._epochs.is_guest(name), max(leave.round + leave.progress.shift, 0)
+        if member.token in history.heirs:
+            history.hear(member.token, history.epoch, leave.round, leave.progress)
+            if not leave.reason:
+                history.finish(leave.progress)
+        self._remove(member, has_ended=True)
+        self.membership.leave(name, calls, leave.reason, f"before call {calls + 1:,}")
+        if is_guest:
+            self.membership.forget(name)
 
     # Checks.
 
     def _check_members(self) -> None:
         membership, now = self.membership, self.membership.now
-        cut = [one for one in self.roster if not one.connected]
-        self._cut_off = {one.route: self._cut_off.get(one.route, now) for one in cut}
-        if dead := [one.name for one in cut if now - self._cut_off[one.route] > _RECONNECT_SECONDS]:
-            for name in set(dead) & self._leavers.keys():
-                self._release(name, self._leavers[name])
-                dead.remove(name)
-            self._lose(Loss(dead, "ended without a word, or lost its connection"), final=False)
+        closed = (one for one in self.roster if one.presence is Presence.CLOSED)
+        if dead := [one for one in closed if now - one.closed_at > _RECONNECT_SECONDS]:
+            self.ended(dead)
         elif loss := membership.silent():
-            self._lose(loss, final=True)
-        elif self._state is _Phase.GATHERING:
-            missing, taking_over = self._missing()
-            if not taking_over:
-                membership.tell_count(self.calls)
-            if membership.departures and not self.roster.members:
-                return
-            loss = membership.latecomers(missing, membership.timeout if taking_over else None)
-            if loss and (self._aborts or not self.roster.members):
+            heirs = self._epochs.heirs()
+            if not heirs or any(now - one.spoke_at < membership.timeout / 2 for one in heirs):
+                self._lose(loss, final=True)
+            elif self._history.has_leaver:  # their job is at its end, and cannot go on as it was
+                self._lose(loss, has_ended=True, final=True)
+            else:
+                self._epochs.search()
+
+    def _check_gathering(self) -> None:
+        membership, history = self.membership, self._history
+        if not self.is_gathering or (membership.departures and not self.roster.members):
+            return
+        if not history.inherited:
+            membership.tell_count(history.calls, history.answered)
+        seconds = membership.timeout if history.inherited else None
+        if loss := membership.latecomers(self._epochs.missing(), seconds):
+            least = 1 if history.inherited else self.plan.options.min_nodes
+            if self.plan.aborts or len(self.roster.members) < least:
                 self._abort(loss)
-            elif loss:
-                self._state = _Blocked(now)
+            else:
+                history.end_gathering(is_complete=False)
                 self._lose(loss, final=True)
 
     def _check_leavers(self) -> None:
         self._release_leavers()
-        if self._leavers:
-            last = max(self._leavers.values())
-            for member in self._behind(last):
-                self.membership.post(member.route, m.Ask())
+        for member in self._leavers.behind(self.members) if self._leavers else ():
+            self.membership.post(member.route, m.Ask())
 
     def _check_links(self) -> None:
-        state, now = self._state, self.membership.now
-        if not isinstance(state, _Serving):
+        state, blockages, now = self._epochs.state, self._epochs.blockages, self.membership.now
+        if not (isinstance(state, Serving) and (pairs := blockages.find(state, now))):
             return
-        if not (pairs := self._blockages.find(state.members, state.epoch, now)):
-            return
-        if (name := self._blockages.count(pairs, now)) is None:
+        if (name := blockages.count(pairs, now)) is None:
             self._journal.add(f"Trying other links, since {describe(pairs)}.")
-            self._change()
+            self._epochs.change()
             return
         way_out = "Open the port between those hosts, or give that node --advertise HOST."
         loss = Loss([name], f"is cut off: {describe(pairs)}", way_out)
         refusal = m.Refuse(text=f"{loss} {way_out}"[:1000], bad_input=False)
         self.membership.post(self.roster.members[name].route, refusal)
-        self._lose(loss, final=True)
+        self._lose(loss, has_ended=True, final=True)
+
+    def _check_lateness(self) -> None:
+        """Not before the first call or step, while programs are still loading."""
+        state, patience, now = self._epochs.state, self._patience, self.membership.now
+        if not (self.plan.options.patience and isinstance(state, Serving)):
+            return
+        if patience.wants_heartbeats(now):
+            self.membership.post_all(m.Ask())
+        tardy = patience.exhausted(state.members, now) if self.calls or state.gate.loop else []
+        if tardy and len(state.members) - len(tardy) >= self.plan.options.min_nodes:
+            names, self._setbacks = nodes([one.name for one in tardy]), self._setbacks + len(tardy)
+            self._journal.add(f"Going on without {names}, over {patience.seconds:g} s late.")
+            for member in tardy:
+                self._epochs.set_aside(member)
+            self._epochs.change()
 
     def _check_absence(self) -> None:
-        membership, state = self.membership, self._state
-        waiting = [one.status.round for one in self.roster if self._waits(one, beats=0)]
-        if waiting:
-            membership.tell_awaited(min(waiting), self.awaited)
-        if membership.is_deserted():
+        membership, state, inside = self.membership, self._epochs.state, self.members
+        if is_waiting := (call := waited_call(inside)) is not None:
+            shift = next(one.status.progress.shift for one in inside if one.status.round == call)
+            membership.tell_awaited(call + shift, self.awaited)
+        if membership.is_deserted() and not self._history.heirs:
             gone = membership.departures.values()
-            if (all if self._aborts else any)(one.is_clean for one in gone):
+            if (all if self.plan.aborts else any)(one.is_clean for one in gone):
                 if not self._hosted:
                     self.end(FINISHED)
             elif loss := membership.overdue(needed=False):
                 self._abort(loss)
-        elif self._aborts and (loss := membership.overdue(needed=bool(waiting))):
+        elif self.plan.aborts and (loss := membership.overdue(needed=is_waiting)):
             self._abort(loss)
-        elif isinstance(state, _Blocked) and state.problem and waiting:
-            loss = membership.absence()
-            hopeless = all(one.is_final for one in membership.departures.values())
-            if hopeless or membership.now - state.since > membership.timeout:
-                more = f"The others cannot go on. {state.problem}"
-                self._abort(loss, more) if loss else self.end(Verdict("failed", more))
+        elif isinstance(state, Blocked | TooFew) and state.problem and is_waiting:
+            self._check_standstill(state)
 
-    def _waits(self, member: Member, beats: float) -> bool:
-        return member.status.waited_seconds > beats * self.membership.beat_seconds
+    def _check_standstill(self, state: Blocked | TooFew) -> None:
+        membership, seconds, more = self.membership, self.membership.timeout, state.problem
+        if isinstance(state, TooFew):
+            seconds = membership.join_timeout
+            if state != self._told:
+                self._told, text = state, f"{more} Calls wait up to {seconds:g} s for more."
+                self._journal.add(text)
+                membership.post_all(m.Notice(text=text))
+            more += " Start more nodes, raise --join-timeout, or lower --min-nodes."
+        gone = membership.departures.values()
+        is_hopeless = bool(gone) and all(one.is_final for one in gone)
+        if is_hopeless or membership.now - state.since > seconds:
+            more = f"The others cannot go on. {more}"
+            loss = membership.absence()
+            self._abort(loss, more) if loss else self.end(Verdict("failed", more))

@@ -1,70 +1,102 @@
 """From how far each member has come, to the message that begins a blind epoch."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from ...protocols.tuning import coded_gain
 from ...topology.network import Network
 from ...topology.sequences import Cycle, Mobile
 from ...topology.spectrum import laplacian_extremes
-from ...topology.trees import averaging_trees, routes
-from ...wire.messages import Lineup, Recipe, Standing
+from ...topology.trees import averaging_trees, handovers, routes
+from ...wire.messages import MAX_LINEAGE, Lineage, Lineup, Recipe, Standing
 from ...wire.packed import Packed
 from ..roster import Member
+from .gates import Gate
 
 
 @dataclass(frozen=True)
 class Resumption:
     """Where the calls go on."""
 
-    first: int  # the first call that no member has finished
+    first: int  # the first call whose answer no member holds
     mixes: int
+    shift: int
     done: dict[str, int]  # for the members that go on from where they are
     replayed: int  # the latest call whose average a member holds, or −1
     holders: list[str]
 
 
-def resume(standings: Mapping[str, Standing], epoch: int, calls: int) -> Resumption:
-    """`epoch` and `calls` are the last that this coordinator knows of, or 0."""
-    counted = {name: one for name, one in standings.items() if one.round >= 0}
-    epoch = epoch or max((one.last_epoch for one in counted.values()), default=0)
-    # A node of an older epoch was dropped, and what it did since is not the cluster's history.
-    current = [one for one in counted.values() if one.last_epoch == epoch]
-    current = current or [one for one in counted.values() if not one.last_epoch]
-    first = max((one.round for one in current), default=calls)
-    current += [one for one in counted.values() if one.round == first]
-    replayed = max((one.kept for one in current), default=-1)
-    if replayed == first - 1:
-        current += [one for one in counted.values() if one.round == replayed]
-    going_on = {id(one) for one in current}
-    done = {name: one.round for name, one in counted.items() if id(one) in going_on}
-    mixes = next((one.mixes for one in current if one.round == first), 0)
-    holders = [name for name in done if standings[name].kept == replayed]
-    return Resumption(first, mixes, done, replayed, holders)
+def _reach(standing: Standing) -> int:
+    return max(standing.round, standing.kept + 1)
+
+
+def resume(current: Mapping[str, Standing], least: int) -> Resumption:
+    """Of the members that have missed nothing, from call `least` at the earliest."""
+    first = max([least, *map(_reach, current.values())])
+    ahead = [one for one in current.values() if _reach(one) == first]
+    replayed = max((one.kept for one in current.values()), default=-1)
+    return Resumption(
+        first,
+        mixes=ahead[0].mixes if ahead else 0,
+        shift=max((one.progress.shift for one in ahead), default=0),
+        done={name: one.round for name, one in current.items() if one.round >= 0},
+        replayed=replayed,
+        holders=[name for name, one in current.items() if one.kept == replayed],
+    )
+
+
+def catching_up(
+    at: Resumption, others: Mapping[str, Standing], next_call: Callable[[str], int | None]
+) -> dict[str, int]:
+    """The counts of those other nodes that can go on from where they are, with nothing left out."""
+    done: dict[str, int] = {}
+    for name, one in others.items():
+        if one.round == at.first or 0 <= one.round == at.replayed == at.first - 1:
+            done[name] = one.round
+        elif not one.last_epoch and (call := next_call(name)) is not None and call <= at.first:
+            done[name] = max(call, one.round)
+    return done
 
 
 def lineup(
-    number: int, members: Sequence[Member], network: Network, at: Resumption, salt: int, bits: int
+    number: int,
+    members: Sequence[Member],
+    network: Network,
+    at: Resumption,
+    gate: Gate,
+    lineage: Lineage,
+    *,
+    salt: int,
+    bits: int,
 ) -> Lineup:
     """`members` are in the network's order."""
-    graph, done = network.sequence.union(), [at.done.get(name, -1) for name in network.names]
-    sources = [-1] * network.n
+    graph, names, takers = network.sequence.union(), network.names, set(gate.takers)
+    done = [-1 if name in takers else at.done.get(name, -1) for name in names]
+    sources = givers = [-1] * network.n
     if wanting := [index for index, count in enumerate(done) if count == at.replayed >= 0]:
         holding = set(at.holders)
-        holders = [index for index, name in enumerate(network.names) if name in holding]
-        sources = routes(graph, holders, wanting)
+        sources = routes(graph, [i for i, name in enumerate(names) if name in holding], wanting)
+    if takers:
+        givers = handovers(graph, [i for i, name in enumerate(names) if name not in takers], salt)
+    # A node may have run ahead before it was dropped, and its count must not go back.
+    counts = (one.status.round + one.status.progress.shift for one in members if one.name in takers)
     return Lineup(
         epoch=number,
         round=at.first,
         mixes=at.mixes,
-        names=tuple(network.names),
+        names=tuple(names),
         addresses=tuple(member.hello.address for member in members),
-        tokens=tuple(member.hello.token for member in members),
+        tokens=tuple(member.token for member in members),
         done=tuple(done),
         trees=Packed.of(averaging_trees(graph, salt)),
         replayed=at.replayed,
         sources=tuple(sources),
         recipe=_recipe(network, bits),
+        shift=max([at.shift, *(count - at.first for count in counts)]),
+        lineage=(*lineage, (number, at.first))[-MAX_LINEAGE:],
+        loop=gate.loop,
+        gate=gate.step,
+        givers=tuple(givers),
     )
 
 

@@ -1,12 +1,14 @@
 """A blind coordinator on real sockets."""
 
+import contextlib
 import time
 from collections.abc import Iterator
 
 from ...plan.blind import BlindPlan
 from ...wire.address import Address
-from .core import BlindCoordinator
+from ...wire.probes import Probes
 from ..server import Server, first_epoch
+from .core import BlindCoordinator
 
 
 class BlindServer(Server):
@@ -30,8 +32,13 @@ class BlindServer(Server):
 
     def serve(self) -> Iterator[list[str]]:
         """Run until the core closes. Many times a second, gives the events that are new."""
-        journal = self.core.membership.journal
-        for look_around in self.turns():
-            if look_around:
-                yield journal.take_unread()
+        core, journal = self.core, self.core.membership.journal
+        with contextlib.closing(Probes()) as probes:
+            for look_around in self.turns():
+                if look_around:
+                    # A node that is alive after all still listens for its neighbours.
+                    suspects = {one.hello.address: one for one in core.cut_off}
+                    closed = probes.closed_among(suspects, time.monotonic())
+                    core.ended([suspects[address] for address in closed])
+                    yield journal.take_unread()
         yield journal.take_unread()

@@ -17,7 +17,7 @@ from ...wire.codec import Bytes, PeerError
 from ...wire.limits import keep_freed_memory
 from ..value import narrowed
 from .call import Call, Kept, Setting
-from .pieces import EMPTY, Grid, Pieces, as_bytes, numbers_in
+from .pieces import EMPTY, Grid, Pieces, as_bytes, numbers_in, pieces_of
 from .view import Branch
 
 # Up to here the time goes into waiting for messages, and past it into moving bytes.
@@ -27,8 +27,8 @@ _SHORT_NUMBERS = 32_768
 _WINDOW_PIECES = 16
 
 _NOBODY_LEFT = (
-    "All weights are 0, since this node is the only member and has weight 0. If it came back to "
-    "catch up, the others had finished or left by then. Otherwise give it a weight."
+    "All weights are 0, since this node is the only member and has weight 0. If it came to listen, "
+    "the others had finished or left by then. Otherwise give it a weight."
 )
 
 _NO_DATA = memoryview(b"")
@@ -47,12 +47,20 @@ class Average(Call):
     _is_wide = True  # sums are in float64, whatever the value's type
 
     def __init__(self, pieces: Pieces, weight: float, grid: Grid | None) -> None:
-        self._pieces, self._weight, self._grid = pieces, weight, grid
+        self.pieces, self._weight, self._grid = pieces, weight, grid
         self.cuts = pieces.cuts
         self._cuts = pieces.cuts.pieces
 
+    @property
+    def is_decided(self) -> bool:
+        return self.has_started and len(self._known) == len(self._cuts)
+
     def start(self, setting: Setting) -> None:
-        self._at, view = setting, setting.latest
+        kept, view = setting.memory.average, setting.latest
+        if self.is_decided and kept and kept.call == setting.number < view.first:
+            self._at, self.is_relayed, self.is_complete = setting, True, True
+            return
+        self._at, self.has_started = setting, True
         self.is_complete, self.members, self.rounds = False, setting.view.names, view.rounds
         self._ups: dict[int, dict[int, sums.Sum] | None] = {}  # None once passed up
         self._known: dict[int, memoryview] = {}  # pieces of the result
@@ -96,11 +104,12 @@ class Average(Call):
         at = self._at
         if self._absent and not self.is_relayed:
             self.members = [name for i, name in enumerate(self.members) if i not in self._absent]
-        at.memory.average = Kept(at.number, self.cuts.digest, self.members, self._known)
+            self._absent = ()
+        at.memory.average = Kept(at.number, self.digest, self.members, self._known)
         at.memory.mixed.clear()
 
     def result(self) -> Any:
-        return self._pieces.result()
+        return self.pieces.result()
 
     def _begin(self, low: Branch) -> None:
         if not low.children:
@@ -133,9 +142,9 @@ class Average(Call):
         if not weight:
             data = np.zeros(cut.size * (2 if grid else 1))
         elif grid:
-            data = sums.to_limbs(self._pieces.levels(cut, grid))
+            data = sums.to_limbs(self.pieces.levels(cut, grid))
         else:
-            data = self._pieces.read(cut)
+            data = self.pieces.read(cut)
         if ups or weight != 1 or parent < 0:
             total = sums.add_up(data, weight, ups, wide=self._is_wide)
             if parent < 0:
@@ -143,7 +152,7 @@ class Average(Call):
                 return
             weight, exponent, data = total.weight, total.exponent, total.data
         peers, code = at.peers, "f4" if data.itemsize == 4 else "f8"
-        head = "up", peers.epoch, at.number, peers.me, self.cuts.digest, piece
+        head = "up", peers.epoch, at.number, peers.me, self.digest, piece
         absent, load = () if piece else self._absent, as_bytes(data) if weight else _NO_DATA
         note = Up(*head, weight, exponent, code, absent, b"", load)
         peers.pass_on((parent,), encode_piece(note))
@@ -156,7 +165,7 @@ class Average(Call):
             mean = sums.mean_of_limbs(total, self._grid.q) if self._grid else sums.mean(total)
             data = as_bytes(narrowed(mean, self._cuts[piece].type))
         peers, absent = self._at.peers, () if piece else self._absent
-        head = "down", peers.epoch, self._at.number, peers.me, self.cuts.digest, piece
+        head = "down", peers.epoch, self._at.number, peers.me, self.digest, piece
         self._learn(piece, data, encode_piece(Down(*head, self._tree(piece), absent, b"", data)))
 
     def _learn(self, piece: int, data: memoryview, raw: Bytes) -> None:
@@ -173,8 +182,17 @@ class Average(Call):
         self.is_complete = parent >= 0 or not children
 
     def _store(self, piece: int, data: memoryview) -> None:
-        self._pieces.write(self._cuts[piece], data)
+        self.pieces.write(self._cuts[piece], data)
         self._known[piece] = data
+
+
+class LoopEnd(Average):
+    """A node that gets this answer knows that all members got the same answers before it."""
+
+    shift = -1
+
+    def __init__(self) -> None:
+        super().__init__(pieces_of("nothing, since its loop had ended,", 0.0), 1.0, None)
 
 
 class LongAverage(Average):

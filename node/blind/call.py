@@ -10,7 +10,7 @@ from msgspec import Struct
 from ...wire.calls import Note
 from ...wire.codec import Bytes
 from .peers import Peers
-from .pieces import Cuts
+from .pieces import Cuts, Pieces
 from .view import View
 
 
@@ -50,12 +50,23 @@ class Setting(Struct, frozen=True):
 
 class Call(ABC):
     is_mix = False
+    shift = 0  # −1 for a call that node.calls leaves out
+    pieces: Pieces
     cuts: Cuts
+    digest: int  # of its layout and its place in the program
     members: Sequence[str]
     rounds: int
     is_relayed = False  # what it awaits comes through peers that are past the call themselves
     is_hopeless = False  # others are past it, and none of them has its answer
-    is_complete = False
+    has_started = is_complete = False
+
+    @property
+    def is_decided(self) -> bool:
+        """Whether it holds the answer that all get, though it may not return that yet."""
+        return False
+
+    def prepare(self, salt: int) -> None:
+        self.digest = self.cuts.digest ^ salt
 
     @abstractmethod
     def start(self, setting: Setting) -> None:

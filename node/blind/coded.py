@@ -26,7 +26,7 @@ _SCALED_BITS = 48
 
 class CodedMixer:
     def __init__(self, pieces: Pieces, bits: int) -> None:
-        self._pieces, self.cuts, self._bits = pieces, pieces.cuts, bits
+        self.pieces, self.cuts, self._bits = pieces, pieces.cuts, bits
         self._own = [pieces.read(each) for each in self.cuts.pieces]
         if not all(np.abs(own).max(initial=0) < np.finfo(own.dtype).max / 4 for own in self._own):
             raise InputError("With --bits, mix takes no NaN, infinity or number near overflow.")
@@ -60,8 +60,8 @@ class CodedMixer:
                 terms.append((view.lineup.recipe.gain * weight, copy.pieces))
         for index, (piece, public) in enumerate(zip(self.cuts.pieces, self._coded[1].pieces)):
             total = self._own[index] + sum(a * (theirs[index] - public) for a, theirs in terms)
-            self._pieces.place(piece)[:] = narrowed(total, piece.type)
-        return self._pieces.result()
+            self.pieces.place(piece)[:] = narrowed(total, piece.type)
+        return self.pieces.result()
 
     def _correct(self, copy: Copy | None) -> tuple[Copy, list[Load]]:
         if copy is None:

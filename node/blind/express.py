@@ -10,15 +10,13 @@ from typing import Any
 
 from msgspec import msgpack
 
-from ...wire.calls import Note, Part
+from ...wire.calls import Part
 from ...wire.codec import DECODE_ERRORS, Bytes, encode
 from ..transport import Receiver
-from .call import Memory
+from .ledger import Ledger
 from .peers import Peers
 from .pieces import cut
 from .view import View
-
-Inbox = dict[int, list[tuple[Note, Bytes]]]
 
 _DOUBLE = struct.Struct("<d")
 
@@ -26,8 +24,7 @@ _DOUBLE = struct.Struct("<d")
 def express(
     view: View,
     peers: Peers,
-    inbox: Inbox,
-    memory: Memory,
+    ledger: Ledger,
     receive: Receiver,
     take: Callable[[Bytes], None],
 ) -> Callable[[float, int, int], float | None]:
@@ -35,13 +32,15 @@ def express(
 
     `take` is given any note that is not for this call.
     """
-    digest, epoch, me = cut("mix", (("", "float64", ()),)).digest, peers.epoch, peers.me
-    decode, tokens, mixed = msgpack.Decoder(Part).decode, view.lineup.tokens, memory.mixed
+    plain, epoch, me = cut("mix", (("", "float64", ()),)).digest, peers.epoch, peers.me
+    decode, tokens, mixed = msgpack.Decoder(Part).decode, view.lineup.tokens, ledger.memory.mixed
+    inbox, place = ledger.inbox, ledger.place
     pack: Any = _DOUBLE.pack
     unpack, round_of, links = _DOUBLE.unpack, view.round, peers.links
 
     def mix(value: float, number: int, k: int) -> float | None:
         neighbours, _, _, weights, own_weight = round_of(k)
+        digest = plain ^ place.salt
         data = encode(Part("part", epoch, number, me, digest, 0, 0, 0, b"", pack(value)))
         peers.pass_on(neighbours, data)
         notes = inbox.setdefault(number, [])

@@ -1,39 +1,32 @@
-"""A node's part in one call after another, with no word to the coordinator for any of them.
-
-A call is collective: it ends on every node, with the answer or with a failure that floods the low
-tree. When the members change, the coordinator halts all nodes, learns how far each has come, and
-sends a lineup that holds from the first call that none has finished. A call in progress then starts
-over, and nodes that are behind are sent again what they lack.
+"""A node under a blind coordinator: it makes the program's calls, and waits for what they need.
 
 The caller's thread works here during a call, and a keeper's between calls. Both hold the session's
 lock.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from typing import Any, NoReturn
 
-from msgspec import structs
-
-from ...errors import ConsensusError, RunError
-from ...errors.wording import cause, listed
-from ...wire import layout
+from ...errors import RunError
+from ...errors.wording import cause
 from ...wire import messages as m
-from ...wire.calls import Failed, Layout, Note, Piece, Pulse, Replay, decode_note
-from ...wire.codec import Bytes, PeerError
-from ..member import Failure, Member, checked_weight, log
+from ...wire.codec import PeerError
+from ..member import Failure, Member, checked_weight
 from ..session import Bond, Session
 from ..transport import Receiver
-from .average import average
-from .call import Call, Memory, Setting
+from .average import LoopEnd, average
+from .call import Call
+from .calls import Calls
 from .coded import CodedMixer
-from .express import Inbox, express
-from .failures import Failures
+from .epochs import Epochs, Linked
+from .express import express
+from .ledger import Ledger
 from .mix import Mix
 from .mixers import FloatMixer, LevelMemory, LevelMixer
-from .peers import Peers
 from .pieces import Grid, Pieces, pieces_of
-from .view import View
+from .steps import Loops
 
 # How often a node that is busy with calls looks for word from the coordinator.
 _TEND_SECONDS = 0.05
@@ -42,7 +35,6 @@ _DOUBT_BEATS = 2
 # A peer that is well is heard in every second beat at least.
 _UNHEARD_BEATS = 3
 _NOTES_BETWEEN_CALLS = 1000
-_WORDS = frozenset((Pulse, Failed, Layout))  # notes about calls, and not of them
 # A program that ends with an error waits no longer than this to be let go.
 _HURRIED_SECONDS = 2.0
 
@@ -52,28 +44,28 @@ class BlindMember(Member):
         super().__init__(session)
         self._transport = session.transport
         self._timeout, self._beat = self.welcome.timeout_seconds, self.welcome.beat_seconds
-        self._views: list[View] = []  # the latest last, after those that hold for calls before it
-        self._peers: Peers | None = None  # None while halted
-        self._call: Call | None = None
-        self._inbox: Inbox = {}  # by call
-        self._express: Callable[[float, int, int], float | None] | None = None  # for these peers
-        self._failures, self._memory = Failures(), Memory()
-        self._mixes = 0
+        self._ledger = Ledger()
+        self._epochs = Epochs(session, self._ledger, self.traffic)
+        self._calls = Calls(session, self._ledger, self._epochs)
+        self._loops = Loops(session, self._ledger.place, self._epochs, self._await, self._end_loop)
+        self._express: Callable[[float, int, int], float | None] | None = None  # of this epoch
         self._levels: LevelMemory = {}
         self._grid = Grid(self.welcome.q, self.welcome.name) if self.welcome.q else None
-        self._absent = False  # it has missed calls, so its next value was meant for another
         self._receivers = self._new_receivers()
-        self._tended_at = self._beat_at = self._called_at = self._changed_at = self._transport.now()
+        self._tended_at = self._beat_at = self._transport.now()
+        self._waiting_since: float | None = None  # for a call, or at the top of a step
+        self._has_company = self.welcome.nodes > 1  # until it has been told that it is alone
+
+    @property
+    def finished(self) -> int:
+        return self._ledger.done + self._ledger.shift
 
     @property
     def keeper_seconds(self) -> float:
         return self._beat / 8
 
     def join(self) -> None:
-        with self.session.lock:
-            self._tend()
-            while self.done < 0:
-                self._wait()
+        self._await(lambda: self._ledger.done >= 0)
 
     def average(self, value: Any, weight: float) -> Any:
         return self._carry_out(
@@ -94,340 +86,288 @@ class BlindMember(Member):
             mixer = FloatMixer(self._pieces(verb, value))
         return self._carry_out(Mix(mixer))
 
+    def steps(
+        self,
+        count: int | None,
+        state: dict[Any, Any],
+        start: int,
+        turn: Callable[[], AbstractContextManager[Any]],
+    ) -> Iterator[int]:
+        return self._loops.run(count, state, start, turn, self.settle)
+
+    def check_end(self) -> None:
+        self._loops.check_end()
+
     def _pieces(self, verb: str, value: Any) -> Pieces:
         pieces = pieces_of(verb, value)
         if self._grid:
             self._check_grid(map(pieces.read, pieces.cuts.pieces[:8]), self._grid.q)
         return pieces
 
+    def _end_loop(self) -> None:
+        members, rounds = self.members, self.rounds
+        self.perform(self._carry_out, (LoopEnd(),))
+        self.members, self.rounds = members, rounds
+
     def _leave(self, error: BaseException | None) -> None:
         """Stay while another node may still need what this one holds."""
-        session, now = self.session, self._transport.now
+        session, now, ledger = self.session, self._transport.now, self._ledger
         with session.lock:
             deadline = now() + min(self._timeout + 1, _HURRIED_SECONDS if error else math.inf)
-            self._call = None
+            self._end_call()
             self._tend()
-            session.withdraw(m.Leave(round=self.done, reason=cause(error) if error else ""))
+            reason = cause(error) if error else ""
+            session.withdraw(m.Leave(round=ledger.done, reason=reason, progress=ledger.progress()))
             while session.bond is Bond.LEAVING and not session.failure and now() < deadline:
-                session.wait(neighbours=self._peers is not None, seconds=_TEND_SECONDS)
+                session.wait(neighbours=self._is_linked, seconds=_TEND_SECONDS)
                 self._tend()
             if not (session.bond is Bond.RELEASED or session.failure):
                 self._transport.linger()
 
-    def _tend(self) -> None:
-        """Heartbeats, the coordinator's commands, and between calls the neighbours' notes."""
-        session, now = self.session, self._transport.now()
-        paused, self._tended_at = now - self._tended_at, now
-        if self._peers and paused > self._beat:
-            self._peers.excuse()
-        self._heed()
-        if paused > self._timeout / 2:
-            until = now + _DOUBT_BEATS * min(self._beat, 0.5)
-            while self._peers and not session.failure and self._transport.now() < until:
-                session.wait(seconds=_TEND_SECONDS)
-                self._heed()
-            self._tended_at = self._transport.now()
-        for _ in range(0 if self._call else _NOTES_BETWEEN_CALLS):
-            if not (self._peers and self._transport.wait(0, neighbours=True)):
-                break
-            if (data := self._receivers[False]()) is not None:
-                self._take(data)
-        waited = now - max(self._called_at, self._changed_at)
-        if self._peers and self._call and self._call.is_hopeless and waited > 2 * self._beat:
-            # By now the node that gave it up would have said why.
-            text = f"Another node has given up call {self.done + 1:,}, or made it as mix."
-            self._spread(self.done, Failure(text, text, bad_input=False))
-        if self._peers and now >= self._beat_at:
-            self._beat_at, call = now + self._beat, self._call
-            self._peers.beat(
-                self.done, call.cuts.digest if call else 0, call.awaited() if call else ()
-            )
-
     # A call.
 
     def _carry_out(self, call: Call) -> Any:
-        session, now, failures = self.session, self._transport.now, self._failures
+        session, now, calls = self.session, self._transport.now, self._calls
+        ledger, epochs = self._ledger, self._epochs
         with session.lock:
-            self._called_at = now()
-            if self._called_at >= self._tended_at + _TEND_SECONDS:
+            self._waiting_since = began = now()
+            if began >= self._tended_at + _TEND_SECONDS:
                 self._tend()
             if session.failure:
                 raise session.failure
-            self._call, is_short = call, call.cuts.total < 4096
-            self._start()
-            while not (call.is_complete and self._peers and self._call):
-                if failure := failures.get(self.done):
+            is_short = call.cuts.total < 4096
+            calls.begin(call)
+            while not (call.is_complete and type(epochs.state) is Linked and calls.present):
+                if ledger.place.is_out and ledger.place.is_alone:
+                    return self._go_alone(call)
+                if failure := ledger.failures.get(ledger.done):
                     raise failure.error()
-                if self._call is not call:
+                if calls.present is not call:
                     self._excuse()
-                if not self._peers or (data := self._receivers[is_short]()) is None:
+                if (
+                    type(epochs.state) is not Linked
+                    or (data := self._receivers[is_short]()) is None
+                ):
                     self._wait()
                     continue
-                self._take(data)
+                calls.take(data)
                 if now() >= self._tended_at + _TEND_SECONDS:
                     self._tend()
-                    session.check(self.done)
+                    session.check(self.finished)
             call.finish()
             self.members, self.rounds = call.members, call.rounds
-            self._count(call.is_mix)
+            if is_remarkable := ledger.is_absent or (len(call.members) > 1) != self._has_company:
+                self._remark()
+            if call.is_mix:
+                ledger.count_mix()
+            else:
+                ledger.count_average(epochs.views[-1].lineup.lineage, call.shift)
+            self._move_on()
+        if is_remarkable:
+            session.warn()
         return call.result()
 
     def _try_express(self, value: float) -> float | None:
-        now = self._transport.now
+        now, ledger = self._transport.now, self._ledger
         if now() >= self._tended_at + _TEND_SECONDS:
             self._tend()
-        view = self._views[-1]
-        if not self._express or self.done < view.first or self.done in self._failures:
+        view = self._epochs.views[-1]
+        if not (self._express and self._is_linked) or ledger.done < view.first:
             return None
-        mixed = self._express(value, self.done, self._mixes)
+        if ledger.done in ledger.failures or ledger.is_absent or len(view.names) == 1:
+            return None
+        mixed = self._express(value, ledger.done, ledger.mixes)
         if mixed is None or self.session.failure or now() > self._tended_at + self._timeout / 2:
             return None
         self.members, self.rounds = view.names, 1
-        self._count(True)
+        ledger.count_mix()
+        self._move_on()
         return mixed
 
-    def _wait(self) -> None:
-        """Until a neighbour's note has come, or something else has changed."""
-        session, peers, done = self.session, self._peers, self.done
-        arrived = False
-        while True:
-            self._tend()
-            if arrived or (self._peers, self.done) != (peers, done) or self._failures.get(done):
-                return
-            session.check(done)
-            arrived = session.wait(neighbours=peers is not None, seconds=self._beat / 2)
+    def _end_call(self) -> None:
+        self._calls.end()
+        self._waiting_since = None
 
-    def _start(self) -> None:
-        call, peers, number = self._call, self._peers, self.done
-        if call is None or peers is None or self._failures.get(number):
-            return
-        view, latest = self._views[0], self._views[-1]
-        if self._absent and not latest.veterans:  # there is nobody to listen to
-            self._call = None
-            return
-        try:
-            call.start(
-                Setting(number, self._mixes, view, latest, peers, self._memory, self._absent)
+    def _move_on(self) -> None:
+        self._end_call()
+        self._ended += 1
+        if len(views := self._epochs.views) > 1 or (views and self._ledger.done <= views[0].first):
+            self._epochs.catch_up()
+
+    def _go_alone(self, call: Call) -> Any:
+        self._end_call()
+        self._ended += 1
+        self.members, self.rounds = (self.session.name or "",), 0
+        if not call.shift:
+            self._loops.note_lone_call()
+        return call.pieces.own()
+
+    def _remark(self) -> None:
+        name, alone = self.session.name, len(self.members) == 1
+        if self._ledger.is_absent:
+            self.session.notice(
+                f"Node {name} was dropped and has missed calls, so this is the answer to call "
+                f"{self.finished + 1:,}, and not to the one that it made. Write the loop with "
+                "node.steps, which brings a node back with the others' state."
             )
-        except ConsensusError as error:
-            self._spread(number, self._failure(error, call.is_mix))
-        for note, raw in self._inbox.pop(number, ()):
-            self._deliver(call, note, raw)
-
-    def _count(self, mixed: bool) -> None:
-        self._inbox.pop(self.done, None)
-        self._call, self._absent, self._mixes = None, False, self._mixes + mixed
-        self.done, self._ended = self.done + 1, self._ended + 1
-        if len(self._views) > 1 or (self._views and self.done <= self._views[0].first):
-            self._catch_up()
-
-    def _catch_up(self) -> None:
-        """Move on to the epoch that holds for the next call."""
-        while len(self._views) > 1 and self._views[1].first <= self.done:
-            del self._views[0]
-        if self._views[0].first == self.done:
-            self._mixes = self._views[0].lineup.mixes
-
-    # Failures.
+        if alone and self._has_company:
+            self.session.notice(
+                f"Node {name} is the only member left, so its calls return its own values. To "
+                "wait for others instead, give the coordinator --min-nodes."
+            )
+        self._has_company = not alone
 
     def _forfeit(self, failure: Failure) -> None:
-        self._call = None
-        if not self.session.failure:
-            self._spread(self.done, failure)
-            self._count(failure.mixed or self._failures[self.done].mixed)
+        ledger, shift = self._ledger, self._calls.present.shift if self._calls.present else 0
+        self._end_call()
+        if not (self.session.failure or ledger.place.is_out):
+            self._calls.spread(ledger.done, failure)
+            ledger.count_failure(
+                mixed=failure.mixed or ledger.failures[ledger.done].mixed, shift=shift
+            )
+            self._move_on()
 
     def _recover(self) -> None:
-        self._call = None
+        self._end_call()
         self.session.tell(m.Trouble())
-
-    def _spread(self, number: int, failure: Failure, source: int = -1) -> None:
-        if not self._failures.add(number, failure):
-            return
-        self._inbox.pop(number, None)
-        for view in self._views:
-            view.own_copies.clear()  # a neighbour may have missed a correction
-        if peers := self._peers:
-            note = Failed("failed", peers.epoch, number, peers.me, failure.told, *failure[2:])
-            peers.send([peer for peer in self._views[-1].near if peer != source], note)
-
-    def _differ(self, peer: int, theirs: bytes | None) -> None:
-        """A peer is not making the same call. `theirs` is its layout, if it has sent that."""
-        call, peers, name = self._call, self._peers, self.session.name
-        assert call and peers
-        if self._absent:
-            self._excuse()
-        if theirs is None:
-            peers.send([peer], Layout("layout", peers.epoch, self.done, peers.me, call.cuts.layout))
-            return
-        text = layout.difference(
-            {name or "": call.cuts.layout, self._views[-1].names[peer]: theirs}
-        )
-        mixed = call.is_mix or layout.verb(theirs).startswith("mix")
-        self._spread(self.done, Failure(text, text, True, mixed))
 
     def _excuse(self) -> NoReturn:
         """The others are not to blame, so for them the call starts over and waits for our next."""
-        self._call, self._absent, self._ended = None, False, self._ended + 1
-        self._halt()
-        self.session.tell(m.Trouble())
+        self._end_call()
+        self._ended += 1
+        self._ledger.forgive_absence()
+        self._epochs.ask_for_another()
         raise RunError(
             f"Node {self.session.name} was dropped and has joined again, and the others are at a "
-            f"different step. They have finished {self.done:,} calls; go on from node.calls."
+            f"different step. They have finished {self.finished:,} calls. Go on from node.calls, "
+            "or write the loop with node.steps, which does that for you."
         )
 
-    # Notes from neighbours.
+    # Waiting.
 
-    def _take(self, data: Bytes) -> None:
-        peers, call = self._peers, self._call
-        assert peers
-        try:
-            note = decode_note(data)
-            peers.count(note)
-        except PeerError:
-            self.session.drop(1)
-            return
-        if type(note) in _WORDS:
-            self._take_word(note, peers)
-            return
-        if type(note) is Replay:
-            peers.send(self._views[-1].sinks, structs.replace(note, sender=peers.me))
-        if call and note.call == self.done:
-            self._deliver(call, note, data)
-        elif note.call >= self.done and note.call not in self._failures:
-            self._inbox.setdefault(note.call, []).append((note, data))
+    @property
+    def _is_linked(self) -> bool:
+        return type(self._epochs.state) is Linked
 
-    def _deliver(self, call: Call, note: Note, raw: Bytes) -> None:
-        if note.call in self._failures:
-            return
-        if isinstance(note, Piece) and note.digest != call.cuts.digest:
-            self._differ(note.sender, None)
-            return
-        try:
-            call.take(note, raw)
-        except PeerError:
-            self.session.drop(1)
-        except ConsensusError as error:
-            self._spread(self.done, self._failure(error, call.is_mix))
+    def _await(self, is_over: Callable[[], object]) -> None:
+        """Outside any call. The coordinator hears of it at once."""
+        session = self.session
+        with session.lock:
+            self._waiting_since = self._transport.now()
+            try:
+                self._heed()
+                if not is_over():
+                    session.tell(self._report())
+                while not is_over():
+                    session.check(self.finished)
+                    session.wait(neighbours=self._is_linked, seconds=self._beat / 2)
+                    self._tend()
+            finally:
+                self._waiting_since = None
 
-    def _take_word(self, note: Note, peers: Peers) -> None:
-        call, names = self._call, self._views[-1].names
-        if isinstance(note, Failed):
-            failure = Failure(note.text, note.text, note.bad_input, note.mixed)
-            self._spread(note.call, failure, note.sender)
-        elif isinstance(note, Layout):
-            if call and note.call == self.done:
-                self._differ(note.sender, note.text)
-            elif note.call < self.done:
-                text = (
-                    f"Node {names[note.sender]} called {layout.verb(note.text)} where node "
-                    f"{names[peers.me]} made another call. All nodes must make the same calls in "
-                    "the same order."
-                )
-                self._spread(note.call, Failure(text, text, True, mixed=True))
-        elif isinstance(note, Pulse):
-            if peers.shows_loss(note):
-                log.warning(
-                    "node %s: lost a note from node %s", names[peers.me], names[note.sender]
-                )
-                self.session.tell(m.Trouble())
-            elif call and not call.is_relayed and note.sender in call.awaited():
-                # All that it has sent has come, so if it is past this call it will send no more.
-                other = note.call == self.done and note.digest not in (0, call.cuts.digest)
-                if other or note.call > self.done:
-                    self._differ(note.sender, None)
+    def _wait(self) -> None:
+        """In a call: until a neighbour's note has come, or something else has changed."""
+        session, ledger, state = self.session, self._ledger, self._epochs.state
+        arrived = False
+        while True:
+            self._tend()
+            if arrived or self._epochs.state is not state or ledger.done in ledger.failures:
+                return
+            if ledger.place.is_alone:
+                return
+            session.check(self.finished)
+            arrived = session.wait(neighbours=self._is_linked, seconds=self._beat / 2)
+
+    def _tend(self) -> None:
+        """Heartbeats, the coordinator's commands, and between calls the neighbours' notes."""
+        session, now, calls = self.session, self._transport.now(), self._calls
+        paused, self._tended_at = now - self._tended_at, now
+        if type(state := self._epochs.state) is Linked and paused > self._beat:
+            state.peers.excuse()
+        self._heed()
+        if paused > self._timeout / 2:
+            until = now + _DOUBT_BEATS * min(self._beat, 0.5)
+            while self._is_linked and not session.failure and self._transport.now() < until:
+                session.wait(seconds=_TEND_SECONDS)
+                self._heed()
+            self._tended_at = self._transport.now()
+        if type(state := self._epochs.state) is not Linked:
+            return
+        call, done = calls.present, self._ledger.done
+        for _ in range(0 if call else _NOTES_BETWEEN_CALLS):
+            if not self._transport.wait(0, neighbours=True):
+                break
+            if (data := self._receivers[False]()) is not None:
+                calls.take(data)
+            if self._transport.now() > now + self._beat / 2:
+                break
+        if call and call.is_hopeless and self._stuck_seconds(now) > 2 * self._beat:
+            # By now the node that gave it up would have said why.
+            text = f"Another node has given up call {self.finished + 1:,}, or made it as mix."
+            calls.spread(done, Failure(text, text, bad_input=False))
+        if now >= self._beat_at:
+            self._beat_at = now + self._beat
+            state.peers.beat(done, call.digest if call else 0, calls.awaited(state))
+
+    def _stuck_seconds(self, now: float) -> float:
+        """How long it has waited in its present state."""
+        since = self._waiting_since
+        return 0.0 if since is None else now - max(since, self._epochs.state.since)
 
     # The coordinator.
 
     def _heed(self) -> None:
-        session = self.session
-        if self.done < 0 and session.count is not None:
-            self.done = session.count
+        session, epochs = self.session, self._epochs
+        if session.count is not None:
+            self._ledger.begin_at(session.count)
         self._report()
         for command in session.commands():
             if isinstance(command, m.Ask):
                 session.tell(self._report())
             elif isinstance(command, m.Halt):
-                self._halt()
-                kept = self._memory.average
-                standing = m.Standing(
-                    epoch=command.epoch,
-                    round=self.done,
-                    last_epoch=self._views[-1].lineup.epoch if self._views else 0,
-                    mixes=self._mixes,
-                    kept=kept.call if kept else -1,
-                )
-                session.tell(standing)
+                shift = self._calls.hold()
+                epochs.halt()
+                session.tell(self._ledger.standing(command.epoch, epochs.last_epoch, shift))
+            elif isinstance(command, m.Aside):
+                epochs.set_aside(command)
+                session.tell(self._report())
+            elif isinstance(command, m.Open):
+                epochs.open(command)
             elif isinstance(command, m.Lineup):
                 try:
-                    self._install(command)
+                    self._link(epochs.install(command))
                 except PeerError as error:
                     session.fail(RunError(f"The coordinator sent {error}. Is it the same release?"))
+        if session.count is not None:
+            self._ledger.begin_at(session.count)
 
-    def _report(self) -> m.Status:
-        now, call, peers = self._transport.now(), self._call, self._peers
-        silences = peers.silences(call.awaited()) if call and peers else {}
-        unheard = {peer: s for peer, s in silences.items() if s > _UNHEARD_BEATS * self._beat}
-        status = m.Status(
-            epoch=peers.epoch if peers else 0,
-            round=self.done,
-            waited_seconds=max(now - self._called_at, 1e-9) if call or self.done < 0 else 0.0,
-            missing=tuple(unheard),
-            unheard_seconds=max(unheard.values(), default=0.0),
-        )
-        stuck = status.unheard_seconds
-        if peers is None and (call or self.done < 0):
-            stuck = now - max(self._called_at, self._changed_at)
-        self.session.report(status, stuck)
-        return status
+    def _link(self, linked: Linked) -> None:
+        self._receivers = self._new_receivers()  # the host may have a new address
+        if not (self._grid or self.welcome.bits):
+            view, receive = self._epochs.views[-1], self._receivers[True]
+            self._express = express(view, linked.peers, self._ledger, receive, self._calls.take)
+        self._calls.resume(linked)
 
     def _new_receivers(self) -> tuple[Receiver, Receiver]:
         """For long notes, and for short ones."""
         return self.session.receiver(False), self.session.receiver(True)
 
-    def _halt(self) -> None:
-        if self._peers:
-            self._peers, self._express, self._changed_at = None, None, self._transport.now()
-
-    def _install(self, lineup: m.Lineup) -> None:
-        view = View(lineup, self.session.token)
-        name, replayed = view.names[view.me], lineup.replayed
-        log.info("node %s: epoch %d, of %s", name, lineup.epoch, listed(view.names))
-        if lineup.done[view.me] < 0:
-            if 0 <= self.done != view.first:
-                log.warning("node %s: missed calls; going on from %d", name, view.first)
-                self._absent = True
-            self.done, self._views = view.first, []
-            self._failures.clear()
-            self._memory.average = None
-            self._memory.mixed.clear()
-        self._views = [*(old for old in self._views if old.first < view.first), view]
-        for old in self._views[:-1]:
-            old.outlive(view)
-        self._catch_up()
-        # Its name is now known to the others, so it has to keep it.
-        self.session.remember(epoch=lineup.epoch, members=view.names, flexible=False, done=0)
-        self._transport.forget_neighbours()
-        peers = self._peers = Peers(self._transport, view, self.traffic)
-        self._receivers = self._new_receivers()  # the host may have a new address
-        self._inbox.clear()
-        if not (self._grid or self.welcome.bits):
-            receive = self._receivers[True]
-            self._express = express(view, peers, self._inbox, self._memory, receive, self._take)
-        self._changed_at = self._transport.now()
-
-        oldest = min((done for done in lineup.done if done >= 0), default=view.first)
-        for number, failure in self._failures.restart(oldest, max(self.done, view.first)):
-            self._spread(number, failure)
-        if view.sinks and (kept := self._memory.average) and kept.call == replayed:
-            for piece, data in kept.pieces.items():
-                head = peers.epoch, replayed, view.me, kept.digest, piece
-                members = () if piece else tuple(kept.members)
-                peers.send(view.sinks, Replay("replay", *head, data, members))
-        for token, (number, parts) in list(self._memory.mixed.items()):
-            peer = view.veterans.get(token)
-            if peer is None or lineup.done[peer] > number:
-                del self._memory.mixed[token]
-                continue
-            for part in map(decode_note, parts):
-                peers.send([peer], structs.replace(part, epoch=peers.epoch, sender=view.me))
-        self._start()
+    def _report(self) -> m.Status:
+        now, state, since = self._transport.now(), self._epochs.state, self._waiting_since
+        progress, epoch, unheard = self._ledger.progress(), 0, dict[int, float]()
+        if type(state) is Linked:
+            epoch, silences = state.peers.epoch, state.peers.silences(self._calls.awaited(state))
+            unheard = {peer: s for peer, s in silences.items() if s > _UNHEARD_BEATS * self._beat}
+        waited = 0.0 if since is None else now - since
+        status = m.Status(
+            epoch=epoch,
+            round=self._ledger.done,
+            waited_seconds=max(waited, 1e-9 * (since is not None or progress.is_between_steps)),
+            missing=tuple(unheard),
+            unheard_seconds=max(unheard.values(), default=0.0),
+            progress=progress,
+        )
+        needs_coordinator = not epoch or progress.is_between_steps
+        stuck = self._stuck_seconds(now) if needs_coordinator else status.unheard_seconds
+        self.session.report(status, stuck)
+        return status

@@ -13,10 +13,12 @@ class Mix(Call):
     is_mix, rounds = True, 1
 
     def __init__(self, mixer: Mixer) -> None:
-        self._mixer, self.cuts, self._count = mixer, mixer.cuts, len(mixer.cuts.pieces)
+        self._mixer, self.pieces, self.cuts = mixer, mixer.pieces, mixer.cuts
+        self._count = len(mixer.cuts.pieces)
 
     def start(self, setting: Setting) -> None:
         self._at, view, peers = setting, setting.view, setting.peers
+        self.has_started = True
         self._round, self.members = view.round(setting.mixes), view.names
         places = self._round.neighbours
         if (survivors := view.survivors) is not None:
@@ -29,7 +31,7 @@ class Mix(Call):
             self._heard[place] = []
         self._lacking = len(places)
         self._sent: list[bytes] = []
-        head = "part", peers.epoch, setting.number, peers.me, self.cuts.digest
+        head = "part", peers.epoch, setting.number, peers.me, self.digest
         for data, serial, exponent in self._mixer.loads(view):
             encoded = encode_piece(Part(*head, len(self._sent), serial, exponent, b"", data))
             peers.pass_on(places, encoded)

@@ -23,6 +23,7 @@ MAX_STREAMS = 64
 
 
 class Mixer(Protocol):
+    pieces: Pieces
     cuts: Cuts
 
     def loads(self, view: View) -> Iterable[Load]:
@@ -41,10 +42,10 @@ class FloatMixer:
     def __init__(self, pieces: Pieces) -> None:
         if pieces.cuts.total > 2**14:
             keep_freed_memory()
-        self._pieces, self.cuts = pieces, pieces.cuts
+        self.pieces, self.cuts = pieces, pieces.cuts
 
     def loads(self, view: View) -> Iterable[Load]:
-        return ((as_bytes(self._pieces.read(each)), 0, 0) for each in self.cuts.pieces)
+        return ((as_bytes(self.pieces.read(each)), 0, 0) for each in self.cuts.pieces)
 
     def size(self, part: Part) -> int:
         piece = self.cuts.pieces[part.piece]
@@ -53,7 +54,7 @@ class FloatMixer:
     def result(self, view: View, round_: Round, heard: list[list[Part]]) -> Any:
         with np.errstate(all="ignore"):
             for index, piece in enumerate(self.cuts.pieces):
-                own, place = self._pieces.read(piece), self._pieces.place(piece)
+                own, place = self.pieces.read(piece), self.pieces.place(piece)
                 in_place = place.dtype == own.dtype
                 total = np.multiply(own, round_.own_weight, out=place if in_place else None)
                 term = np.empty_like(total)
@@ -64,7 +65,7 @@ class FloatMixer:
                         )
                 if not in_place:
                     place[:] = narrowed(total, piece.type)
-        return self._pieces.result()
+        return self.pieces.result()
 
 
 class LevelMixer:
@@ -75,7 +76,7 @@ class LevelMixer:
     """
 
     def __init__(self, pieces: Pieces, grid: Grid, memory: LevelMemory) -> None:
-        self._pieces, self.cuts, self._q, self._memory = pieces, pieces.cuts, grid.q, memory
+        self.pieces, self.cuts, self._q, self._memory = pieces, pieces.cuts, grid.q, memory
         self._levels = [pieces.levels(each, grid) for each in self.cuts.pieces]
         before = memory.pop(self.cuts.digest, ())
         for piece, levels, (values, exact) in zip(self.cuts.pieces, self._levels, before):
@@ -98,6 +99,6 @@ class LevelMixer:
             total = sum(above * gap for above, gap in zip(round_.numerators, gaps))
             levels = (own + total // round_.denominator).astype(np.int64)
             values = narrowed(values_of(levels, self._q), piece.type)
-            self._pieces.place(piece)[:] = values
+            self.pieces.place(piece)[:] = values
             kept.append((widened(values, piece.type), levels))
-        return self._pieces.result()
+        return self.pieces.result()

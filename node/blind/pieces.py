@@ -17,7 +17,7 @@ from ...protocols.catalog import MAX_LEVEL
 from ...protocols.inputs import quantize
 from ...wire import layout
 from ...wire.codec import PeerError
-from ..value import STORAGE, Value, widened
+from ..value import STORAGE, Value, narrowed, widened
 
 MAX_NUMBERS = 2**30
 
@@ -117,6 +117,12 @@ class Pieces:
     def write(self, piece: Cut, data: memoryview) -> None:
         place = self.place(piece)
         place[:] = numbers_in(data, place.dtype, piece.size)
+
+    def own(self) -> Any:
+        """The result of a call that this node makes alone."""
+        for piece in self.cuts.pieces:
+            self.place(piece)[:] = narrowed(self.read(piece), piece.type)
+        return self.result()
 
     def result(self) -> Any:
         places = zip(self._value.leaves, self.cuts.starts)

@@ -57,7 +57,7 @@ class View:
     def __init__(self, lineup: Lineup, token: int) -> None:
         """Raises PeerError for a lineup that makes no sense."""
         n, trees = len(lineup.names), lineup.trees.array()
-        lists = lineup.addresses, lineup.tokens, lineup.done, lineup.sources
+        lists = lineup.addresses, lineup.tokens, lineup.done, lineup.sources, lineup.givers
         if token not in lineup.tokens or any(len(each) != n for each in lists):
             raise PeerError("a lineup without this node, or with lists of the wrong length")
         if (

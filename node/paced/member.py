@@ -48,13 +48,17 @@ class _Epoch:
 class PacedMember(Member):
     def __init__(self, session: Session, protocol: Protocol | None) -> None:
         super().__init__(session)
-        self._own_protocol = protocol
+        self._own_protocol, self.done = protocol, -1
         self._over: str | None = None  # why no more averages will come
         self._names: Sequence[str] = ()
         self._epoch: _Epoch | None = None
         self._inputs: Inputs | None = None
         # The state last fetched. It outlives a reconnection, as it may be the result.
         self._fetched: tuple[_Epoch, int, Array] | None = None
+
+    @property
+    def finished(self) -> int:
+        return self.done
 
     @property
     def is_over(self) -> bool:
@@ -259,4 +263,4 @@ class PacedMember(Member):
         """A new epoch begins with every call, so nothing of this one is needed again."""
 
     def _leave(self, error: BaseException | None) -> None:
-        self.session.tell(m.Bye(reason=cause(error) if error else ""))
+        self.session.tell(m.Bye(round=self.done, reason=cause(error) if error else ""))

@@ -4,16 +4,33 @@ Each node runs the same program: a list of calls, which a newcomer enters at `no
 is a function of the node's name and the call, so the right answer is known for any members.
 """
 
+import contextlib
 import zlib
 from collections import defaultdict
 
 import numpy as np
+import pytest
 
 from qconsensus.coordinator.blind.core import BlindCoordinator
 from qconsensus.errors import ConsensusError
+from qconsensus.node.blind import average, pieces
 from qconsensus.wire.calls import Pulse, decode_note
 
-from .world import Host, World
+from .world import HUB, Host, World
+
+
+@contextlib.contextmanager
+def tiny_pieces():
+    """So that a value of 30 numbers takes the paths of one of millions."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(pieces, "PIECE_BYTES", 32)
+        patch.setattr(average, "_SHORT_NUMBERS", 8)
+        patch.setattr(average, "_WINDOW_PIECES", 3)
+        pieces.cut.cache_clear()
+        try:
+            yield
+        finally:
+            pieces.cut.cache_clear()
 
 
 def value_of(name, call, size):
@@ -31,7 +48,7 @@ class BlindHost(Host):
 
     def program(self, member):
         world = self.world
-        while (call := member.done) < len(self.values):
+        while (call := member.calls) < len(self.values):
             verb, size = self.values[call]
             value = value_of(self.name, call, size)
             if (self.name, call) in world.refusals:
@@ -43,17 +60,10 @@ class BlindHost(Host):
             except ConsensusError as error:
                 if self.session.failure:
                     raise
-                world.failures[member.done - 1][self] = error
+                world.failures[member.calls - 1][self] = error
             else:
-                world.returned[member.done - 1][self] = answer, list(member.members), call
+                world.returned[member.calls - 1][self] = answer, list(member.members), call
             self.work(world.random.choice((0, 0, 0.001, world.pause)))
-
-    def work(self, seconds):
-        """The program's own work, during which the keeper runs."""
-        until = self.world.time + seconds
-        while (left := until - self.world.time) > 0:
-            self._block(min(left, self.member.keeper_seconds))
-            self.member.keep()
 
     def _keep(self):
         pass
@@ -73,10 +83,6 @@ class BlindHost(Host):
                 send(data)
 
         return counted
-
-    def kill(self):
-        super().kill()
-        self.world.at(self.world.time + 0.05, self.world.notice_closed)
 
 
 class BlindWorld(World):
@@ -105,11 +111,16 @@ class BlindWorld(World):
         self.verdict = self.core and self.core.verdict
         super().kill_coordinator()
 
-    def notice_closed(self):
-        """As the server does when the kernel closes a connection."""
-        for route, connection in self._routes.items():
-            if connection.broken and self.core:
-                self.core.membership.bounce(route)
+    def notice_closed(self, connection):
+        """As the server does: a beat bounces, and the node's own port is tried."""
+        if core := self.core:
+            core.membership.bounce(connection.route)
+            hosts = {one.name: self.hosts[one.hello.address] for one in core.cut_off}
+            gone = [
+                n for n, host in hosts.items() if not host.alive and self.reaches(host.name, HUB)
+            ]
+            core.ended([core.roster.members[name] for name in gone])
+            self._settle()
 
     def when(self, condition, action, *arguments):
         if condition():

@@ -1,4 +1,4 @@
-"""Hosts on one switch, as network namespaces that lead nowhere else. Needs iproute2 and root."""
+"""Hosts on one switch, as network namespaces that lead nowhere else."""
 
 import contextlib
 import os
@@ -8,11 +8,25 @@ import subprocess
 
 
 def can_make_hosts():
-    return bool(shutil.which("ip")) and os.geteuid() == 0
+    return all(map(shutil.which, ("ip", "nft"))) and os.geteuid() == 0
 
 
 def ip(*words):
     subprocess.run(["ip", *map(str, words)], check=True)
+
+
+def firewall(place, *rules, hook="input", kind="filter"):
+    """Replace the rules of one hook of a host."""
+    chain = f"inet qc {hook}"
+    lines = ["add table inet qc", f"add chain {chain} {{ type {kind} hook {hook} priority 0; }}"]
+    lines += [f"flush chain {chain}", *(f"add rule {chain} {rule}" for rule in rules)]
+    subprocess.run([*place, "nft", "-f", "-"], input="\n".join(lines), text=True, check=True)
+
+
+def cut(places, pairs):
+    """From now on, nothing gets from the first to the second of these places, counted from 0."""
+    for sink, place in enumerate(places):
+        firewall(place, *(f"ip saddr 10.77.0.{a + 1} drop" for a, b in pairs if b == sink))
 
 
 @contextlib.contextmanager

@@ -8,6 +8,7 @@ from qconsensus.wire import messages as m
 from qconsensus.wire.packed import Packed
 
 _VALUES, _LEVELS = Packed.of(np.array([[0.5, -2.0]])), Packed.of(np.array([[50, -200]]))
+_PROGRESS = m.Progress(-1, 0, 2, 7, "top", True)
 
 MESSAGES = (
     m.Hello(name="é", flexible=False, token=7, address="[::1]:9", protocol_digest="", done=-1),
@@ -28,9 +29,15 @@ MESSAGES = (
     m.Fetch(round=9),
     m.Finish(done=1, converged=True, answered=True, text="", last=True),
     m.Forfeit(round=2, text="why", bad_input=True),
-    m.Standing(epoch=1, round=4, last_epoch=0, mixes=2, kept=3),
+    m.Standing(
+        epoch=1, round=4, last_epoch=0, mixes=2, kept=3, answered=(3, 2), progress=_PROGRESS
+    ),
     m.Trouble(),
-    m.Leave(round=4, reason=""),
+    m.Leave(round=4, reason="", progress=_PROGRESS),
+    m.Hangup(),
+    m.Notice(text="why"),
+    m.Aside(round=4, loop=1),
+    m.Open(epoch=3, loop=1),
     m.Count(round=4),
     m.Awaited(round=4, names="node a"),
     m.Ask(),
@@ -46,6 +53,11 @@ MESSAGES = (
         replayed=-1,
         sources=(-1, -1),
         recipe=m.Recipe(None, None, None, "static", 0, "metropolis", _LEVELS, 1.0),
+        shift=-1,
+        lineage=((2, 0), (3, 0)),
+        loop=1,
+        gate=7,
+        givers=(-1, 0),
     ),
 )
 
@@ -60,10 +72,12 @@ NOTES = (
     calls.Layout("layout", 3, 0, 1, b"average"),
     calls.Failed("failed", 3, 0, 1, "why", True, False),
     calls.Pulse("pulse", 3, 0, 1, 5, 99),
+    calls.Want("want", 3, 0, 1, 1, 99, 0),
+    calls.Gift("gift", 3, 0, 0, 8, _DATA),
 )
 
 _CONTACT = mesh.Contact("h:1", 5)
-_NEWS = mesh.News("a", False, (_CONTACT,), (1, 7), True, mesh.Share(2, bytes(21), True, 1, 0))
+_NEWS = mesh.News("a", 5, False, (_CONTACT,), (1, 7), True, mesh.Share(2, bytes(21), True, 1, 0))
 
 WORDS = (
     mesh.Seek("seek", "h:2", 7, "merge", 0, (0, 7), 10**6, (), _CONTACT),

@@ -23,35 +23,73 @@ from qconsensus.wire.messages import Beat, decode
 MAX_SECONDS = 600
 
 
-class Connection:
-    def __init__(self, world, *hosts):
-        self.world, self.hosts, self.route = world, hosts, b"%d" % next(world.ids)
-        self.broken = False  # and both ends know
-        self.dead = False  # and neither does
-        self._free_at = 0
+HUB = "the coordinator"
+
+
+class Pipe:
+    """One direction of a connection. Across a cut it either resumes later or stays dead."""
+
+    def __init__(self, connection, source, sink):
+        self.connection, self.world, self.ends = connection, connection.world, (source, sink)
+        self._flying, self._free_at, self._is_dead = deque(), 0, False
 
     def send(self, deliver, *what):
         self._free_at = max(self._free_at, self.world.time + self.world.random.uniform(1e-4, 4e-3))
-        self.world.at(self._free_at, self._arrive, deliver, what)
+        self._flying.append((deliver, what))
+        self.world.at(self._free_at, self._arrive)
 
-    def _arrive(self, deliver, what):
-        self.dead |= any(host.cut_until > self.world.time for host in self.hosts)
-        if not (self.broken or self.dead):
+    def _arrive(self):
+        world = self.world
+        if (until := world.cut_until(*self.ends)) > world.time:
+            self._is_dead |= self._free_at < until and world.random.random() < 0.5
+            self._free_at = max(self._free_at, until)
+            if not self._is_dead:
+                world.at(until, self._arrive)
+                return
+        deliver, what = self._flying.popleft()
+        # Sooner or later a host answers a packet for a connection that it has closed.
+        is_answered = self.connection.is_closed and self is self.connection.back
+        if not self.connection.broken and (is_answered or not self._is_dead):
             deliver(*what)
+
+
+class Connection:
+    def __init__(self, world, host, other):
+        self.world, self.host, self.route = world, host, b"%d" % next(world.ids)
+        self.out, self.back = Pipe(self, host.name, other), Pipe(self, other, host.name)
+        self.broken = False  # and both ends know
+        self.used = self.is_closed = False
+
+    def close(self):
+        """The other end learns of it only if that news gets there."""
+        self.is_closed = True
+        self.out.send(self.reset)
+
+    def reset(self):
+        self.broken = True
+        self.world.notice_closed(self)
+
+    def deliver(self, data):
+        if not self.is_closed:
+            self.host.deliver(self.host.from_coordinator, data)
+        elif self.world.reaches(self.host.name, HUB):
+            self.reset()
 
 
 class Host:
     """A node's process and its `Transport`."""
+
+    patience = None  # for the coordinator
 
     def __init__(self, world, name, values):
         self.world, self.name, self.values, self.member = world, name, values, None
         self.where = f"host{next(world.ids)}:1"
         self.from_coordinator, self.from_neighbours, self.outlets = deque(), deque(), {}
         self.control, self.alive, self.error = None, True, None
-        self.frozen_until = self.cut_until = 0
+        self.frozen_until = 0
         self._wanted, self._wait = (), None
         world.hosts[self.where] = self
-        self.session = Session(self, "coordinator", name, next(world.ids), "", None)
+        self.session = Session(self, "coordinator", name, next(world.ids), "", self.patience)
         self._greenlet = greenlet(self._main, world.scheduler)
         world.at(world.time, self._greenlet.switch)
         self._keep()
@@ -75,6 +113,13 @@ class Host:
             numbers = None if value is None else node_value(value, "")
             answers.append(member.perform(member.agree, (numbers,)))
 
+    def work(self, seconds):
+        """The program's own work, during which the keeper runs."""
+        until = self.world.time + seconds
+        while (left := until - self.world.time) > 0:
+            self._block(min(left, self.member.keeper_seconds))
+            self.member.keep()
+
     def _keep(self):
         """While the program waits for its neighbours alone. Any other wait holds the lock."""
         if self.alive:
@@ -85,8 +130,8 @@ class Host:
 
     def kill(self):
         self.alive = False
-        for connection in (self.control, *self.outlets.values()):
-            connection.broken = True
+        self.control.close()
+        self.forget_neighbours()
 
     def deliver(self, queue, data):
         queue.append(data)
@@ -112,21 +157,21 @@ class Host:
 
     def dial(self):
         if self.control:
-            self.control.broken = True
+            self.control.close()
         self.from_coordinator.clear()
-        self.control = Connection(self.world, self)
-        self.control.used = False
+        self.control = Connection(self.world, self, HUB)
 
     def address(self):
         return self.where
 
     def tell(self, data):
-        if not self.world.core or (self.cut_until > self.world.time and not self.control.used):
+        is_new = self.control.broken or not self.control.used
+        if not self.world.core or (is_new and not self.world.reaches(self.name, HUB)):
             return
         if self.control.broken:
-            self.control = Connection(self.world, self)
+            self.control = Connection(self.world, self, HUB)
         self.control.used = True
-        self.control.send(self.world.to_coordinator, self.control, data)
+        self.control.out.send(self.world.to_coordinator, self.control, data)
 
     def hear(self, wait):
         if wait:
@@ -138,9 +183,9 @@ class Host:
 
         def send(data):
             if address not in self.outlets or self.outlets[address].broken:
-                self.outlets[address] = Connection(self.world, self, peer)
+                self.outlets[address] = Connection(self.world, self, peer.name)
             self.world.seen.append((peer, data))
-            self.outlets[address].send(peer.deliver, peer.from_neighbours, data)
+            self.outlets[address].out.send(peer.deliver, peer.from_neighbours, data)
 
         return send
 
@@ -181,13 +226,30 @@ class World:
         self.answers = defaultdict(list)
         self.seen, self.faults = deque(maxlen=200), []
         self.core, self.closed = None, False
-        self._events, self._routes = [], {}
+        self._events, self._routes, self._cuts = [], {}, {}
+
+    def cut(self, sources, sinks, seconds):
+        """Nothing gets from those hosts to these. Hosts are names, or HUB."""
+        for pair in itertools.product(sources, sinks):
+            self._cuts[pair] = max(self.cut_until(*pair), self.time + seconds)
+
+    def cut_until(self, source, sink):
+        return self._cuts.get((source, sink), 0)
+
+    def reaches(self, a, b):
+        return max(self.cut_until(a, b), self.cut_until(b, a)) <= self.time
+
+    def notice_closed(self, connection):
+        """A paced coordinator learns of it with its next beat."""
 
     def at(self, time, action, *arguments):
         heapq.heappush(self._events, (time, next(self.ids), action, arguments))
 
+    def is_over(self):
+        return self.closed and not any(host.alive for host in self.nodes.values())
+
     def run(self):
-        while not self.closed or any(host.alive for host in self.nodes.values()):
+        while not self.is_over():
             self.time, _, action, arguments = heapq.heappop(self._events)
             assert self.time < MAX_SECONDS, "the run hangs"
             action(*arguments)
@@ -204,8 +266,8 @@ class World:
 
     def kill_coordinator(self):
         self.core = None
-        for host in self.hosts.values():
-            host.control.broken = True
+        for connection in (*self._routes.values(), *(one.control for one in self.hosts.values())):
+            connection.broken = True
 
     def disturb(self, host, fault, seconds):
         """A fault that passes."""
@@ -218,7 +280,8 @@ class World:
             for connection in host.outlets.values():
                 connection.broken = True
         elif fault == "cut":
-            host.cut_until = self.time + seconds
+            others = [HUB, *self.nodes.keys() - {host.name}]
+            self.cut([host.name], others, seconds), self.cut(others, [host.name], seconds)
         elif fault == "coordinator" and self.core:
             self.kill_coordinator()
             self.at(self.time + seconds, self.start_coordinator)
@@ -228,6 +291,8 @@ class World:
                 peer.deliver(peer.from_neighbours, self.random.randbytes(12))
 
     def to_coordinator(self, connection, data):
+        if not self.core:
+            return
         self._routes[connection.route] = connection
         try:
             self.core.receive(connection.route, decode(data), self.time)
@@ -255,8 +320,7 @@ class World:
             if connection.broken:
                 core.membership.bounce(route)
             else:
-                host = connection.hosts[0]
-                connection.send(host.deliver, host.from_coordinator, encode(message))
+                connection.back.send(connection.deliver, encode(message))
         if core.closed:
             self.closed = True
             self.kill_coordinator()

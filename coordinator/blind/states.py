@@ -1,0 +1,54 @@
+"""What a blind coordinator is doing about its members."""
+
+from dataclasses import dataclass, field
+
+from ...wire.messages import Standing
+from ..roster import Member
+from .gates import Gate
+
+
+@dataclass(frozen=True)
+class Gathering:
+    """It waits for the first members, or for those of an earlier coordinator."""
+
+
+@dataclass(frozen=True)
+class Searching:
+    """It has lost touch with all the members, which may be going on without it."""
+
+    since: float  # it last asked them to call again
+
+
+@dataclass(frozen=True)
+class Halting:
+    """It has asked all how far they have come."""
+
+    number: int
+    since: float  # when calls came to a stop
+    standings: dict[str, Standing] = field(default_factory=dict[str, Standing])
+
+
+@dataclass(frozen=True)
+class Serving:
+    epoch: int
+    members: list[Member]  # in the lineup's order
+    gate: Gate
+
+
+@dataclass(frozen=True)
+class Blocked:
+    """The members cannot go on as they are, so they wait for one that is away."""
+
+    since: float
+    problem: str = ""  # with the graph that they are left with
+
+
+@dataclass(frozen=True)
+class TooFew:
+    """There are fewer members than --min-nodes."""
+
+    since: float
+    problem: str
+
+
+State = Gathering | Searching | Halting | Serving | Blocked | TooFew

@@ -1,0 +1,6 @@
+"""A program's state as bytes, and back into another node's state. Nothing is pickled."""
+
+from .loading import Unwrapped, count_parts
+from .packing import Parcel
+
+__all__ = ["Parcel", "Unwrapped", "count_parts"]

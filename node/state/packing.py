@@ -1,0 +1,139 @@
+"""A state as a parcel: one part of msgpack for its structure, and a raw part for each array.
+
+In the structure, None, booleans, floats and most integers and strings stand for themselves. All
+else is a list that begins with the name of its kind.
+"""
+
+import sys
+from collections import Counter, OrderedDict, defaultdict, deque
+from collections.abc import Callable, Iterator
+from decimal import Decimal
+from fractions import Fraction
+from functools import partial
+from typing import Any
+
+import msgpack
+import numpy as np
+
+from ...errors import InputError
+from ...protocols.arrays import Array
+from ..value import MAX_DEPTH, is_tensor
+from . import arrays
+
+SEQUENCES: dict[str, Any] = {kind.__name__: kind for kind in (list, tuple, set, frozenset)}
+MAPPINGS = {kind.__name__: kind for kind in (dict, OrderedDict, Counter, defaultdict)}
+FACTORIES = {kind.__name__: kind for kind in (int, float, str, list, dict, set)}
+
+
+def has_state(thing: Any) -> bool:
+    return all(callable(getattr(thing, name, None)) for name in ("state_dict", "load_state_dict"))
+
+
+class Parcel:
+    """It refers to the state's arrays, which must stay as they are until its parts are read."""
+
+    def __init__(self, state: dict[Any, Any], count: int | None, refusal: str = "") -> None:
+        """Raises InputError for a state that cannot be sent."""
+        self._parts: list[Callable[[], Array]] = []
+        self._seen: dict[int, tuple[int, Any]] = {}  # with the thing, so that its id stays its own
+        tree = self._spell(dict(state), "state", 0)
+        self._head: Any = msgpack.packb([1 + len(self._parts), refusal, count, tree])
+
+    @staticmethod
+    def refusal(why: str) -> "Parcel":
+        return Parcel({}, None, why)
+
+    def parts(self) -> Iterator[memoryview]:
+        """One at a time, since a tensor on another device is copied to be read."""
+        yield memoryview(self._head)
+        for read in self._parts:
+            yield read().data
+
+    def _spell(self, thing: Any, key: str, depth: int) -> Any:
+        kind = type(thing)
+        if thing is None or kind in (bool, float) or (kind is int and abs(thing) < 2**63):
+            return thing
+        if kind is str and thing.isprintable():
+            return thing
+        if (spelled := _spell_small(thing)) is not None:
+            return spelled
+        if depth > MAX_DEPTH:
+            raise InputError(f"The state is nested over {MAX_DEPTH} deep, or holds itself.")
+        # Two entries that are one array or list must be one on the other side too.
+        if found := self._seen.get(id(thing)):
+            return ["again", found[0]]
+        spelled = self._spell_large(thing, key, depth + 1)
+        self._seen[id(thing)] = len(self._seen), thing
+        return spelled
+
+    def _spell_large(self, thing: Any, key: str, depth: int) -> list[Any]:
+        kind = type(thing)
+        if kind in (np.ndarray, np.memmap) and not thing.dtype.hasobject:
+            described = arrays.describe_array(thing)
+            return ["array", self._add(arrays.array_bytes, thing, described[2]), *described]
+        if kind in (bytes, bytearray):
+            return [kind.__name__, self._add(np.frombuffer, thing, np.uint8)]
+        if is_tensor(thing):
+            return self._spell_tensor(thing, key, depth)
+        if has_state(thing):
+            return ["object", kind.__name__, self._spell(thing.state_dict(), key, depth)]
+        if isinstance(thing, dict):
+            factory = getattr(getattr(thing, "default_factory", None), "__name__", None)
+            # torch's load_state_dict reads the versions of layers from there.
+            metadata = (
+                self._spell(vars(thing).get("_metadata"), key, depth)
+                if kind is OrderedDict
+                else None
+            )
+            pairs = [
+                [self._spell(name, key, depth), self._spell(item, f"{key}[{name!r:.60}]", depth)]
+                for name, item in thing.items()
+            ]
+            return ["mapping", kind.__name__, factory, metadata, pairs]
+        if isinstance(thing, tuple) or kind in (list, set, frozenset, deque):
+            items = [self._spell(item, f"{key}[{at}]", depth) for at, item in enumerate(thing)]
+            more = getattr(thing, "maxlen" if kind is deque else "_fields", None)
+            return ["sequence", kind.__name__, more, items]
+        raise InputError(
+            f"{key:.300} is a {kind.__name__}, which cannot be sent to another node. A state takes "
+            "numbers, strings, None, bytes, arrays, tensors, dicts, lists, tuples and sets of "
+            "them, and objects with state_dict and load_state_dict."
+        )
+
+    def _spell_tensor(self, tensor: Any, key: str, depth: int) -> list[Any]:
+        torch = sys.modules["torch"]
+        if torch.nn.parameter.is_lazy(tensor):
+            return ["lazy"]
+        if tensor.is_sparse:
+            parts = self._spell([tensor._indices(), tensor._values()], key, depth)
+            return ["sparse", parts, tuple(tensor.shape), tensor.is_coalesced(), str(tensor.device)]
+        if tensor.layout != torch.strided or tensor.is_meta or tensor.is_quantized:
+            raise InputError(f"{key:.300} is a tensor that cannot be sent. Make it dense.")
+        described = arrays.describe_tensor(tensor)
+        return ["tensor", self._add(arrays.tensor_bytes, tensor, described[2]), *described]
+
+    def _add(self, read: Callable[..., Array], *arguments: Any) -> int:
+        self._parts.append(partial(read, *arguments))
+        return len(self._parts)
+
+
+def _spell_small(thing: Any) -> list[Any] | None:
+    kind = type(thing)
+    if kind is str:
+        return ["str", thing.encode(errors="surrogatepass")]
+    if kind is int:
+        return ["int", thing.to_bytes(thing.bit_length() // 8 + 1, "little", signed=True)]
+    if kind is complex:
+        return ["complex", thing.real, thing.imag]
+    if kind is Decimal:
+        return ["decimal", str(thing)]
+    if kind is Fraction:
+        return ["fraction", *map(_spell_small, thing.as_integer_ratio())]
+    if kind is range:
+        return ["range", *map(_spell_small, (thing.start, thing.stop, thing.step))]
+    if isinstance(thing, np.generic) and not thing.dtype.hasobject:
+        array = np.asarray(thing)
+        return ["scalar", array.tobytes(), arrays.describe_array(array)[0]]
+    if kind is getattr(sys.modules.get("torch"), "dtype", None):
+        return ["dtype", str(thing).removeprefix("torch.")]
+    return None

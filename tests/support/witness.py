@@ -1,0 +1,117 @@
+"""Programs that log all that they see, for `histories.judge`. They use only a node's public face.
+
+As a script: witness.py NAME steps|plain. It runs on earlier releases too, if plain.
+"""
+
+import json
+import math
+import os
+import sys
+import time
+import warnings
+import zlib
+
+import numpy as np
+
+from qconsensus.errors import RunError
+from qconsensus.node import Node
+
+
+def value_of(name, label):
+    """Whole numbers, so that every order of summing gives the same bits."""
+    return float(zlib.crc32(f"{name} {label}".encode()) % 10_000)
+
+
+class Digest:
+    """A state that depends on every answer, and that tells when it is replaced."""
+
+    def __init__(self, log):
+        self._log, self.words = log, np.zeros(12, np.uint32)
+
+    def add(self, mean):
+        self.words = np.roll(self.words, 1)
+        self.words[0] = zlib.crc32(self.words.tobytes() + repr(mean).encode())
+
+    def __str__(self):
+        return str(zlib.crc32(self.words.tobytes()))
+
+    def state_dict(self):
+        return {"words": self.words}
+
+    def load_state_dict(self, state):
+        self._log("copy")
+        self.words = state["words"]
+
+
+def _average(node, value, size, may_stop):
+    """The mean, and whether all members may stop."""
+    mean = node.average(np.append(np.full(size, value), may_stop()))
+    return float(mean[0]), mean[-1] == 1
+
+
+def with_steps(node, log, work, count, sizes, loops=1, mixes=False, may_stop=bool):
+    """`work` is what the program does between calls. `node.warned` holds the node's warnings."""
+    digest = Digest(log)
+    for loop in range(loops):
+        for step in node.steps(count, {"digest": digest}):
+            log("top", f"{loop} {step}", node.calls, str(digest))
+            node.warned.clear()
+            for k, size in enumerate(sizes):
+                label = f"{loop} {step} {k}"
+                if mixes:
+                    node.mix(1.0)
+                    log("count", node.calls)
+                log("offer", node.name, label, value := value_of(node.name, label))
+                mean, is_over = _average(node, value, size, may_stop)
+                is_alone = any("not among the members" in text for text in node.warned)
+                log("alone" if is_alone else "answer", label, node.calls, mean, node.members)
+                digest.add(mean)
+                work()
+            if is_over and not is_alone:
+                break
+    log("end", str(digest))
+
+
+def plain(node, log, work, count, sizes, may_stop=bool):
+    """Each call is labelled with its number, which a woken node learns only from the answer."""
+    is_over = False
+    while (call := node.calls) < (count or math.inf) and not is_over:
+        log("count", call)
+        log("offer", node.name, call, value := value_of(node.name, call))
+        try:
+            mean, is_over = _average(node, value, sizes[0], may_stop)
+        except RunError as error:
+            if "node.calls" not in str(error):
+                raise
+        else:
+            log("answer", node.calls - 1, node.calls, mean, node.members)
+        work()
+    log("end", "")
+
+
+def main(name, kind):
+    """It goes on until all have seen a file `stop`."""
+
+    def log(*event):
+        print(json.dumps(event), flush=True)
+
+    def show(message, *_):
+        node.warned.append(str(message))
+        print(message, file=sys.stderr)
+
+    def work():
+        time.sleep(0.02)
+
+    node = Node(name=name, timeout=60)
+    node.warned, warnings.showwarning = [], show
+    warnings.simplefilter("always")
+    try:
+        with node:
+            program = with_steps if kind == "steps" else plain
+            program(node, log, work, None, (1, 40_000), may_stop=lambda: os.path.exists("stop"))
+    except RunError as error:
+        sys.exit(str(error))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
