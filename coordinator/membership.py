@@ -12,6 +12,7 @@ from ..errors.wording import listed, nodes, other_cluster
 from ..monitor.result import Dropped
 from ..wire import messages as m
 from ..wire.codec import PeerError, VersionError
+from ..wire.limits import redial_seconds
 from .journal import Journal
 from .roster import Member, Refusal, Roster
 
@@ -83,7 +84,7 @@ class Membership:
         self.outbox: list[tuple[bytes, m.Message]] = []
         self.join_timeout = join_timeout or max(timeout, _MIN_JOIN_SECONDS)
         self._cluster = cluster_name(cluster)
-        self._joined_at = self._advanced_at = self._started_at = now
+        self._joined_at = self._advanced_at = self._started_at = self._prompted_at = now
         self._uncounted: list[Member] = []
         # The call at which a node's program will go on: of those that have left, and of the others.
         self._next_calls: dict[str, int] = {}
@@ -125,6 +126,12 @@ class Membership:
         if deaf > 0:
             self._joined_at = min(now, self._joined_at + deaf)
             self.roster.excuse(deaf, now)
+        if now >= self._prompted_at + self.beat_seconds:
+            # A connection may carry our heartbeats, and none of the node's.
+            self._prompted_at, before = now, now - redial_seconds(self.timeout)
+            for member in self.roster:
+                if member.connected and member.heard < before:
+                    self.post(member.route, m.Hangup())
 
     # Joining and leaving.
 

@@ -34,11 +34,11 @@ def die_once(name: str, step: int) -> None:
 def watch(node: Node, verb: str, with_death: bool) -> dict[int, tuple[float, float]]:
     """Megabytes and accuracy, by step."""
     seen = {}
-    for model in digits.train(node, verb):
-        if node.calls % 20 == 0:
-            seen[node.calls] = node.bytes_sent / 1e6, digits.accuracy(model)
-        if with_death:
-            die_once(node.name, node.calls)
+    for step, model in digits.train(node, verb):
+        if (step + 1) % 20 == 0:
+            seen[step + 1] = node.bytes_sent / 1e6, digits.accuracy(model)
+        if with_death and os.environ["CONSENSUS_RESTARTS"] == "0":
+            die_once(node.name, step)
     return seen
 
 
@@ -50,16 +50,18 @@ def distributed_data_parallel(node: Node, store: str) -> str:
     for step in range(digits.STEPS):
         die_once(node.name, step)
         try:
-            digits.learn(model, digits.shard(rank, NODES), step)
+            digits.backward(model, digits.shard(rank, NODES), step)
         except RuntimeError:
             return f"ends with an error at step {step}"
     return "finishes"
 
 
 if __name__ == "__main__":
-    model, everything = digits.new_model(), digits.shard(0, 1)
+    (model, optimizer, schedule), everything = digits.new_state().values(), digits.shard(0, 1)
     for step in range(digits.STEPS):
-        digits.learn(model, everything, step, NODES * digits.BATCH)
+        digits.backward(model, everything, step, NODES * digits.BATCH)
+        optimizer.step()
+        schedule.step()
     print("| way | accuracy, % | worst node, % | MB a node |\n| --- | --- | --- | --- |")
     print(f"| in one place | {digits.accuracy(model):.1f} | | |", flush=True)
     plt.axhline(digits.accuracy(model), color="grey", linestyle=":", label="in one place")

@@ -1,15 +1,18 @@
 """Logistic regression on a ring, by gradient tracking. A node talks to its two neighbours only.
 
 x is a node's model, and y follows the mean of all nodes' gradients. With a constant step, every x
-reaches the optimum of the whole problem.
+reaches the optimum of the whole problem, although one node is killed on the way.
 """
+
+import os
+import signal
 
 import numpy as np
 
 from qconsensus.lab import spawn
 from qconsensus.node import Node
 
-NODES, FEATURES, RIDGE, RATE = 8, 5, 0.2, 0.1
+NODES, FEATURES, RIDGE, RATE, CHECK_STEPS = 8, 5, 0.2, 0.1, 20
 
 
 def shard(index: int) -> np.ndarray:
@@ -23,20 +26,33 @@ def gradient(rows: np.ndarray, x: np.ndarray) -> np.ndarray:
     return RIDGE * x - rows.T @ (1 / (1 + np.exp(rows @ x))) / len(rows)
 
 
-def track(node: Node, steps: int) -> np.ndarray:
-    """Returns x before each step, and after the last."""
+def track(node: Node, steps: int, doomed: str = "") -> np.ndarray:
+    """Returns x before each step, and after the last. Node `doomed` dies once."""
     rows, path = shard(int(node.name)), [np.zeros(FEATURES)]
-    y = gradient(rows, x := path[0])
-    for _ in range(steps):
-        old, x = x, node.mix(x, stream="x") - RATE * y
-        y = node.mix(y, stream="y") + gradient(rows, x) - gradient(rows, old)
-        path.append(x)
+    x = path[0].copy()
+    y = gradient(rows, x)
+    state = {"x": x, "y": y, "members": None, "is_stale": False}
+    for step in node.steps(steps, state):
+        if (node.name, step, len(path)) == (doomed, 50, 51):
+            os.kill(os.getpid(), signal.SIGKILL)
+        before = gradient(rows, x)
+        x[:] = node.mix(x, stream="x") - RATE * y
+        y[:] = node.mix(y, stream="y") + gradient(rows, x) - before
+        # The sum of all y must be the sum of all gradients, and a change of members breaks that.
+        # Nodes may see the change in different steps, so they agree on when to start y afresh.
+        state["is_stale"] |= state["members"] not in (None, node.members)
+        state["members"] = node.members
+        if step % CHECK_STEPS == 0 and node.average(state["is_stale"]):
+            y[:], state["is_stale"] = gradient(rows, x), False
+        path.append(x.copy())
     return np.array(path)
 
 
 if __name__ == "__main__":
-    paths = np.array(spawn(track, nodes=NODES, args=(600,), topology="ring"))
+    paths = spawn(track, nodes=NODES, args=(700, "3"), topology="ring", restarts=1)
     everything, best = np.concatenate([shard(i) for i in range(NODES)]), np.zeros(FEATURES)
     for _ in range(5000):
         best -= RATE * gradient(everything, best)
-    print(f"furthest from the central optimum: {np.abs(paths[:, -1] - best).max():.1e}")
+    print(
+        f"furthest from the central optimum: {max(np.abs(p[-1] - best).max() for p in paths):.1e}"
+    )

@@ -29,14 +29,12 @@ doomed = parser.parse_args().kill
 
 with Node() as node:
     (rows, targets), model = shard(int(node.name)), np.zeros(FEATURES)
-    if node.calls:
-        print(f"catching up at step {node.calls}")
-        model = node.average(model, weight=0)  # listen, and get the others' model
-    while node.calls < STEPS:
-        if (node.name, node.calls) == (doomed, 20):
+    for turn, step in enumerate(node.steps(STEPS, {"model": model})):
+        if turn == 0 and step > 0:
+            print(f"back at step {step}")
+        if (node.name, turn) == (doomed, 20) and step == turn:
             os.kill(os.getpid(), signal.SIGKILL)
-        gradient = rows.T @ (rows @ model - targets) / len(rows)
-        model = node.average(model - RATE * gradient)
+        model -= RATE * node.average(rows.T @ (rows @ model - targets) / len(rows))
 
 rows, targets = map(np.concatenate, zip(*map(shard, range(node.size))))
 ours, best = (

@@ -16,6 +16,7 @@ from ..errors.log import logger, warn_user
 from ..protocols.custom import Interruption
 from ..wire import messages as m
 from ..wire.codec import PeerError, VersionError, encode
+from ..wire.limits import redial_seconds
 from .transport import Receiver, Transport
 
 _HELLO_SECONDS = 0.25
@@ -25,8 +26,6 @@ _MIN_PATIENCE_SECONDS = 10.0
 # Before the first welcome: how often to try the coordinator's next address, and how long failed
 # handshakes may be a proxy whose coordinator is still starting.
 _REDIAL_SECONDS = _HANDSHAKE_SECONDS = 3.0
-# A new connection costs an epoch, so a busy machine may keep the coordinator quiet for this long.
-_QUIET_SECONDS = 2.0
 _WAKES_PER_SECOND, _LEAST_DEAF_SECONDS = 500, 0.05
 
 _COMMANDS = (m.Welcome, m.Start, m.Tick, m.Fetch, m.Finish)
@@ -108,6 +107,7 @@ class Session:
         self._dropped = 0
         self._coordinator, self._patience = coordinator, patience_seconds
         self._heard_at = self._dialled_at = self._speak_at = transport.now()
+        self._spoke_at = self._steady_since = self._heard_at
         self._turned_away_at: float | None = None
         transport.dial()
 
@@ -309,8 +309,12 @@ class Session:
             self.welcome, self.name, self.bond = message, message.name, Bond.JOINED
             self._speak_at, self._kept_waiting = min(self._speak_at, now + self.beat_seconds), ""
             _log.info("node %s: joined the coordinator at %s", self.name, self._coordinator)
-        elif isinstance(message, m.Hangup):
-            self._redial(now)
+        elif isinstance(message, m.Hangup) and self.welcome:
+            # A node that has been silent itself need not blame its connection.
+            is_speaking = now - self._spoke_at <= 2 * self.beat_seconds
+            seconds = now - max(self._steady_since, self._dialled_at)
+            if is_speaking and seconds > redial_seconds(self.welcome.timeout_seconds):
+                self._redial(now)
         elif isinstance(message, m.Count):
             self.count = message.round
         elif isinstance(message, m.Awaited):
@@ -344,7 +348,7 @@ class Session:
                 "runs and that the address is right, or raise --timeout."
             )
         # A connection can be dead without either end's kernel knowing, as after a partition.
-        redial = max(timeout / 4, min(timeout / 2, _QUIET_SECONDS)) if timeout else _REDIAL_SECONDS
+        redial = redial_seconds(timeout) if timeout else _REDIAL_SECONDS
         if now - max(self._heard_at, self._dialled_at) > redial:
             self._redial(now)
 
@@ -358,7 +362,9 @@ class Session:
         self.transport.dial()
 
     def _speak(self, now: float) -> None:
-        self._speak_at = now + self.beat_seconds
+        if now - self._spoke_at > 2 * self.beat_seconds:
+            self._steady_since = now
+        self._spoke_at, self._speak_at = now, now + self.beat_seconds
         self.transport.dropped_connections()  # keeps the queue of events short
         if self.joined:
             doing = self._activity

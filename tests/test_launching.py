@@ -77,7 +77,10 @@ def test_nothing_outlives_spawn(fleet, number):
 
 def test_launch_restarts_a_killed_worker_which_catches_up(fleet):
     done = fleet.consensus("launch", "--nodes", 3, "--restarts", 1, TRAIN, "--kill", 2).ends()
-    assert "[2] catching up at step 20" in done.out and "Node 2 was killed by SIGKILL" in done.err
+    assert (
+        re.search(r"\[2\] back at step 2[01]", done.out)
+        and "Node 2 was killed by SIGKILL" in done.err
+    )
     assert_trained(done.out, 3)
 
 

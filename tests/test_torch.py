@@ -3,7 +3,7 @@
 import re
 
 import pytest
-from support.processes import ROOT
+from support.processes import ROOT, wait_until
 from support.team import PACED, both_ways, raises, team
 from test_launching import TRAIN, assert_trained
 
@@ -60,6 +60,35 @@ def test_the_same_script_under_torchrun(fleet):
         "torchrun", "--standalone", "--local-addr=127.0.0.1", "--nproc-per-node=3", TRAIN
     )
     assert_trained(run.ends().out, 3)
+
+
+def test_example_digits_ends_on_the_same_bits_through_a_kill_and_a_freeze(fleet):
+    options = {"nodes": 3, "on_loss": "continue", "timeout": 4, "join_timeout": 100}
+    hub = fleet.coordinator(blind=True, **options)
+
+    def start(name):
+        env = {"CONSENSUS_COORDINATOR": hub.address, "CONSENSUS_NAME": name, "OMP_NUM_THREADS": "1"}
+        slowly = (
+            "torch.nn.Module.zero_grad = lambda *a, z=torch.nn.Module.zero_grad: (z(*a), nap())"
+        )
+        nap = "nap = lambda: os.path.exists('hurry') or time.sleep(0.2)"
+        run = f"runpy.run_path({str(ROOT / 'examples/digits.py')!r}, run_name='__main__')"
+        code = "\n".join(("import os, runpy, time, torch", nap, slowly, run))
+        return fleet.start("python", "-uc", code, env=env)
+
+    steady, frozen, killed = map(start, "012")
+    wait_until(lambda: "step 0" in killed.out, "the first step")
+    killed.kill()
+    restarted = start("2")
+    hub.says(r"(?s)Node 2 is back.*3 members")
+    frozen.suspend()
+    hub.says(r"(?s)Node 1 stayed silent.*2 members")
+    frozen.resume()
+    hub.says(r"(?s)Node 1 is back.*3 members")
+    (fleet.folder / "hurry").touch()
+    ends = [worker.ends().out.split("accuracy ")[1] for worker in (steady, frozen, restarted)]
+    assert len({line.split()[-1] for line in ends}) == 1 and float(ends[0].split("%")[0]) > 93
+    assert "not among the members" in frozen.err
 
 
 @pytest.mark.timeout(900)

@@ -26,6 +26,14 @@ MAX_WEIGHT = 1e300
 _SPARE_DESCRIPTORS = 48
 
 
+def redial_seconds(timeout: float) -> float:
+    """After so long a silence, a connection to the coordinator is taken for dead.
+
+    A new one costs an epoch, so a busy machine may be quiet for two seconds if the timeout allows.
+    """
+    return max(timeout / 4, min(timeout / 2, 2.0))
+
+
 def reserve_descriptors(count: int, purpose: str) -> None:
     """Raise this process's limit on open files if need be. libzmq would hang or abort at it."""
     if sys.platform == "win32":

@@ -76,7 +76,7 @@ class Hello(Message, frozen=True, kw_only=True):
 class Hangup(Message, frozen=True, kw_only=True):
     """This connection seems dead, and the node tries another. So its closing is not the node's end.
 
-    The coordinator sends it too, to ask for that.
+    The coordinator sends it to a node that it does not hear.
     """
 
     kind: Text = "hangup"

@@ -95,7 +95,7 @@ class BlindCoordinator:
         inside, least = self.members, self.membership.beat_seconds / 2
         if waited_call(inside, least) is None:
             return []
-        away = self.membership.departures if self.plan.aborts else ()
+        away = [*self.membership.departures, *self._epochs.expected()] if self.plan.aborts else ()
         return natural_order([*(one.name for one in late(inside, least)), *away])
 
     @property

@@ -4,7 +4,6 @@ Every change of members takes the same path: halt all, learn how far each has co
 lineup. A node that may not take part yet is set aside. It stays on the roster, and is not halted.
 """
 
-import math
 from dataclasses import replace
 
 from msgspec import structs
@@ -67,6 +66,13 @@ class Epochs:
             one.token in heirs and one.is_heard(now, beat) for one in self._roster
         )
 
+    def expected(self) -> list[str]:
+        """With --on-loss abort: nodes that are back, and on their way to the members' loop."""
+        if not (self._plan.aborts and self._aside):
+            return []
+        inside, outside = self._statuses()
+        return [one for one in gates.approaching(inside, outside) if not self.is_guest(one)]
+
     def missing(self) -> list[str]:
         """Whom a gathering waits for."""
         here, gone = self._roster.members, self._membership.departures
@@ -121,7 +127,7 @@ class Epochs:
     def search(self) -> None:
         if not isinstance(self.state, Searching):
             self._membership.journal.add(SEARCHING)
-            self.state = Searching(-math.inf)
+            self.state = Searching()
         for member in [one for one in self._roster if one.token not in self.history.heirs]:
             self.remove(member, has_ended=False)
             self.history.keep_out(member.token)
@@ -156,10 +162,6 @@ class Epochs:
         if isinstance(state, Searching):
             if self.is_in_touch():
                 self.change()
-            elif self._membership.now > state.since + self._membership.timeout / 2:
-                # A connection may carry our heartbeats, and none of theirs.
-                self.state = Searching(self._membership.now)
-                self._membership.post_all(m.Hangup())
             return
         if not self.history.heirs:
             self._turn_away(self._stranded(), _STRANDED)
@@ -175,7 +177,7 @@ class Epochs:
             self._tend_gate(state, inside, outside)
         elif isinstance(state, TooFew):
             self._tell_aside()
-            if not self._shortage(inside, outside):
+            if self._shortage(inside, outside) is None:
                 self.change()
 
     # The way to a lineup.
@@ -265,7 +267,7 @@ class Epochs:
         entering = {name: one for name, one in others.items() if name in inside}
         at.done.update(catching_up(at, entering, lambda name: membership.next_call(name, answered)))
         gate = gates.next_gate(inside, outside)
-        if problem := self._shortage(inside, outside):
+        if (problem := self._shortage(inside, outside)) is not None:
             assert isinstance(self.state, Halting)
             self.state = TooFew(self.state.since, problem)
             self._tell_aside()
@@ -289,12 +291,12 @@ class Epochs:
             member.expect(m.Status(epoch=number, round=count, progress=progress))
         self._tell_aside()
 
-    def _shortage(self, inside: gates.Statuses, outside: gates.Statuses) -> str:
+    def _shortage(self, inside: gates.Statuses, outside: gates.Statuses) -> str | None:
         """Nodes that wait for the state count, since the members must finish their step first."""
         loop = max(one.progress.loop for one in inside.values())
         count, least = len(inside) + len(gates.ready(outside, loop)), self._plan.options.min_nodes
         if count >= least:
-            return ""
+            return "" if self.expected() else None
         return f"The cluster has {counted(count, 'member')}, and --min-nodes is {least}."
 
     def _stranded(self) -> list[Member]:

@@ -35,6 +35,17 @@ def ready(outside: Statuses, loop: int) -> list[str]:
     return [name for name, one in places.items() if one.is_between_steps and one.loop <= loop]
 
 
+def approaching(inside: Statuses, outside: Statuses) -> list[str]:
+    """Those that need no member to come to where they can be given the state."""
+    places = [status.progress for status in inside.values()]
+    loop = min((0 if one.stage == "outside" else one.loop for one in places), default=0)
+    return [
+        name
+        for name, status in outside.items()
+        if not (at := status.progress).is_between_steps and at.loop < loop + (at.stage == "inside")
+    ]
+
+
 def next_gate(inside: Statuses, outside: Statuses) -> Gate:
     if found := meeting(inside):
         loop, step = found

@@ -16,8 +16,6 @@ class Gathering:
 class Searching:
     """It has lost touch with all the members, which may be going on without it."""
 
-    since: float  # it last asked them to call again
-
 
 @dataclass(frozen=True)
 class Halting:
@@ -45,10 +43,10 @@ class Blocked:
 
 @dataclass(frozen=True)
 class TooFew:
-    """There are fewer members than --min-nodes."""
+    """There are fewer members than --min-nodes, or one that is needed is still on its way."""
 
     since: float
-    problem: str
+    problem: str  # empty in that case, which may take any time
 
 
 State = Gathering | Searching | Halting | Serving | Blocked | TooFew
