@@ -80,7 +80,9 @@ class Member(ABC):
     def join(self) -> None: ...
 
     @abstractmethod
-    def average(self, value: Any, weight: float) -> Any:
+    def average(
+        self, value: Any, weight: float, bits: int | None = None, stream: str | None = None
+    ) -> Any:
         """To be called through `perform`, like `mix`."""
 
     @abstractmethod

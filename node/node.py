@@ -123,20 +123,46 @@ class Node:
 
     @overload
     def average(
-        self, value: float, weight: float = 1.0, *, timeout: float | None = None
+        self,
+        value: float,
+        weight: float = 1.0,
+        *,
+        bits: int | None = None,
+        stream: str | None = None,
+        timeout: float | None = None,
     ) -> float: ...
     @overload
-    def average(self, value: Any, weight: float = 1.0, *, timeout: float | None = None) -> Any: ...
-    def average(self, value: Any, weight: float = 1.0, *, timeout: float | None = None) -> Any:
+    def average(
+        self,
+        value: Any,
+        weight: float = 1.0,
+        *,
+        bits: int | None = None,
+        stream: str | None = None,
+        timeout: float | None = None,
+    ) -> Any: ...
+    def average(
+        self,
+        value: Any,
+        weight: float = 1.0,
+        *,
+        bits: int | None = None,
+        stream: str | None = None,
+        timeout: float | None = None,
+    ) -> Any:
         """The weighted mean of what all nodes pass to this call, in the form of `value`.
 
         `value` is a number, an array, a tensor, or nested dicts, lists and tuples of them. A node
         with weight 0 gets the mean without counting in it.
 
+        With `bits` from 1 to 8, long arrays of floats travel in about so many bits a number, and
+        the mean is approximate. With a `stream` name too, what was lost goes into that stream's
+        next call.
+
         Waits until every node has called, or for `timeout` seconds. Raises InputError for a value
         that cannot be used, and RunError if no mean comes. Either way it counts on all nodes.
         """
-        return self._call("average", (value, weight), timeout)
+        return self._call("average", (value, weight, bits, stream), timeout)
 
     @overload
     def mix(self, value: float, *, stream: str = "", timeout: float | None = None) -> float: ...
@@ -190,7 +216,7 @@ class Node:
                 raise InputError("This node is in a call, which a signal handler cannot wait for.")
             return stay.member
 
-    def _call(self, verb: str, arguments: tuple[Any, Any], timeout: float | None) -> Any:
+    def _call(self, verb: str, arguments: tuple[Any, ...], timeout: float | None) -> Any:
         with self._turn:
             member = self._free_member()
             try:

@@ -303,8 +303,8 @@ class Session:
         elif isinstance(message, m.Welcome) and self.bond in (Bond.SEEKING, Bond.JOINED):
             if self.welcome and _terms(self.welcome) != _terms(message):
                 raise InputError(
-                    "The coordinator was started again with another --blind, -Q or --bits. Start "
-                    "it as before, or start the nodes again too."
+                    "The coordinator was started again with another --blind, --nodes, -Q or "
+                    "--bits. Start it as before, or start the nodes again too."
                 )
             self.welcome, self.name, self.bond = message, message.name, Bond.JOINED
             self._speak_at, self._kept_waiting = min(self._speak_at, now + self.beat_seconds), ""
@@ -378,4 +378,4 @@ class Session:
 
 def _terms(welcome: m.Welcome) -> tuple[object, ...]:
     """What a node cannot change in mid-run. A paced one takes a new Q with each epoch."""
-    return (welcome.q, welcome.bits) if welcome.blind else ()
+    return (welcome.q, welcome.bits, welcome.nodes) if welcome.blind else ()

@@ -40,6 +40,11 @@ class Leaf(NamedTuple):
     array: Array
     restore: Callable[[Array], Any]  # from an array of its STORAGE type to what the user gave
 
+    @property
+    def is_whole(self) -> bool:
+        """Whether it holds integers or booleans."""
+        return self.array.dtype.kind in "biu" and self.type != "bfloat16"
+
 
 class Value:
     """`leaves` are in the same order on every node, whatever the order of a dict's keys."""

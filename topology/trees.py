@@ -13,6 +13,8 @@ _MAX_WORK_LINKS = 300_000_000
 
 # A parent takes in one child's message after another. Past this many, another level costs less.
 _LOW_CHILDREN = 8
+# Stars use every link, and a node receives a piece from all others at once.
+MAX_STARS = 16
 
 
 def lowest_tree(graph: Graph) -> Graph:
@@ -27,11 +29,16 @@ def averaging_trees(graph: Graph, salt: int) -> Array:
     """A low tree for short values, and two narrow ones that share the pieces of a long value.
 
     Inner nodes of one narrow tree are leaves of the other where the graph allows it. A node then
-    sends twice a value's size, as in a ring all-reduce. Another `salt` tries other links.
+    sends twice a value's size, much as in a ring all-reduce. Another `salt` tries other links.
+
+    A small complete graph has a star around each node in their place. A node then sends exactly
+    what it would in a ring, and a piece takes two hops.
     """
     matrix, nodes = _matrix(graph), np.arange(graph.n)
     rank = uniform(salt, "trees", 0, nodes) if salt else nodes / graph.n
     low = _grow(matrix, _centre(matrix, rank), _LOW_CHILDREN, rank)
+    if not salt and graph.n <= MAX_STARS and matrix.nnz == graph.n * (graph.n - 1):
+        return np.array([low, *np.where(np.eye(graph.n), -1, nodes[:, None])])
     first = _grow(matrix, int(low.argmin()), 2, rank)
     load = np.bincount(first + 1, minlength=graph.n + 1)[1:] + (1 - rank)
     return np.array([low, first, _grow(matrix, int(load.argmin()), 2, load)])

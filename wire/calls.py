@@ -33,11 +33,14 @@ class Piece(Note, frozen=True):
 
 
 class Up(Piece, frozen=True):
-    """A subtree's share of an average: data · 2^exponent = Σ weight · value."""
+    """A subtree's share of an average: data · 2^exponent = Σ weight · value.
+
+    With `bits`, the code is u1, and the data are a packet of the subtree's mean.
+    """
 
     weight: Annotated[float, Meta(ge=0, le=MAX_WEIGHT * 1e5)]
     exponent: _Exponent
-    code: Literal["f4", "f8"]
+    code: Literal["f4", "f8", "u1"]
     absent: Ints  # members whose value was meant for an earlier call
     pad: bytes  # see `encode_piece`
     data: memoryview  # empty if the weight is 0
@@ -46,7 +49,7 @@ class Up(Piece, frozen=True):
 class Down(Piece, frozen=True):
     """The average, in the value's own type. Nodes pass it on unchanged, so `sender` is the root."""
 
-    tree: Annotated[int, Meta(ge=0, le=2)]
+    tree: _Count
     absent: Ints
     pad: bytes
     data: memoryview
@@ -63,7 +66,6 @@ class Part(Piece, frozen=True):
     """A neighbour's value for `mix`."""
 
     serial: _Count  # with --bits: 1 for a whole public copy, then counting its corrections
-    exponent: _Exponent  # and the codes count in units of 2^exponent
     pad: bytes
     data: memoryview
 

@@ -4,6 +4,7 @@ The first line is the verb. Each further line is one array: its key, a tab, and 
 """
 
 import hashlib
+import re
 from collections.abc import Iterable
 
 from ..errors.wording import quoted
@@ -26,15 +27,18 @@ def digest(layout: bytes) -> int:
 
 
 def verb(layout: bytes) -> str:
-    return layout[:200].partition(b"\n")[0].decode(errors="replace")
+    return layout[:600].partition(b"\n")[0].decode(errors="replace")
 
 
 def difference(layouts: dict[str, bytes]) -> str:
     """The first place at which two nodes' calls differ, in words."""
     (a, first), (b, second) = sorted(layouts.items())
-    if verb(first) != verb(second):
+    verbs = verb(first), verb(second)
+    if verbs[0] != verbs[1]:
+        if any("bits=" in one for one in verbs):
+            verbs = [re.sub("^average(?! with)", "average with bits=None", one) for one in verbs]
         return (
-            f"Node {a} called {verb(first)} where node {b} called {verb(second)}. "
+            f"Node {a} called {verbs[0]} where node {b} called {verbs[1]}. "
             "All nodes must make the same calls in the same order."
         )
     ours, theirs = _arrays(first), _arrays(second)

@@ -12,10 +12,10 @@ import numpy as np
 
 from ...errors import InputError
 from ...protocols import sums
+from ...protocols.arrays import Array
 from ...wire.calls import Down, Held, Note, Replay, Up, encode_piece
 from ...wire.codec import Bytes, PeerError
-from ...wire.limits import keep_freed_memory
-from ..value import narrowed
+from ..value import STORAGE, narrowed
 from .call import Call, Kept, Setting
 from .pieces import EMPTY, Grid, Pieces, as_bytes, numbers_in, pieces_of
 from .view import Branch
@@ -32,7 +32,8 @@ _NOBODY_LEFT = (
 )
 
 _NO_DATA = memoryview(b"")
-_DTYPES = {code: np.dtype("<" + code) for code in ("f4", "f8")}
+_DTYPES = {code: np.dtype("<" + code) for code in ("f4", "f8", "u1")}
+_CODES: dict[int, Any] = {dtype.itemsize: code for code, dtype in _DTYPES.items()}
 
 
 def average(pieces: Pieces, weight: float, grid: Grid | None) -> "Average":
@@ -128,12 +129,15 @@ class Average(Call):
         (parent, children), ups = self._branch(note.piece), self._ups.setdefault(note.piece, {})
         if ups is None or note.sender not in children:
             raise PeerError("a note that is not due")
-        count = self._cuts[note.piece].size * (2 if self._grid else 1) if note.weight else 0
-        data = numbers_in(note.data, _DTYPES[note.code], count)
+        data = numbers_in(note.data, _DTYPES[note.code], self._count(note) if note.weight else 0)
         ups[note.sender] = sums.Sum(note.weight, note.exponent, data)
         self._absent += note.absent
         if len(ups) == len(children):
             self._pass_up(note.piece, parent, [ups[child] for child in children])
+
+    def _count(self, note: Up) -> int:
+        """How many numbers it must have."""
+        return self._cuts[note.piece].size * (2 if self._grid else 1)
 
     def _pass_up(self, piece: int, parent: int, ups: list[sums.Sum]) -> None:
         at, cut, grid = self._at, self._cuts[piece], self._grid
@@ -151,19 +155,27 @@ class Average(Call):
                 self._divide(piece, total)
                 return
             weight, exponent, data = total.weight, total.exponent, total.data
-        peers, code = at.peers, "f4" if data.itemsize == 4 else "f8"
-        head = "up", peers.epoch, at.number, peers.me, self.digest, piece
+        self._send_up(piece, parent, weight, exponent, data)
+
+    def _send_up(self, piece: int, parent: int, weight: float, exponent: int, data: Array) -> None:
+        peers, code = self._at.peers, _CODES[data.itemsize]
+        head = "up", peers.epoch, self._at.number, peers.me, self.digest, piece
         absent, load = () if piece else self._absent, as_bytes(data) if weight else _NO_DATA
         note = Up(*head, weight, exponent, code, absent, b"", load)
         peers.pass_on((parent,), encode_piece(note))
 
     def _divide(self, piece: int, total: sums.Sum) -> None:
-        if not total.weight:
-            is_last = self._at.number and len(self.members) == 1
-            raise InputError(_NOBODY_LEFT if is_last else sums.NO_WEIGHT)
+        self._check_weight(total.weight)
         with np.errstate(all="ignore"):
             mean = sums.mean_of_limbs(total, self._grid.q) if self._grid else sums.mean(total)
-            data = as_bytes(narrowed(mean, self._cuts[piece].type))
+            self._send_down(piece, as_bytes(narrowed(mean, self._cuts[piece].type)))
+
+    def _check_weight(self, total: float) -> None:
+        if not total:
+            is_last = self._at.number and len(self.members) == 1
+            raise InputError(_NOBODY_LEFT if is_last else sums.NO_WEIGHT)
+
+    def _send_down(self, piece: int, data: memoryview) -> None:
         peers, absent = self._at.peers, () if piece else self._absent
         head = "down", peers.epoch, self._at.number, peers.me, self.digest, piece
         self._learn(piece, data, encode_piece(Down(*head, self._tree(piece), absent, b"", data)))
@@ -182,7 +194,8 @@ class Average(Call):
         self.is_complete = parent >= 0 or not children
 
     def _store(self, piece: int, data: memoryview) -> None:
-        self.pieces.write(self._cuts[piece], data)
+        cut = self._cuts[piece]
+        self.pieces.write(cut, numbers_in(data, STORAGE[cut.type], cut.size))
         self._known[piece] = data
 
 
@@ -203,7 +216,6 @@ class LongAverage(Average):
         self._is_wide = self.cuts.total <= _SHORT_NUMBERS
         if not self._is_wide:
             self._cuts = (EMPTY, *self._cuts)
-            keep_freed_memory()
 
     def _begin(self, low: Branch) -> None:
         self._next, self._sealed = 0, b""
@@ -213,7 +225,8 @@ class LongAverage(Average):
         return range(self._next)
 
     def _tree(self, piece: int) -> int:
-        return 1 + piece % 2 if piece and not self._is_wide else 0
+        is_long = self._cuts[piece].size and not self._is_wide
+        return 1 + piece % (len(self._at.latest.branches) - 1) if is_long else 0
 
     def _gather(self, note: Up) -> None:
         super()._gather(note)
@@ -221,7 +234,8 @@ class LongAverage(Average):
 
     def _open_window(self) -> None:
         """Leaves begin a piece only when an earlier one is back, so nothing piles up above them."""
-        while self._next < min(len(self._cuts), len(self._known) + _WINDOW_PIECES):
+        window = max(_WINDOW_PIECES, 2 * len(self._at.latest.branches) - 2)
+        while self._next < min(len(self._cuts), len(self._known) + window):
             (parent, children), self._next = self._branch(self._next), self._next + 1
             if not children:
                 self._pass_up(self._next - 1, parent, [])

@@ -5,23 +5,18 @@ that copy, and moves by gain · Σ a_ij (copy_j − copy_i), which keeps the mea
 misses. A stream's first message in an epoch is the whole value, so none begins with a large error.
 """
 
-import math
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from ...errors import InputError
-from ...protocols import compress
-from ...protocols.arrays import Array
+from ...protocols import coder
 from ...wire.calls import Part
 from ..value import narrowed
 from .mixers import MAX_STREAMS, Load
-from .pieces import Pieces, as_bytes, working_type
+from .pieces import Cut, Pieces, as_bytes, working_type
 from .view import Copy, Round, View
-
-# The coder takes integers. A correction's largest number is scaled to this many bits.
-_SCALED_BITS = 48
 
 
 class CodedMixer:
@@ -46,9 +41,8 @@ class CodedMixer:
 
     def size(self, part: Part) -> int:
         piece = self.cuts.pieces[part.piece]
-        if part.serial == 1 or not piece.size:
-            return piece.size * working_type(piece).itemsize
-        return -(-piece.size // compress.BLOCK) + -(-piece.size * self._bits // 8)
+        coding = part.serial > 1 and self._coding(piece)
+        return coding.size if coding else piece.size * working_type(piece).itemsize
 
     def result(self, view: View, round_: Round, heard: list[list[Part]]) -> Any:
         assert self._coded
@@ -60,23 +54,27 @@ class CodedMixer:
                 terms.append((view.lineup.recipe.gain * weight, copy.pieces))
         for index, (piece, public) in enumerate(zip(self.cuts.pieces, self._coded[1].pieces)):
             total = self._own[index] + sum(a * (theirs[index] - public) for a, theirs in terms)
-            self.pieces.place(piece)[:] = narrowed(total, piece.type)
+            self.pieces.write(piece, narrowed(total, piece.type))
         return self.pieces.result()
+
+    def _coding(self, piece: Cut) -> coder.Coding | None:
+        """None for a piece that is shorter as it is."""
+        coding = coder.Coding(self._bits, (coder.blocks_for(piece.size),), working_type(piece))
+        return coding if coding.size < piece.size * coding.dtype.itemsize else None
 
     def _correct(self, copy: Copy | None) -> tuple[Copy, list[Load]]:
         if copy is None:
             whole = [own.copy() for own in self._own]
-            return Copy(1, whole), [(as_bytes(each), 1, 0) for each in whole]
-        pieces: list[Array] = []
-        loads: list[Load] = []
-        for own, public in zip(self._own, copy.pieces):
-            gap = (own - public).astype(np.float64)
-            exponent = math.frexp(np.abs(gap).max(initial=0))[1] - _SCALED_BITS
-            scaled = np.rint(np.ldexp(gap, -exponent)).astype(np.int64)
-            packet = as_bytes(compress.encode(scaled[None], self._bits)[0] if len(gap) else gap)
-            pieces.append(self._moved(public, packet, exponent))
-            loads.append((packet, copy.serial + 1, exponent))
-        return Copy(copy.serial + 1, pieces), loads
+            return Copy(1, whole), [(as_bytes(each), 1) for each in whole]
+        packets: list[memoryview] = []
+        for piece, own, public in zip(self.cuts.pieces, self._own, copy.pieces):
+            if coding := self._coding(piece):
+                gap = np.zeros(coding.stretches[0] * coder.BLOCK, own.dtype)
+                np.subtract(own, public, out=gap[: len(own)])
+                packets.append(as_bytes(coder.encode(coder.rotated(gap), coding)))
+            else:
+                packets.append(as_bytes(own.copy()))
+        return self._moved(copy, packets), [(packet, copy.serial + 1) for packet in packets]
 
     def _corrected(self, copy: Copy | None, parts: list[Part]) -> Copy | None:
         serial = parts[0].serial
@@ -84,13 +82,14 @@ class CodedMixer:
             return Copy(1, [np.frombuffer(p.data, own.dtype) for p, own in zip(parts, self._own)])
         if copy is None or copy.serial + 1 != serial:
             return None
-        return Copy(
-            serial, [self._moved(x, p.data, p.exponent) for x, p in zip(copy.pieces, parts)]
-        )
+        return self._moved(copy, [part.data for part in parts])
 
-    def _moved(self, public: Array, packet: memoryview, exponent: int) -> Array:
+    def _moved(self, copy: Copy, packets: list[memoryview]) -> Copy:
         """Sender and receivers all do exactly this, so their copies stay the same."""
-        if not len(public):
-            return public
-        codes = compress.decode(np.frombuffer(packet, np.uint8)[None], self._bits, len(public))[0]
-        return public + np.ldexp(codes, exponent).astype(public.dtype)
+        pieces = [
+            public + coder.restored(np.frombuffer(packet, np.uint8), coding)[: len(public)]
+            if (coding := self._coding(piece))
+            else np.frombuffer(packet, public.dtype)
+            for piece, public, packet in zip(self.cuts.pieces, copy.pieces, packets)
+        ]
+        return Copy(copy.serial + 1, pieces)

@@ -32,7 +32,7 @@ def express(
 
     `take` is given any note that is not for this call.
     """
-    plain, epoch, me = cut("mix", (("", "float64", ()),)).digest, peers.epoch, peers.me
+    plain, epoch, me = cut("mix", (("", "float64", (), False),)).digest, peers.epoch, peers.me
     decode, tokens, mixed = msgpack.Decoder(Part).decode, view.lineup.tokens, ledger.memory.mixed
     inbox, place = ledger.inbox, ledger.place
     pack: Any = _DOUBLE.pack
@@ -41,7 +41,7 @@ def express(
     def mix(value: float, number: int, k: int) -> float | None:
         neighbours, _, _, weights, own_weight = round_of(k)
         digest = plain ^ place.salt
-        data = encode(Part("part", epoch, number, me, digest, 0, 0, 0, b"", pack(value)))
+        data = encode(Part("part", epoch, number, me, digest, 0, 0, b"", pack(value)))
         peers.pass_on(neighbours, data)
         notes = inbox.setdefault(number, [])
         while len(notes) < len(neighbours):

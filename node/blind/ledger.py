@@ -6,6 +6,7 @@ from ...wire.codec import Bytes
 from ...wire.messages import Lineage, Lineup, Progress, Stage, Standing, epoch_of
 from ..member import Failure
 from .call import Memory
+from .few_bits import Streams
 
 # Notes that have come before their call, by call.
 Inbox = dict[int, list[tuple[Note, Bytes]]]
@@ -70,6 +71,7 @@ class Ledger:
         self.is_absent = False  # it has missed calls, so its next value was meant for another
         self.place, self.memory = Place(), Memory()
         self.inbox: Inbox = {}
+        self.streams: Streams = {}
         # Calls that have no answer. A node may hear of one before it has made that call itself.
         self.failures: dict[int, Failure] = {}
         self._answered_up_to = 0
@@ -148,3 +150,4 @@ class Ledger:
         self._last_average, self.memory.average = (-1, ()), None
         self.failures.clear()
         self.memory.mixed.clear()
+        self.streams.clear()

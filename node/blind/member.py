@@ -9,8 +9,9 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from typing import Any, NoReturn
 
-from ...errors import RunError
+from ...errors import InputError, RunError
 from ...errors.wording import cause
+from ...topology.trees import MAX_STARS
 from ...wire import messages as m
 from ...wire.codec import PeerError
 from ..member import Failure, Member, checked_weight
@@ -22,6 +23,7 @@ from .calls import Calls
 from .coded import CodedMixer
 from .epochs import Epochs, Linked
 from .express import express
+from .few_bits import few_bits, spell_bits
 from .ledger import Ledger
 from .mix import Mix
 from .mixers import FloatMixer, LevelMemory, LevelMixer
@@ -51,6 +53,8 @@ class BlindMember(Member):
         self._express: Callable[[float, int, int], float | None] | None = None  # of this epoch
         self._levels: LevelMemory = {}
         self._grid = Grid(self.welcome.q, self.welcome.name) if self.welcome.q else None
+        # That the cluster is likely to have. A call is cut once, whoever the members then are.
+        self._trees = self.welcome.nodes if self.welcome.nodes <= MAX_STARS else 2
         self._receivers = self._new_receivers()
         self._tended_at = self._beat_at = self._transport.now()
         self._waiting_since: float | None = None  # for a call, or at the top of a step
@@ -67,10 +71,21 @@ class BlindMember(Member):
     def join(self) -> None:
         self._await(lambda: self._ledger.done >= 0)
 
-    def average(self, value: Any, weight: float) -> Any:
-        return self._carry_out(
-            average(self._pieces("average", value), checked_weight(weight), self._grid)
-        )
+    def average(
+        self, value: Any, weight: float, bits: int | None = None, stream: str | None = None
+    ) -> Any:
+        verb = "average" if bits is None and stream is None else spell_bits(bits, stream)
+        weight = checked_weight(weight)
+        if bits is None:
+            pieces = self._pieces(verb, value, self._trees)
+            return self._carry_out(average(pieces, weight, self._grid))
+        if self._grid:
+            raise InputError(
+                "The coordinator's -Q asks for exact sums of levels, and bits= would round them. "
+                "Leave one of them out."
+            )
+        pieces = pieces_of(verb, value, self._trees, is_coded=True)
+        return self._carry_out(few_bits(pieces, weight, int(bits), stream, self._ledger.streams))
 
     def mix(self, value: Any, stream: str) -> Any:
         if type(value) is float and self._express and not stream:
@@ -98,8 +113,8 @@ class BlindMember(Member):
     def check_end(self) -> None:
         self._loops.check_end()
 
-    def _pieces(self, verb: str, value: Any) -> Pieces:
-        pieces = pieces_of(verb, value)
+    def _pieces(self, verb: str, value: Any, trees: int = 1) -> Pieces:
+        pieces = pieces_of(verb, value, trees)
         if self._grid:
             self._check_grid(map(pieces.read, pieces.cuts.pieces[:8]), self._grid.q)
         return pieces

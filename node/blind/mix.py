@@ -32,8 +32,8 @@ class Mix(Call):
         self._lacking = len(places)
         self._sent: list[bytes] = []
         head = "part", peers.epoch, setting.number, peers.me, self.digest
-        for data, serial, exponent in self._mixer.loads(view):
-            encoded = encode_piece(Part(*head, len(self._sent), serial, exponent, b"", data))
+        for data, serial in self._mixer.loads(view):
+            encoded = encode_piece(Part(*head, len(self._sent), serial, b"", data))
             peers.pass_on(places, encoded)
             self._sent.append(encoded)
         self.is_complete = not places

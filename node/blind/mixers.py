@@ -8,13 +8,12 @@ import numpy as np
 from ...protocols.arrays import Array, magnitude
 from ...protocols.inputs import values_of
 from ...wire.calls import Part
-from ...wire.limits import keep_freed_memory
 from ..value import narrowed, widened
 from .pieces import Cuts, Grid, Pieces, as_bytes, working_type
 from .view import Round, View
 
-# The data, serial and exponent of a Part.
-Load = tuple[memoryview, int, int]
+# The data and serial of a Part.
+Load = tuple[memoryview, int]
 
 # For each stream, the pieces of the last result with their levels.
 LevelMemory = dict[int, list[tuple[Array, Array]]]
@@ -40,12 +39,10 @@ class Mixer(Protocol):
 
 class FloatMixer:
     def __init__(self, pieces: Pieces) -> None:
-        if pieces.cuts.total > 2**14:
-            keep_freed_memory()
         self.pieces, self.cuts = pieces, pieces.cuts
 
     def loads(self, view: View) -> Iterable[Load]:
-        return ((as_bytes(self.pieces.read(each)), 0, 0) for each in self.cuts.pieces)
+        return ((as_bytes(self.pieces.read(each)), 0) for each in self.cuts.pieces)
 
     def size(self, part: Part) -> int:
         piece = self.cuts.pieces[part.piece]
@@ -55,16 +52,15 @@ class FloatMixer:
         with np.errstate(all="ignore"):
             for index, piece in enumerate(self.cuts.pieces):
                 own, place = self.pieces.read(piece), self.pieces.place(piece)
-                in_place = place.dtype == own.dtype
-                total = np.multiply(own, round_.own_weight, out=place if in_place else None)
+                total = np.multiply(own, round_.own_weight, out=place)
                 term = np.empty_like(total)
                 for weight, parts in zip(round_.weights, heard):
                     if weight:
                         total += np.multiply(
                             np.frombuffer(parts[index].data, own.dtype), weight, term
                         )
-                if not in_place:
-                    place[:] = narrowed(total, piece.type)
+                if place is None:
+                    self.pieces.write(piece, narrowed(total, piece.type))
         return self.pieces.result()
 
 
@@ -83,7 +79,7 @@ class LevelMixer:
             np.copyto(levels, exact, where=pieces.read(piece) == values)
 
     def loads(self, view: View) -> Iterable[Load]:
-        return ((as_bytes(levels.astype("<i8", copy=False)), 0, 0) for levels in self._levels)
+        return ((as_bytes(levels.astype("<i8", copy=False)), 0) for levels in self._levels)
 
     def size(self, part: Part) -> int:
         return 8 * self.cuts.pieces[part.piece].size
@@ -99,6 +95,6 @@ class LevelMixer:
             total = sum(above * gap for above, gap in zip(round_.numerators, gaps))
             levels = (own + total // round_.denominator).astype(np.int64)
             values = narrowed(values_of(levels, self._q), piece.type)
-            self.pieces.place(piece)[:] = values
+            self.pieces.write(piece, values)
             kept.append((widened(values, piece.type), levels))
         return self.pieces.result()

@@ -47,7 +47,9 @@ class Peers:
         """A note has come. Raises PeerError unless it is from another member of this epoch."""
         if note.epoch != self.epoch:
             raise PeerError("a note of another epoch")
-        sender = self._parents[note.tree] if type(note) is Down else note.sender
+        sender = note.sender
+        if type(note) is Down:
+            sender = self._parents[note.tree] if note.tree < len(self._parents) else -1
         (self.links.get(sender) or self._open(sender)).got += 1
 
     def shows_loss(self, pulse: Pulse) -> bool:

@@ -1,11 +1,14 @@
 """Cuts a value into the pieces that travel, so that memory stays flat however long it is.
 
 Arrays of one type are laid end to end. A piece is a stretch of one such run, so it may hold many
-small arrays or part of a large one.
+small arrays or part of a large one. Arrays that travel in few bits have runs of their own, in which
+each begins a new block of the coder.
 """
 
 import math
+from collections.abc import Iterable
 from functools import lru_cache
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +17,7 @@ from ...errors import InputError
 from ...formats.one_value import node_value
 from ...protocols.arrays import Array
 from ...protocols.catalog import MAX_LEVEL
+from ...protocols.coder import BLOCK, blocks_for
 from ...protocols.inputs import quantize
 from ...wire import layout
 from ...wire.codec import PeerError
@@ -23,7 +27,10 @@ MAX_NUMBERS = 2**30
 
 # As it is summed. Smaller pieces cost more Python for each byte, and larger ones miss the cache.
 PIECE_BYTES = 500_000
-
+# A run is cut smaller so that all trees get the same share, though not below this part of that.
+_SMALLEST_SHARE = 4
+# A shorter array goes exact, whatever the `bits`.
+MIN_CODED_NUMBERS = 256
 
 _WORKING = {name: STORAGE["float64" if name == "float64" else "float32"] for name in STORAGE}
 _PLAIN = {STORAGE[name]: name for name in ("float64", "float32")}
@@ -38,64 +45,81 @@ class Grid(NamedTuple):
 
 class Cut(NamedTuple):
     type: str
-    start: int  # in the run of that type
-    size: int
+    size: int  # with the zeros that fill blocks up
     spans: tuple[tuple[int, int, int], ...]  # (leaf, start, stop)
+    is_coded: bool = False
 
 
 class Cuts(NamedTuple):
     layout: bytes
     digest: int
     pieces: tuple[Cut, ...]
-    sizes: dict[str, int]  # of each type's run
-    starts: tuple[int, ...]  # of each leaf in its run
     total: int
 
 
-EMPTY = Cut("float64", 0, 0, ())
+# An array's key, its type and shape, and whether it travels in few bits.
+Described = tuple[str, str, tuple[int, ...], bool]
+
+EMPTY = Cut("float64", 0, ())
 
 
 @lru_cache(maxsize=64)
-def cut(verb: str, arrays: tuple[tuple[str, str, tuple[int, ...]], ...]) -> Cuts:
-    total = sum(math.prod(shape) for _, _, shape in arrays)
+def cut(verb: str, arrays: tuple[Described, ...], trees: int = 1) -> Cuts:
+    total = sum(math.prod(shape) for _, _, shape, _ in arrays)
     if total > MAX_NUMBERS:
         raise InputError(
             f"The value holds {total:,} numbers, which is past the limit of 2^30 for a call. "
             "Pass it in parts."
         )
-    sizes, starts = {"float64": 0}, []
-    spans: dict[tuple[str, int], list[tuple[int, int, int]]] = {}
-    for leaf, (_, type_, shape) in enumerate(arrays):
-        starts.append(start := sizes.get(type_, 0))
-        stop = sizes[type_] = start + math.prod(shape)
-        step = PIECE_BYTES // _WORKING[type_].itemsize
-        for first in range(start - start % step, stop, step):
-            span = leaf, max(first, start) - start, min(first + step, stop) - start
-            spans.setdefault((type_, first), []).append(span)
-    pieces = tuple(
-        Cut(type_, first, sum(b - a for _, a, b in within), tuple(within))
-        for (type_, first), within in spans.items()
-    )
-    text = layout.spell(verb, arrays)
-    return Cuts(text, layout.digest(text), pieces or (EMPTY,), sizes, tuple(starts), total)
+    runs: dict[tuple[str, bool], list[tuple[int, int]]] = {}
+    for leaf, (_, type_, shape, is_coded) in enumerate(arrays):
+        runs.setdefault((type_, is_coded), []).append((leaf, math.prod(shape)))
+    pieces = tuple(piece for run, sizes in runs.items() for piece in _cut_run(*run, sizes, trees))
+    spelled = ((key, "coded " * is_coded + type_, shape) for key, type_, shape, is_coded in arrays)
+    text = layout.spell(verb, spelled)
+    return Cuts(text, layout.digest(text + b"%d" % trees), pieces or (EMPTY,), total)
+
+
+def _cut_run(type_: str, is_coded: bool, sizes: list[tuple[int, int]], trees: int) -> list[Cut]:
+    unit = BLOCK if is_coded else 1
+    length = sum(-(-size // unit) for _, size in sizes)
+    most = max(1, PIECE_BYTES // _WORKING[type_].itemsize // unit)
+    count = trees * -(-length // (trees * most))
+    least = most // _SMALLEST_SHARE // (_SMALLEST_SHARE if is_coded else 1)
+    step = max(1, least, -(-length // max(count, 1))) * unit
+    spans: dict[int, list[tuple[int, int, int]]] = {}
+    start = 0
+    for leaf, size in sizes:
+        for first in range(start - start % step, start + size, step) if size else ():
+            span = leaf, max(first - start, 0), min(first + step - start, size)
+            spans.setdefault(first, []).append(span)
+        start += -(-size // unit) * unit
+    return [Cut(type_, min(step, start - at), tuple(one), is_coded) for at, one in spans.items()]
 
 
 class Pieces:
     """One call's input, to read by the piece, and its result, to write by the piece."""
 
-    def __init__(self, verb: str, value: Value) -> None:
-        self._value, leaves = value, value.leaves
-        self.cuts = cut(verb, tuple([(leaf.key, leaf.type, leaf.array.shape) for leaf in leaves]))
-        self._flat = [leaf.array.reshape(-1) for leaf in leaves]
-        self._runs = {type_: np.empty(n, STORAGE[type_]) for type_, n in self.cuts.sizes.items()}
+    def __init__(self, verb: str, value: Value, trees: int, is_coded: bool) -> None:
+        self._value, least = value, MIN_CODED_NUMBERS if is_coded else math.inf
+        described = [
+            (one.key, one.type, one.array.shape, one.array.size >= least and not one.is_whole)
+            for one in value.leaves
+        ]
+        self.cuts = cut(verb, tuple(described), trees)
+        self._flat = [leaf.array.reshape(-1) for leaf in value.leaves]
+        # Apart, so that a small result which is kept does not hold a large one.
+        self._results = [np.empty(leaf.array.size, STORAGE[leaf.type]) for leaf in value.leaves]
 
     def read(self, piece: Cut) -> Array:
         """As float32 or float64. It may be the user's own memory."""
-        if len(piece.spans) == 1:
+        if _is_plain(piece):
             ((leaf, start, stop),) = piece.spans
             return np.ascontiguousarray(widened(self._flat[leaf][start:stop], piece.type))
-        parts = [widened(self._flat[leaf][a:b], piece.type) for leaf, a, b in piece.spans]
-        return np.concatenate(parts) if parts else np.empty(0)
+        numbers = (np.zeros if piece.is_coded else np.empty)(piece.size, _WORKING[piece.type])
+        for at, (leaf, start, stop) in zip(_offsets(piece), piece.spans):
+            numbers[at : at + stop - start] = widened(self._flat[leaf][start:stop], piece.type)
+        return numbers
 
     def levels(self, piece: Cut, grid: Grid) -> Array:
         """floor(value · Q), as a paced run takes it. Raises InputError for NaN and the like."""
@@ -110,48 +134,83 @@ class Pieces:
                 levels.append(found[0])
         return np.concatenate(levels)
 
-    def place(self, piece: Cut) -> Array:
-        """Where this piece of the result goes."""
-        return self._runs[piece.type][piece.start : piece.start + piece.size]
+    def place(self, piece: Cut) -> Array | None:
+        """Where this piece of the result can be worked out, in place of a `write`."""
+        if not _is_plain(piece) or STORAGE[piece.type] != _WORKING[piece.type]:
+            return None
+        ((leaf, start, stop),) = piece.spans
+        return self._results[leaf][start:stop]
 
-    def write(self, piece: Cut, data: memoryview) -> None:
-        place = self.place(piece)
-        place[:] = numbers_in(data, place.dtype, piece.size)
+    def write(self, piece: Cut, numbers: Array) -> None:
+        """`numbers` are of the piece's STORAGE type."""
+        for at, (leaf, start, stop) in zip(_offsets(piece), piece.spans):
+            self._results[leaf][start:stop] = numbers[at : at + stop - start]
+
+    def spoil(self, leaf: int, type_: str) -> None:
+        self._results[leaf][:] = narrowed(np.array([np.nan]), type_)
 
     def own(self) -> Any:
         """The result of a call that this node makes alone."""
         for piece in self.cuts.pieces:
-            self.place(piece)[:] = narrowed(self.read(piece), piece.type)
+            self.write(piece, narrowed(self.read(piece), piece.type))
         return self.result()
 
     def result(self) -> Any:
-        places = zip(self._value.leaves, self.cuts.starts)
-        return self._value.rebuilt([self._runs[x.type][at : at + x.array.size] for x, at in places])
+        return self._value.rebuilt(self._results)
 
 
 class _OneArray(Pieces):
     """A float, or a contiguous array of float32 or float64. It needs no walk, which is slow."""
 
-    def __init__(self, verb: str, array: Array, type_: str, *, is_float: bool) -> None:  # pyright: ignore[reportMissingSuperCall]
-        self.cuts, self._is_float = cut(verb, (("", type_, array.shape),)), is_float
-        self._flat, self._result = [array.ravel()], np.empty_like(array)
+    def __init__(self, cuts: Cuts, array: Array, *, is_float: bool) -> None:  # pyright: ignore[reportMissingSuperCall]
+        self.cuts, self._is_float, self._result = cuts, is_float, np.empty_like(array)
+        self._flat, self._results = [array.ravel()], [self._result.ravel()]
 
     def read(self, piece: Cut) -> Array:
-        return self._flat[0][piece.start : piece.start + piece.size]
+        if piece.is_coded or not piece.size:
+            return super().read(piece)
+        ((_, start, stop),) = piece.spans
+        return self._flat[0][start:stop]
 
-    def place(self, piece: Cut) -> Array:
-        return self._result.ravel()[piece.start : piece.start + piece.size]
+    def write(self, piece: Cut, numbers: Array) -> None:
+        for _, start, stop in piece.spans:
+            self._results[0][start:stop] = numbers[: stop - start] if piece.is_coded else numbers
 
     def result(self) -> Any:
         return self._result.item() if self._is_float else self._result
 
 
-def pieces_of(verb: str, value: Any) -> Pieces:
+def pieces_of(verb: str, value: Any, trees: int = 1, *, is_coded: bool = False) -> Pieces:
+    """A long value is cut so that so many `trees` get equal shares."""
     if type(value) is float:
-        return _OneArray(verb, np.array(value), "float64", is_float=True)
+        cuts = cut(verb, (("", "float64", (), False),), trees)
+        return _OneArray(cuts, np.array(value), is_float=True)
     if type(value) is np.ndarray and value.dtype in _PLAIN and value.flags.c_contiguous:
-        return _OneArray(verb, value, _PLAIN[value.dtype], is_float=False)
-    return Pieces(verb, Value(value))
+        described = (
+            "",
+            _PLAIN[value.dtype],
+            value.shape,
+            is_coded and value.size >= MIN_CODED_NUMBERS,
+        )
+        return _OneArray(cut(verb, (described,), trees), value, is_float=False)
+    return Pieces(verb, Value(value), trees, is_coded)
+
+
+def stretches(piece: Cut) -> tuple[int, ...]:
+    """The blocks of each array in a coded piece."""
+    return tuple([blocks_for(stop - start) for _, start, stop in piece.spans])
+
+
+def _is_plain(piece: Cut) -> bool:
+    """Whether it is a part of one array, and nothing else."""
+    return len(piece.spans) == 1 and piece.size == piece.spans[0][2] - piece.spans[0][1]
+
+
+def _offsets(piece: Cut) -> Iterable[int]:
+    """Where each span begins in the piece."""
+    if piece.is_coded:
+        return accumulate((BLOCK * blocks for blocks in stretches(piece)), initial=0)
+    return accumulate((stop - start for _, start, stop in piece.spans), initial=0)
 
 
 def numbers_in(data: memoryview, dtype: np.dtype[Any], count: int) -> Array:

@@ -12,6 +12,7 @@ from ...topology.generators import generate
 from ...topology.network import weights_of
 from ...topology.schedules import schedule
 from ...topology.sequences import Cycle, GraphSequence, Mobile
+from ...topology.trees import MAX_STARS
 from ...topology.weights import Weights
 from ...wire.codec import PeerError
 from ...wire.messages import Lineup
@@ -61,7 +62,8 @@ class View:
         if token not in lineup.tokens or any(len(each) != n for each in lists):
             raise PeerError("a lineup without this node, or with lists of the wrong length")
         if (
-            trees.shape != (3, n)
+            trees.shape[1:] != (n,)
+            or not 2 <= len(trees) <= 1 + MAX_STARS
             or trees.dtype != np.int64
             or not -1 <= trees.min() <= trees.max() < n
         ):

@@ -79,7 +79,14 @@ class PacedMember(Member):
         session.remember(done=self.done)
         session.rest()
 
-    def average(self, value: Any, weight: float) -> Any:
+    def average(
+        self, value: Any, weight: float, bits: int | None = None, stream: str | None = None
+    ) -> Any:
+        if bits is not None:
+            raise InputError(
+                "bits= needs a coordinator that was started with --blind. This one is paced: for "
+                "fewer bits, give it a smaller -Q, or --protocol flow with --bits."
+            )
         weight = checked_weight(weight)
         row = as_row(value, weight)
         answer = self.agree(row.numbers, weight, row.layout)

@@ -67,7 +67,7 @@ NOTES = (
     calls.Up("up", 3, 0, 1, 99, 0, 1.0, 0, "f8", (2,), b"", _DATA),
     calls.Down("down", 3, 0, 0, 99, 0, 0, (), b"", _DATA),
     calls.Replay("replay", 3, 0, 1, 99, 0, _DATA, ("a", "b")),
-    calls.Part("part", 3, 0, 1, 99, 0, 1, -4, b"", _DATA),
+    calls.Part("part", 3, 0, 1, 99, 0, 1, b"", _DATA),
     calls.Held("held", 3, 0, 1),
     calls.Layout("layout", 3, 0, 1, b"average"),
     calls.Failed("failed", 3, 0, 1, "why", True, False),
