@@ -1,6 +1,7 @@
 """Puts a node together from its settings, on real sockets."""
 
 import contextlib
+import functools
 import os
 import secrets
 from collections.abc import Generator
@@ -51,7 +52,7 @@ def connect(settings: Settings, keys: Keys | None = None) -> Generator[Member]:
     with contextlib.closing(transport):
         digest, token = protocol.digest if protocol else "", secrets.randbits(62)
         session = Session(transport, str(coordinator), name, token, digest, settings.timeout)
-        session.remember(job=settings.job, cluster=cluster)
+        session.remember(job=settings.job, cluster=cluster, process=_process(os.getpid()))
         member = become_member(session, protocol)
         keeper = Keeper(session.lock, member.keep, lambda: member.keeper_seconds)
         reason = None
@@ -66,6 +67,12 @@ def connect(settings: Settings, keys: Keys | None = None) -> Generator[Member]:
         finally:
             keeper.stop()
             member.leave(reason)
+
+
+@functools.cache
+def _process(pid: int) -> int:
+    """An id that no process of another host or a later time has."""
+    return secrets.randbits(62)
 
 
 def become_member(session: Session, protocol: Protocol | None) -> Member:

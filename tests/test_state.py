@@ -89,8 +89,10 @@ def test_shared_memory_follows_the_givers():
     for own in ({"x": one, "y": one}, {"x": one, "y": one[:]}, {"x": flat[:2], "y": flat[2:]}):
         assert spelled(handed(apart, own)) == spelled(apart)
     assert flat.tolist() == [1, 1, 2, 2]
-    own = handed({"x": one, "y": one}, {"x": np.ones(2), "y": np.ones(2)})
+    own = handed({"x": one, "y": one}, {})
     assert own["x"] is own["y"]
+    handed({"x": one, "y": one}, {"x": None, "y": flat[:2]})
+    assert flat[:2].tolist() == one.tolist() == [2, 2]
 
 
 def test_what_cannot_travel_is_named():
@@ -98,9 +100,9 @@ def test_what_cannot_travel_is_named():
     loop.append(loop)
     for state, said in (({"a": {"f": print}}, "['a']['f'] is a builtin"), ({"a": loop}, "itself")):
         with raises(InputError, said):
-            Parcel(state, None)
+            Parcel(state)
     with raises(InputError, "['a'] is a ndarray"):
-        Parcel({"a": np.array([None])}, None)
+        Parcel({"a": np.array([None])})
     with raises(InputError, "is a Odd, and this node has none to fill"):
         handed({"a": type("Odd", (dict,), {})()}, {})
 

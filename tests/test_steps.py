@@ -168,7 +168,7 @@ def test_a_dropped_node_never_ends_well_without_the_others_state(ending):
         gone.set()
 
     def late(open_node):
-        with pytest.raises(RunError, match=r"have finished or ended|ended before it had the"):
+        with pytest.raises(RunError, match=r"have finished or ended|end without the members"):
             with open_node() as node:
                 for step in node.steps(3, {}):
                     step == 2 and gone.wait()
@@ -265,6 +265,94 @@ def test_a_new_block_for_each_loop():
         return seen, node.calls
 
     assert cluster(*[program] * 3) == [([(s, 1, ["0", "1", "2"]) for s in (0, 1)] * 3, 6)] * 3
+
+
+def restarted_beside_two(program, **options):
+    """`program(open_node, crashes)` raises Crash on one node, and is run again there."""
+
+    def restarted(open_node):
+        with pytest.raises(Crash):
+            program(open_node, True)
+        return program(open_node, False)
+
+    return cluster(*[lambda open_node: program(open_node, False)] * 2, restarted, **options)
+
+
+def test_loops_with_the_same_keys_keep_their_own_states():
+    def program(open_node, crashes):
+        teacher, student = np.zeros(1), np.zeros(1)
+        with open_node() as node:
+            for _ in node.steps(2, {"x": teacher}):
+                teacher += node.average(1.0)
+            for step in node.steps(9, {"x": student}):
+                if crashes and step == 3:
+                    raise Crash
+                student += node.average(teacher)
+        return teacher[0], student[0]
+
+    assert restarted_beside_two(program, on_loss="abort") == [(2, 18)] * 3
+
+
+def test_a_program_may_resume_in_a_later_loop_that_has_its_own_count():
+    def program(open_node, crashes):
+        state = {"x": 0.0}
+        with open_node() as node:
+            for epoch in range(saved[0] if node.name == "2" else 0, 4):
+                for step in node.steps(5 * epoch + 5, state, start=5 * epoch):
+                    if crashes and step == 11:
+                        saved[0] = epoch
+                        raise Crash
+                    state["x"] += node.average(float(epoch))
+        return state["x"]
+
+    saved = [0]
+    assert restarted_beside_two(program, on_loss="abort") == [30] * 3
+
+
+def test_a_program_that_skips_its_last_loop_does_not_end_well():
+    def program(open_node, crashes):
+        state = {"epoch": 0}
+        try:
+            with open_node() as node:
+                while state["epoch"] < 2:
+                    for step in node.steps(9, state):
+                        if crashes and (state["epoch"], step) == (1, 1):
+                            raise Crash
+                        node.average(1.0)
+                    state["epoch"] += 1
+        except RunError as error:
+            return str(error)
+
+    assert all(
+        "no loop left" in said for said in restarted_beside_two(program, on_loss="abort", timeout=3)
+    )
+
+
+def test_a_process_that_is_restarted_between_blocks_gets_the_state(fleet, write):
+    script = """
+import os
+from qconsensus.node import Node
+state = {"epoch": 0, "x": 0.0}
+while state["epoch"] < 3:
+    with Node() as node:
+        for step in node.steps(4, state):
+            state["x"] += node.average(float(state["epoch"]))
+    state["epoch"] += 1
+    if (node.name, state["epoch"], os.environ["CONSENSUS_RESTARTS"]) == ("1", 2, "0"):
+        os._exit(9)
+print(state["x"])"""
+    done = fleet.consensus("launch", "--nodes", 2, "--restarts", 1, write(script, "s.py")).ends()
+    assert done.out.count("12.0") == 2
+
+
+def test_a_loop_is_left_although_a_progress_bar_holds_it():
+    def work(node, i):
+        held = [node.steps(5, {})]
+        for _ in held[0] if i else held.pop():
+            break
+        return node.average(float(i))
+
+    assert team(work, 2) == [0.5, 0.5]
 
 
 def test_bad_arguments_are_refused_at_once():

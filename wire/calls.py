@@ -99,7 +99,7 @@ class Want(Note, frozen=True):
     """To the giver of a state: send it, or more of it."""
 
     loop: _Count
-    keys: Int  # a digest of the keys that the sender's own state began that loop with
+    count: _Count | None  # of that loop
     got: _Count  # bytes so far
 
 

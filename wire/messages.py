@@ -21,8 +21,8 @@ Names = Annotated[tuple[Text, ...], Meta(max_length=2**17)]
 MAX_LINEAGE = 256
 Lineage = Annotated[tuple[tuple[Int, Int], ...], Meta(max_length=MAX_LINEAGE)]
 
-# Of a loop of `steps`: a node waits at its start or at the top of a step, or is inside a step.
-Stage = Literal["outside", "start", "top", "inside"]
+# Of a loop of `steps`: a node is at its start, at the top of a step, inside one, or at its end.
+Stage = Literal["outside", "start", "top", "inside", "end"]
 
 
 class Progress(Record, frozen=True):
@@ -67,6 +67,7 @@ class Hello(Message, frozen=True, kw_only=True):
     averages: Int = 0
     job: Text = ""  # so that two jobs whose ports collide never mix
     cluster: Text = ""
+    process: Int = 0  # the same for all `with` blocks of one process
     # Of its last blind `epoch`, so that a new coordinator can go on from there.
     members: Names = ()
     veterans: Ints = ()  # the tokens of those that came from the epoch before

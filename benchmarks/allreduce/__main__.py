@@ -1,14 +1,17 @@
 """`Node.average` of float32 beside Open MPI's Allreduce and torch's gloo, over loopback TCP.
 
-Usage: python -m benchmarks.allreduce [peers] [secret] [many] [links] [memory]. `links` needs root.
+Usage: python -m benchmarks.allreduce [peers] [secret] [many] [links] [errors] [memory].
+`links` needs root, and takes other speeds from the variable RATES, such as "1gbit 5gbit".
 """
 
 import json
+import os
 import resource
 import statistics
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +28,7 @@ WORKER = Path(__file__).with_name("worker.py")
 TURNS = 3
 
 Found = dict[str, dict[str, float]]  # by size
+Places = list[tuple[str, ...]]
 
 
 def printed(process: Process) -> Found:
@@ -41,9 +45,9 @@ def mpi(fleet: Fleet, n: int, work: list[str]) -> Found:
 
 
 def gloo(
-    fleet: Fleet, n: int, work: list[str], places: list[tuple[str, ...]] | None = None
+    fleet: Fleet, n: int, work: list[str], places: Places | None = None, *, half: bool = False
 ) -> Found:
-    env = {"WORLD_SIZE": str(n), "OMP_NUM_THREADS": "1"}
+    env = {"WORLD_SIZE": str(n), "OMP_NUM_THREADS": "1", "BITS": str(16 * half)}
     env["STORE"] = str(fleet.folder / f"store{len(fleet.started)}")
     ranks = [
         fleet.start(
@@ -101,49 +105,83 @@ def many(fleet: Fleet) -> None:
     compare("ms a call, 256 processes", [{"qconsensus": ours(fleet, 256, workload(256))}])
 
 
-def links(fleet: Fleet, n: int = 8, rate: str = "200mbit") -> None:
-    work = ["1:200", "10000:50", "4000000:3"]
+def ours_apart(fleet: Fleet, places: Places, work: list[str], bits: int = 0) -> Found:
+    flags = "--blind", "--nodes", len(places), "--bind", "0.0.0.0:5555", "--insecure"
+    hub = fleet.start(*places[0], "consensus-coordinator", *flags)
+    env = {"CONSENSUS_COORDINATOR": "10.77.0.1:5555", "CONSENSUS_INSECURE": "1", "BITS": str(bits)}
+    command = "python", WORKER, "qconsensus", *work
+    ranks = [
+        fleet.start(*place, *command, env=env | {"CONSENSUS_NAME": str(k), "OMP_NUM_THREADS": "1"})
+        for k, place in enumerate(places)
+    ]
+    found = printed(ranks[0])
+    hub.ends()
+    return found
 
-    def ours_apart(places: list[tuple[str, ...]]) -> Found:
-        flags = "--blind", "--nodes", n, "--bind", "0.0.0.0:5555", "--insecure"
-        hub = fleet.start(*places[0], "consensus-coordinator", *flags)
-        env = {"CONSENSUS_COORDINATOR": "10.77.0.1:5555", "CONSENSUS_INSECURE": "1"}
-        ranks = [
-            fleet.start(
-                *place, "python", WORKER, "qconsensus", *work, env=env | {"CONSENSUS_NAME": str(k)}
+
+def links(fleet: Fleet, rates: tuple[str, ...] = ("200mbit", "20mbit"), n: int = 8) -> None:
+    size = "4000000"
+    for rate in os.environ.get("RATES", " ".join(rates)).split():
+        work, turns = [f"{size}:{2 if rate == '20mbit' else 6}"], 1 if rate == "20mbit" else TURNS
+        with hosts(n, rate) as places:
+            ways = {
+                "gloo, float32": partial(gloo, fleet, n, work, places),
+                "gloo, float16": partial(gloo, fleet, n, work, places, half=True),
+                "whole floats": partial(ours_apart, fleet, places, work),
+                **{f"bits={b}": partial(ours_apart, fleet, places, work, b) for b in (8, 4, 2)},
+            }
+            found = [{name: run()[size] for name, run in ways.items()} for _ in range(turns)]
+        rows = [
+            (
+                name,
+                spread([turn[name]["ms"] for turn in found]),
+                f"{statistics.median(t['gloo, float32']['ms'] / t[name]['ms'] for t in found):.2f}",
+                f"{found[0][name]['error']:.2g}",
             )
-            for k, place in enumerate(places)
+            for name in ways
         ]
-        found = printed(ranks[0])
-        hub.ends()
-        return found
+        table((f"{n} hosts at {rate}/s", "ms a call", "times gloo's speed", "relative error"), rows)
 
-    with hosts(n, rate) as places:
-        found = [
-            {"qconsensus": ours_apart(places), "gloo": gloo(fleet, n, work, places)}
-            for _ in range(3)
-        ]
-    compare(f"ms a call, {n} hosts at {rate}/s", found)
+
+def errors(fleet: Fleet) -> None:
+    def work(node: Node) -> list[float]:
+        values = [np.random.default_rng(k).normal(size=200_000) for k in range(node.size)]
+        right = np.mean(values, axis=0)
+        means = (node.average(values[int(node.name)], bits=bits) for bits in (8, 4, 2, 1))
+        return [np.linalg.norm(mean - right) / np.linalg.norm(right) for mean in means]
+
+    graphs = (
+        ("complete", 2),
+        ("complete", 8),
+        ("complete", 16),
+        ("complete", 32),
+        ("ring", 8),
+        ("ring", 32),
+    )
+    rows = ((f"{g}, {n}", *(f"{e:.2g}" for e in spawn(work, n, topology=g)[0])) for g, n in graphs)
+    table(("graph, nodes", "8 bits", "4", "2", "1"), rows)
 
 
 def memory(fleet: Fleet, size: int = 10**8) -> None:
-    def work(node: Node) -> tuple[float, float, float]:
-        hub, value = psutil.Process().parent(), np.full(size, float(node.name), np.float32)
+    def work(node: Node, options: dict) -> tuple[float, float, float]:
+        hub, value = psutil.Process().parent(), np.full(size, 1 + float(node.name), np.float32)
         before, hub_before = psutil.Process().memory_info().rss, hub.memory_info().rss
         node.average(0.0)
         began = time.perf_counter()
         for _ in range(3):
-            assert node.average(value)[-1] == 1
+            assert abs(node.average(value, **options)[-1] - 2) < 0.1
         seconds = (time.perf_counter() - began) / 3
         peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
         return seconds, (peak - before) / value.nbytes, (hub.memory_info().rss - hub_before) / MIB
 
     head = "s a call", "a node's extra memory, in values", "the coordinator's growth, MiB"
-    table((f"{size:,} numbers", *head), [("3 nodes", *map(figure, np.max(spawn(work, 3), axis=0)))])
+    ways = {"whole floats": {}, "8 bits and a stream": {"bits": 8, "stream": "s"}}
+    rows = ((k, *map(figure, np.max(spawn(work, 3, args=(o,)), axis=0))) for k, o in ways.items())
+    table((f"{size:,} numbers, 3 nodes", *head), rows)
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (peers, secret, many, links, memory)}
+    parts = {part.__name__: part for part in (peers, secret, many, links, errors, memory)}
     with tempfile.TemporaryDirectory() as folder, Fleet(folder) as fleet:
         fleet.consensus("keygen", "key").ends()
         for name in sys.argv[1:] or parts:

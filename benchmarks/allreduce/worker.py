@@ -1,6 +1,7 @@
 """One rank of an all-reduce of float32. Usage: worker.py qconsensus|mpi|gloo SIZE:CALLS...
 
-Rank 0 prints, for each size, the ms a call and the root mean square of the relative error.
+Rank 0 prints, for each size, the ms a call and the relative L2 error. The variable BITS gives our
+`bits`, and makes gloo use float16.
 """
 
 import json
@@ -8,12 +9,15 @@ import os
 import sys
 import time
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
+BITS = int(os.environ.get("BITS", 0))
+
 
 def data(rank: int, size: int) -> np.ndarray:
-    return np.random.default_rng(rank).uniform(1, 2, size).astype(np.float32)
+    return np.random.default_rng(rank).normal(size=size).astype(np.float32)
 
 
 def measure(rank: int, n: int, average: Callable[[np.ndarray], np.ndarray]) -> None:
@@ -22,13 +26,15 @@ def measure(rank: int, n: int, average: Callable[[np.ndarray], np.ndarray]) -> N
         value = data(rank, size)
         for _ in range(1 + calls // 10):
             average(value)
+        average(data(rank, 1))  # so that all begin together
         began = time.perf_counter()
         for _ in range(calls):
             mean = average(value)
+        average(data(rank, 1))
         found[size] = {"ms": (time.perf_counter() - began) / calls * 1000}
         if rank == 0:
             exact = sum(data(other, size).astype(float) for other in range(n)) / n
-            found[size]["error"] = float(np.sqrt(np.mean((mean / exact - 1) ** 2)))
+            found[size]["error"] = float(np.linalg.norm(mean - exact) / np.linalg.norm(exact))
     average(data(rank, 1))
     if rank == 0:
         print(json.dumps(found), flush=True)
@@ -38,7 +44,8 @@ def qconsensus() -> None:
     from qconsensus.node import Node
 
     with Node() as node:
-        measure(int(node.name), node.size, node.average)
+        average = partial(node.average, bits=BITS) if BITS else node.average
+        measure(int(node.name), node.size, average)
 
 
 def mpi() -> None:
@@ -65,9 +72,9 @@ def gloo() -> None:
     dist.init_process_group("gloo", f"file://{os.environ['STORE']}", rank=rank, world_size=n)
 
     def average(value: np.ndarray) -> np.ndarray:
-        total = torch.tensor(value)
+        total = torch.tensor(value, dtype=torch.float16 if BITS else torch.float32)
         dist.all_reduce(total)
-        return total.div_(n).numpy()
+        return total.float().div_(n).numpy()
 
     measure(rank, n, average)
     dist.destroy_process_group()

@@ -202,8 +202,7 @@ class BlindCoordinator:
         """
         if not self._history.is_finished or self.roster.knows(hello) or hello.done >= 0:
             return False
-        gone, heirs = self.membership.departures, self._epochs.heirs()
-        is_back = any(gone[name].is_clean and hello.name in (name, None) for name in gone)
+        heirs, is_back = self._epochs.heirs(), hello.process in self._history.finishers
         return is_back and bool(heirs) and not any(self._waits_past_end(one) for one in heirs)
 
     def _waits_past_end(self, member: Member) -> bool:
@@ -284,7 +283,7 @@ class BlindCoordinator:
         if member.token in history.heirs:
             history.hear(member.token, history.epoch, leave.round, leave.progress)
             if not leave.reason:
-                history.finish(leave.progress)
+                history.finish(member.hello.process, leave.progress)
         self._remove(member, has_ended=True)
         self.membership.leave(name, calls, leave.reason, f"before call {calls + 1:,}")
         if is_guest:
@@ -341,13 +340,16 @@ class BlindCoordinator:
         self._lose(loss, has_ended=True, final=True)
 
     def _check_lateness(self) -> None:
-        """Not before the first call or step, while programs are still loading."""
+        """Not before the first call or step, or after a loop's last. Programs load or save then."""
         state, patience, now = self._epochs.state, self._patience, self.membership.now
         if not (self.plan.options.patience and isinstance(state, Serving)):
             return
         if patience.wants_heartbeats(now):
             self.membership.post_all(m.Ask())
-        tardy = patience.exhausted(state.members, now) if self.calls or state.gate.loop else []
+        waiting = [one.status.progress for one in state.members if one.status.waited_seconds]
+        is_at_rim = all(at.stage == "end" or (at.stage, at.loop) == ("start", 1) for at in waiting)
+        applies = (self.calls or state.gate.loop) and not is_at_rim
+        tardy = patience.exhausted(state.members if applies else [], now)
         if tardy and len(state.members) - len(tardy) >= self.plan.options.min_nodes:
             names, self._setbacks = nodes([one.name for one in tardy]), self._setbacks + len(tardy)
             self._journal.add(f"Going on without {names}, over {patience.seconds:g} s late.")

@@ -9,7 +9,7 @@ from dataclasses import replace
 from msgspec import structs
 
 from ...errors import InputError
-from ...errors.wording import counted
+from ...errors.wording import counted, nodes
 from ...plan.blind import BlindPlan
 from ...topology.names import natural_order
 from ...wire import messages as m
@@ -235,7 +235,12 @@ class Epochs:
         is_too_late = history.is_finished and all(one.is_successor for one in inside)
         if self._turn_away(inside if is_too_late else self._stranded(), _STRANDED):
             return
-        if history.epoch and any(one.is_successor for one in inside):
+        # Programs that go on in a new `with` block have a state that a restarted one lacks.
+        fresh = [o for o in inside if o.is_successor or o.hello.process not in history.finishers]
+        if history.is_finished and len(fresh) < len(inside):
+            for member in fresh:
+                self.set_aside(member)
+        elif history.epoch and any(one.is_successor for one in inside):
             text = "All members have ended, so the newcomers begin with their own states."
             self._membership.journal.add(text)
         unlinked = (one.round for one in standings.values() if not one.last_epoch)
@@ -290,11 +295,20 @@ class Epochs:
             count, progress = at.first if done < 0 else done, member.status.progress
             member.expect(m.Status(epoch=number, round=count, progress=progress))
         self._tell_aside()
+        missed = [name for name in outside if name not in gate.takers and not self.is_guest(name)]
+        if self._plan.aborts and missed and gate.step < 0:
+            text = f"Calls go on without {nodes(missed)}, which can only enter in a loop of steps."
+            for member in members:
+                membership.post(member.route, m.Notice(text=text))
 
     def _shortage(self, inside: gates.Statuses, outside: gates.Statuses) -> str | None:
         """Nodes that wait for the state count, since the members must finish their step first."""
         loop = max(one.progress.loop for one in inside.values())
-        count, least = len(inside) + len(gates.ready(outside, loop)), self._plan.options.min_nodes
+        is_past = any(
+            (o.progress.loop, o.progress.stage) == (loop, "outside") for o in inside.values()
+        )
+        count = len(inside) + (0 if is_past else len(gates.ready(outside, loop)))
+        least = self._plan.options.min_nodes
         if count >= least:
             return "" if self.expected() else None
         return f"The cluster has {counted(count, 'member')}, and --min-nodes is {least}."

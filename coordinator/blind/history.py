@@ -39,6 +39,7 @@ class History:
         self.is_doubtful = False
         self.calls = 0  # as in node.calls
         self.answered = 0  # that count after the last call that had an answer
+        self.finishers: set[int] = set()  # the processes that have left after that call
         self._finished_at = -1  # that count when a node last left after a loop, without an error
 
     @property
@@ -98,10 +99,13 @@ class History:
         self.is_gathered = True
         self.is_doubtful |= not is_complete
 
-    def finish(self, progress: Progress) -> None:
+    def finish(self, process: int, progress: Progress) -> None:
         """An heir has left without an error."""
         self.has_leaver = True
         if progress.loop:
+            if not self.is_finished:
+                self.finishers.clear()
+            self.finishers.add(process)
             self._finished_at = self.calls
 
     def disinherit(self, token: int) -> None:

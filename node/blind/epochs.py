@@ -70,6 +70,8 @@ class Epochs:
     def open(self, message: m.Open) -> None:
         if type(state := self.state) is Linked and state.peers.epoch == message.epoch:
             state.open(message.loop)
+            lineup = self.views[-1].lineup  # all of which have the state now
+            self._session.remember(members=lineup.names, veterans=lineup.tokens)
 
     def install(self, lineup: m.Lineup) -> Linked:
         """Raises PeerError for a lineup that makes no sense."""
@@ -93,7 +95,7 @@ class Epochs:
         # Its name is now known to the others, so it has to keep it.
         self._session.remember(
             epoch=lineup.epoch,
-            members=view.names,
+            members=tuple(name for name, giver in zip(view.names, lineup.givers) if giver < 0),
             veterans=tuple(view.veterans),
             lineage=lineup.lineage,
             flexible=False,

@@ -92,9 +92,9 @@ class Gifts:
     def awaited(self) -> list[int]:
         return [self._giver] if self._giver >= 0 and not self.has_arrived else []
 
-    def ask(self, keys: int) -> None:
+    def ask(self, count: int | None) -> None:
         self._taking = _Taking()
-        self._want(keys, 0)
+        self._want(count, 0)
 
     def unwrap(self) -> list[Array]:
         assert self._taking
@@ -120,9 +120,9 @@ class Gifts:
         else:
             raise PeerError("a note that is not due")
 
-    def _want(self, keys: int, got: int) -> None:
+    def _want(self, count: int | None, got: int) -> None:
         head = "want", self._peers.epoch, self._call, self._peers.me
-        self._peers.send([self._giver], Want(*head, self._place.loop, keys, got))
+        self._peers.send([self._giver], Want(*head, self._place.loop, count, got))
 
     def _send(self, taker: int, got: int) -> None:
         peers = self._peers

@@ -31,7 +31,7 @@ class Place:
     @property
     def is_alone(self) -> bool:
         """Whether its calls now give it its own values back. A loop will bring it the state."""
-        return self.is_out and (self.stage == "inside" or self.members_loop > self.loop)
+        return self.is_out and (self.stage in ("inside", "end") or self.members_loop > self.loop)
 
     def begin_loop(self, start: int) -> None:
         self.loop, self.step, self.stage = self.loop + 1, start, "start"
@@ -42,6 +42,12 @@ class Place:
 
     def wait_at(self, step: int) -> None:
         self.step, self.stage = step, "top"
+
+    def reach_end(self) -> None:
+        self.stage = "end"
+
+    def renumber(self, loop: int) -> None:
+        self.loop = loop
 
     def end_loop(self) -> None:
         self.stage, self.salt = "outside", (self.loop << 40) * _SPREAD & _DIGEST_MASK

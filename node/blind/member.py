@@ -28,7 +28,7 @@ from .ledger import Ledger
 from .mix import Mix
 from .mixers import FloatMixer, LevelMemory, LevelMixer
 from .pieces import Grid, Pieces, pieces_of
-from .steps import Loops
+from .steps import Stepper
 
 # How often a node that is busy with calls looks for word from the coordinator.
 _TEND_SECONDS = 0.05
@@ -49,7 +49,9 @@ class BlindMember(Member):
         self._ledger = Ledger()
         self._epochs = Epochs(session, self._ledger, self.traffic)
         self._calls = Calls(session, self._ledger, self._epochs)
-        self._loops = Loops(session, self._ledger.place, self._epochs, self._await, self._end_loop)
+        self._stepper = Stepper(
+            session, self._ledger.place, self._epochs, self._await, self._end_loop
+        )
         self._express: Callable[[float, int, int], float | None] | None = None  # of this epoch
         self._levels: LevelMemory = {}
         self._grid = Grid(self.welcome.q, self.welcome.name) if self.welcome.q else None
@@ -108,10 +110,10 @@ class BlindMember(Member):
         start: int,
         turn: Callable[[], AbstractContextManager[Any]],
     ) -> Iterator[int]:
-        return self._loops.run(count, state, start, turn, self.settle)
+        return self._stepper.run(count, state, start, turn, self.settle)
 
     def check_end(self) -> None:
-        self._loops.check_end()
+        self._stepper.check_end()
 
     def _pieces(self, verb: str, value: Any, trees: int = 1) -> Pieces:
         pieces = pieces_of(verb, value, trees)
@@ -171,15 +173,14 @@ class BlindMember(Member):
                     session.check(self.finished)
             call.finish()
             self.members, self.rounds = call.members, call.rounds
-            if is_remarkable := ledger.is_absent or (len(call.members) > 1) != self._has_company:
+            if ledger.is_absent or (len(call.members) > 1) != self._has_company:
                 self._remark()
             if call.is_mix:
                 ledger.count_mix()
             else:
                 ledger.count_average(epochs.views[-1].lineup.lineage, call.shift)
             self._move_on()
-        if is_remarkable:
-            session.warn()
+        session.warn()
         return call.result()
 
     def _try_express(self, value: float) -> float | None:
@@ -214,7 +215,7 @@ class BlindMember(Member):
         self._ended += 1
         self.members, self.rounds = (self.session.name or "",), 0
         if not call.shift:
-            self._loops.note_lone_call()
+            self._stepper.note_lone_call()
         return call.pieces.own()
 
     def _remark(self) -> None:

@@ -6,31 +6,37 @@ finishes its step alone, and gets a member's state before the next.
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from ...errors import InputError, RunError
 from ...errors.wording import cause
-from ...wire import layout
 from ..member import log
 from ..session import Session
 from ..state import Parcel, Unwrapped
 from .epochs import Epochs, Linked
 from .ledger import Place
-
-# The states of loops that have ended are kept for newcomers: the latest for each set of keys.
-_MAX_KEPT_STATES = 8
+from .loops import Loop, Loops, State, is_same
 
 
-@dataclass(frozen=True, eq=False)
-class _Loop:
-    number: int
-    count: int | None
-    state: dict[Any, Any]
-    keys: int  # a digest of those that the state began with
+class Steps(Iterator[int]):
+    """A `for` statement leaves the loop when it ends, even if the program keeps this object."""
+
+    def __init__(self, steps: Iterator[int], leave: Callable[[], None]) -> None:
+        self._steps, self._leave = steps, leave
+
+    def __next__(self) -> int:
+        return next(self._steps)
+
+    def __iter__(self) -> Iterator[int]:
+        try:
+            for step in self._steps:  # noqa: UP028 - `yield from` would close them for good
+                yield step
+        finally:
+            self._leave()
 
 
-class Loops:
+class Stepper:
     def __init__(
         self,
         session: Session,
@@ -42,20 +48,25 @@ class Loops:
         """`end_loop` returns once all members have come there too, or this node was dropped."""
         self._session, self._place, self._epochs = session, place, epochs
         self._wait_until, self._end_loop = wait_until, end_loop
-        self._states: dict[int, dict[Any, Any]] = {}
-        self._skipped: dict[Any, Any] | None = None  # the entries that the last such loop got
-        self._has_strayed = False  # its program has used answers that the others do not have
+        self._loops = Loops()
+        self._skipped: State | None = None  # as the last loop got it, if that took no step
+        self._has_strayed = False  # its program has used answers or states that the others have not
 
     def run(
         self,
         count: int | None,
-        state: dict[Any, Any],
+        state: State,
         start: int,
         turn: Callable[[], AbstractContextManager[Any]],
         settle: Callable[[], None],
     ) -> Iterator[int]:
-        Parcel(state, count)  # refuses a state now, and not when a newcomer needs it
-        return self._steps(count, state, start, turn, settle)
+        Parcel(state)  # refuses a state now, and not when a newcomer needs it
+        loop = Loop(0, count, state)
+        return Steps(self._steps(loop, start, turn, settle), partial(self._leave, loop))
+
+    def _leave(self, loop: Loop) -> None:
+        if self._place.loop == loop.number > 0:
+            self._place.end_loop()
 
     def note_lone_call(self) -> None:
         if not self._has_strayed:
@@ -70,28 +81,24 @@ class Loops:
     def check_end(self) -> None:
         if self._has_strayed and not self._session.failure:
             raise RunError(
-                f"Node {self._session.name} made calls alone after it was dropped, and ended "
-                "before it had the members' state again. Use another node's results."
+                f"Node {self._session.name} has come to its end without the members' state, so use "
+                "another node's results. It broke out of a step that it took alone, or had no "
+                "loop left in which to join them."
             )
 
     def _steps(
         self,
-        count: int | None,
-        state: dict[Any, Any],
+        loop: Loop,
         step: int,
         turn: Callable[[], AbstractContextManager[Any]],
         settle: Callable[[], None],
     ) -> Iterator[int]:
-        place, epochs, lock = self._place, self._epochs, self._session.lock
+        place, epochs, lock, count = self._place, self._epochs, self._session.lock, loop.count
         with turn(), lock:
             settle()
             place.begin_loop(step)
-        number, keys = place.loop, layout.digest("\n".join(sorted(map(repr, state))).encode())
-        loop = _Loop(number, count, state, keys)
-        self._states.pop(keys, None)
-        self._states[keys] = state
-        if len(self._states) > _MAX_KEPT_STATES:
-            del self._states[next(iter(self._states))]
+        loop.number = place.loop
+        self._loops.add(loop)
         try:
             while True:
                 with turn():
@@ -99,6 +106,7 @@ class Loops:
                         return
                     step = place.step
                     if count is not None and step >= count:
+                        place.reach_end()
                         self._end_loop()
                         if not place.is_out:
                             return
@@ -109,7 +117,7 @@ class Loops:
                     yield step
                     step += 1
                     with lock:
-                        if place.loop != number:
+                        if place.loop != loop.number:
                             raise InputError(
                                 "A loop of steps cannot go on after another has begun."
                             )
@@ -120,10 +128,9 @@ class Loops:
                             break
                         place.begin_step(step)
         finally:
-            if place.loop == number:
-                place.end_loop()
+            self._leave(loop)
 
-    def _stand(self, loop: _Loop) -> bool:
+    def _stand(self, loop: Loop) -> bool:
         """Begin the step as soon as that is allowed. False if the others are past the loop."""
         place, epochs = self._place, self._epochs
 
@@ -144,46 +151,53 @@ class Loops:
                         place.begin_step(place.step)
                         return True
                     if linked.gifts.is_taker:
-                        linked.gifts.ask(loop.keys)
+                        linked.gifts.ask(loop.count)
                         continue
                 # The user's own code runs in these, and meanwhile the keeper works.
                 if not place.is_out:
-                    self._give(loop, linked)
+                    self._give(linked)
                 elif not self._take(loop, linked):
                     return False
         except BaseException:
             self._step_out()
             raise
 
-    def _give(self, loop: _Loop, linked: Linked) -> None:
+    def _give(self, linked: Linked) -> None:
         want = linked.gifts.wanted.popleft()
-        state = loop.state if want.loop == loop.number else self._states.get(want.keys, loop.state)
         try:
-            parcel = Parcel(state, loop.count)
+            theirs = self._loops.match(want.loop, want.count)
+            parcel = Parcel(theirs.state, theirs.number)
         except Exception as error:  # only the newcomer is to fail
-            parcel = Parcel.refusal(f"Node {self._session.name} cannot send it: {cause(error)}")
+            parcel = Parcel.refusal(f"Node {self._session.name} cannot give it. {cause(error)}")
         with self._session.lock:
             if self._epochs.state is linked:
                 linked.gifts.give(want.sender, parcel)
 
-    def _take(self, loop: _Loop, linked: Linked) -> bool:
+    def _take(self, loop: Loop, linked: Linked) -> bool:
         """False if the others are past the loop."""
-        session, place, is_past = self._session, self._place, linked.loop > loop.number
+        session, place = self._session, self._place
         with session.lock:
             parts, step = linked.gifts.unwrap(), linked.gate
         try:
             given = Unwrapped(parts)
-            if given.count != loop.count and not is_past:
-                raise InputError(f"Their count is {given.count}, and this node's is {loop.count}.")
             given.load_into(loop.state)
         except Exception as error:
             self._has_strayed = False  # this error says it
             raise InputError(
                 f"Node {session.name} cannot take the members' state. {cause(error)}"
             ) from error
-        if is_past:
-            self._skipped = dict(loop.state)
+        self._loops.renumber(loop, given.loop)
+        place.renumber(given.loop)
+        if given.loop < linked.loop:
+            if self._skipped is None:
+                session.notice(
+                    f"Node {session.name} takes no step in loop {given.loop}, since the members "
+                    f"are in loop {linked.loop}. That is right if its program began where theirs "
+                    "did. To resume in a later loop, let each loop have a count of its own."
+                )
+            self._skipped, self._has_strayed = dict(loop.state), True
             self._step_out()
+            session.warn()
             return False
         log.info("node %s: has the state of step %d", session.name, step)
         if place.stage == "start" and place.step > step:
@@ -198,12 +212,9 @@ class Loops:
         session.warn()
         return True
 
-    def _is_skipped(self, loop: _Loop) -> bool:
+    def _is_skipped(self, loop: Loop) -> bool:
         """Whether the loop before was given these very entries, so that no copy is needed."""
-        had, state = self._skipped, loop.state
-        return (
-            had is not None and had.keys() == state.keys() and all(had[k] is state[k] for k in had)
-        )
+        return self._skipped is not None and is_same(self._skipped, loop.state)
 
     def _step_out(self) -> None:
         """The others may be waiting for this node to give or take."""

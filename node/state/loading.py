@@ -16,6 +16,7 @@ import numpy as np
 from ...errors import InputError
 from ...errors.wording import cause
 from ...protocols.arrays import Array
+from ..value import is_tensor
 from . import arrays
 from .packing import FACTORIES, MAPPINGS, SEQUENCES, has_state
 
@@ -37,7 +38,7 @@ class Unwrapped:
     def __init__(self, parts: list[Array]) -> None:
         if not len(parts[0]):
             raise InputError("It does not fit in this host's memory.")
-        _, refusal, self.count, self._tree = msgpack.unpackb(parts[0].data)
+        _, refusal, self.loop, self._tree = msgpack.unpackb(parts[0].data)
         if refusal:
             raise InputError(refusal)
         self._parts = parts
@@ -63,7 +64,7 @@ class Unwrapped:
             return tree
         kind, *fields = tree
         if kind == "again":
-            return self._made[fields[0]]
+            return self._again(self._made[fields[0]], own)
         if kind in _SMALL:
             return _SMALL[kind](*(self._load(one) if kind in _OF_INTS else one for one in fields))
         # The giver has two things here, so one of this node's cannot stand for both.
@@ -71,6 +72,18 @@ class Unwrapped:
         made = _LARGE[kind](self, own, key, *fields)
         self._made.append(made)
         self._used.add(id(made))
+        return made
+
+    def _again(self, made: Any, own: Any) -> Any:
+        """The program may hold an array of its own there, which then must not be left stale."""
+        is_other = own is not made and id(own) not in self._used
+        if (
+            is_other
+            and (isinstance(made, np.ndarray) or is_tensor(made))
+            and arrays.overwrite(own, made)
+        ):
+            self._used.add(id(own))
+            return own
         return made
 
     def _bytes(self, own: Any, key: str, part: int) -> bytes:

@@ -32,16 +32,16 @@ def has_state(thing: Any) -> bool:
 class Parcel:
     """It refers to the state's arrays, which must stay as they are until its parts are read."""
 
-    def __init__(self, state: dict[Any, Any], count: int | None, refusal: str = "") -> None:
+    def __init__(self, state: dict[Any, Any], loop: int = 0, refusal: str = "") -> None:
         """Raises InputError for a state that cannot be sent."""
         self._parts: list[Callable[[], Array]] = []
         self._seen: dict[int, tuple[int, Any]] = {}  # with the thing, so that its id stays its own
         tree = self._spell(dict(state), "state", 0)
-        self._head: Any = msgpack.packb([1 + len(self._parts), refusal, count, tree])
+        self._head: Any = msgpack.packb([1 + len(self._parts), refusal, loop, tree])
 
     @staticmethod
     def refusal(why: str) -> "Parcel":
-        return Parcel({}, None, why)
+        return Parcel({}, 0, why)
 
     def parts(self) -> Iterator[memoryview]:
         """One at a time, since a tensor on another device is copied to be read."""
