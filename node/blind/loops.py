@@ -1,0 +1,55 @@
+"""The loops of `steps` that a program has begun, so that a newcomer's can be matched with them.
+
+A restarted program runs its loops again from the first. Each that the members have finished takes
+no step, and is given what their state for it now holds.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+from ...errors import InputError
+
+State = dict[Any, Any]
+
+# A long series of epochs may have a new dict for each. Those in the middle are then forgotten.
+_MAX_STATES = 8
+
+
+@dataclass(eq=False)
+class Loop:
+    number: int  # among the members' loops, from 1
+    count: int | None
+    state: State
+
+
+def is_same(a: State, b: State) -> bool:
+    """Whether both hold the very same things, apart from numbers and the like."""
+    plain = int | float | str | None
+    return a.keys() == b.keys() and all(a[k] is b[k] or isinstance(a[k], plain) for k in a)
+
+
+class Loops:
+    def __init__(self) -> None:
+        self._counts: dict[int, int | None] = {}  # by number
+        self._states: dict[int, State] = {}  # by the number of the last loop that each serves
+
+    def add(self, loop: Loop) -> None:
+        self._counts[loop.number], states = loop.count, self._states
+        if states and is_same(states[max(states)], loop.state):
+            del states[max(states)]
+        states[loop.number] = loop.state
+        if len(states) > _MAX_STATES:
+            del states[sorted(states)[_MAX_STATES // 2]]
+
+    def renumber(self, loop: Loop, number: int) -> None:
+        del self._counts[loop.number], self._states[loop.number]
+        loop.number = number
+        self.add(loop)
+
+    def match(self, number: int, count: int | None) -> Loop:
+        """For a newcomer's loop. It may have left out earlier ones that end at other steps."""
+        for found in sorted(self._counts):
+            if found >= number and self._counts[found] == count:
+                return Loop(found, count, self._states[min(n for n in self._states if n >= found)])
+        latest = self._counts[max(self._counts)]
+        raise InputError(f"Their count is {latest}, and this node's is {count}.")
