@@ -20,7 +20,7 @@ test-deploy: .venv/with-test-deploy
 	$(BIN)/pytest -m deploy -q
 
 test-torch: .venv/with-torch
-	$(BIN)/pytest -m torch -q
+	$(BIN)/pytest -n 2 --dist worksteal -m torch -q
 
 # The oldest release of each dependency that pyproject.toml allows, in an environment of its own.
 test-lowest: $(BIN)/pip
@@ -33,7 +33,7 @@ test-lowest: $(BIN)/pip
 	.venv/lowest/bin/consensus run --nodes 3 --weights fastest --out .venv/lowest/run --overwrite
 	.venv/lowest/bin/consensus report .venv/lowest/run
 
-lint: .venv/with-dev
+lint: .venv/with-dev .venv/with-torch
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
@@ -52,7 +52,7 @@ $(BIN)/pip:
 
 # Not an extra, whose install would replace our own commands while other tests are using them.
 .venv/with-torch: | .venv/with-test
-	$(BIN)/pip install --quiet scikit-learn torch
+	$(BIN)/pip install --quiet accelerate scikit-learn torch transformers
 	@touch $@
 
 .venv/with-%: pyproject.toml | $(BIN)/pip

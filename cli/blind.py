@@ -42,7 +42,9 @@ def show_blind(server: BlindServer, *, as_json: bool) -> int:
         summary |= {"lost": lost, "seconds": time.monotonic() - began}
         say(json.dumps(summary | {"events": list(journal.events), "notices": core.plan.notices}))
     else:
-        say(f"Served {counted(core.calls, 'call')}." + f" Lost: {listed(lost)}." * bool(lost))
+        pace = core.pace.text(overall=True)
+        served = f"Served {counted(core.calls, 'call')}" + f", at {pace}" * bool(pace)
+        say(f"{served}." + f" Lost: {listed(lost)}." * bool(lost))
     if verdict is FINISHED:
         return 0
     warn(verdict.detail if verdict.reason == "interrupted" else f"error: {verdict.detail}")
@@ -66,4 +68,6 @@ def _progress(core: BlindCoordinator, rate: str) -> str:
     if core.is_gathering:
         return f"{members:,}/{core.plan.start.n:,} nodes joined"
     faults = counted(core.faults, "fault")
+    if rate and (pace := core.pace.text()):
+        rate = f", {pace}"
     return f"{counted(members, 'member')}, {counted(core.calls, 'call')}{rate}, {faults}"

@@ -24,6 +24,8 @@ class _Notices(Observer):
     def notice(self, text: str) -> None:
         warn(text)
 
+    pace = notice
+
 
 def launch(
     options: Options,

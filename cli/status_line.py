@@ -7,7 +7,7 @@ import time
 from collections.abc import Sequence
 from typing import TextIO
 
-from ..errors.wording import nodes, safe
+from ..errors.wording import nodes, rate, safe
 from .shell import say, warn
 
 TERMINAL_SECONDS, _PIPE_SECONDS = 0.1, 2.0
@@ -65,6 +65,4 @@ class Rate:
 
     def text(self, unit: str) -> str:
         """To add to a line. Empty until the rate is known."""
-        if not (rate := self._per_second):
-            return ""
-        return f", {rate:,.0f} {unit}/s" if rate >= 10 else f", {rate:.2g} {unit}/s"
+        return f", {rate(self._per_second, unit)}" if self._per_second else ""

@@ -12,6 +12,10 @@ def is_within(number: Any, low: Any, high: Any) -> bool:
     return isinstance(number, numbers.Real) and low <= number <= high
 
 
+def is_whole(number: Any, low: Any, high: Any) -> bool:
+    return is_within(number, low, high) and number % 1 == 0
+
+
 def check_seconds(seconds: object, flag: str) -> None:
     """None stands for the default."""
     if seconds is not None and (seconds in (0, math.inf) or not is_within(seconds, 0, math.inf)):

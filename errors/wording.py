@@ -37,6 +37,15 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" + ("" if count == 1 else "s")
 
 
+def rate(per_second: float, unit: str) -> str:
+    return f"{per_second:,.0f} {unit}/s" if per_second >= 10 else f"{per_second:.2g} {unit}/s"
+
+
+def byte_size(count: float) -> str:
+    power = sum(count >= 999.5 * 1000**k for k in range(4))
+    return f"{count / 1000**power:.3g} {('B', 'kB', 'MB', 'GB', 'TB')[power]}"
+
+
 def other_cluster(node: str, theirs: str, other: str, ours: str) -> str:
     """Why two processes refuse each other."""
     a, b = (

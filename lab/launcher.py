@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from ..coordinator.blind.core import FINISHED
 from ..coordinator.blind.server import BlindServer
 from ..errors import InputError
-from ..errors.wording import describe_status, nodes
+from ..errors.wording import counted, describe_status, nodes
 from ..monitor.monitor import Verdict
 from ..monitor.observer import Observer
 from ..plan.blind import BlindPlan
@@ -24,7 +24,7 @@ from .workers import Workers
 _JOIN_SECONDS = 600.0
 # Once the cluster has ended, workers have this long to say why and to save their work.
 _GRACE_SECONDS = 5.0
-_AWAITED_SECONDS = 10.0
+_AWAITED_SECONDS = _PACE_SECONDS = 10.0
 
 # What is exported for another cluster must not reach this one's nodes.
 _OWN_VARIABLES = ("CONSENSUS_ADVERTISE", "CONSENSUS_SECRET_FILE")
@@ -91,10 +91,14 @@ def launch(
 
         for name in names:
             start(name)
+        pace_at, paced = time.monotonic() + _PACE_SECONDS, 0
         for events in server.serve():
             for text in events:
                 observer.notice(text)
             waits.update(core.calls, core.awaited)
+            if time.monotonic() > pace_at and core.calls > paced and (text := core.pace.text()):
+                pace_at, paced = time.monotonic() + _PACE_SECONDS, core.calls
+                observer.pace(f"{counted(len(core.members), 'member')}, {text}.")
             if must_stop():
                 break
         else:
@@ -102,6 +106,8 @@ def launch(
             while not must_stop() and time.monotonic() < deadline:
                 time.sleep(0.02)
         done.verdict = core.verdict or FINISHED
+    if text := core.pace.text(overall=True):
+        observer.pace(f"Ran at {text}.")
     return done
 
 

@@ -26,6 +26,9 @@ class Observer:
     def interrupt(self) -> None:
         self.interrupted = True
 
+    def pace(self, text: str) -> None:
+        """How fast a launched program's steps go."""
+
     def notice(self, text: str) -> None:
         pass
 

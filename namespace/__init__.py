@@ -1,7 +1,8 @@
 """Distributed averaging on a real cluster.
 
-The public API is what `qconsensus.lab`, `.node`, `.mesh`, `.coordinator`, `.protocols` and
-`.errors` export. They load on first use, so that a node on a small board pays only for its own.
+The public API is what `qconsensus.lab`, `.node`, `.mesh`, `.coordinator`, `.protocols`,
+`.training` and `.errors` export. They load on first use, so a node on a small board pays only for
+its own.
 """
 
 import importlib
@@ -11,6 +12,6 @@ __version__ = "0.1.0"
 
 
 def __getattr__(name: str) -> ModuleType:
-    if name in ("coordinator", "errors", "lab", "mesh", "node", "protocols"):
+    if name in ("coordinator", "errors", "lab", "mesh", "node", "protocols", "training"):
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -10,7 +10,7 @@ from types import TracebackType
 from typing import Any, NamedTuple, Self, overload
 
 from ..errors import InputError
-from ..errors.checks import is_within
+from ..errors.checks import is_whole
 from ..protocols.catalog import Step
 from .connection import Settings, connect
 from .launchers import locate
@@ -187,7 +187,7 @@ class Node:
         whose `start` is lower than another's. With a `count` of None the loop has no end.
         """
         for name, number in (("count", 0 if count is None else count), ("start", start)):
-            if not is_within(number, 0, 2**62) or number % 1:
+            if not is_whole(number, 0, 2**62):
                 raise InputError(f"{name} takes a whole number from 0 up, not {number!r:.60}.")
         if not isinstance(state, dict):  # pyright: ignore[reportUnnecessaryIsInstance]
             raise InputError(
@@ -235,6 +235,10 @@ class Node:
         if self._last is None:
             raise InputError(_NOT_CONNECTED)
         return self._last
+
+
+def is_blind(node: Node) -> bool:
+    return node._free_member().welcome.blind  # pyright: ignore[reportPrivateUsage]
 
 
 _NOT_CONNECTED = "This node is not connected. Use it inside `with Node(...) as node:`."

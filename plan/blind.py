@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..errors.checks import is_within
+from ..errors.checks import is_whole
 from ..topology.generators import generate, is_generated
 from ..topology.graph import Graph
 from ..topology.network import Network
@@ -73,7 +73,7 @@ def blind_plan(options: Options, max_nodes: Any) -> BlindPlan:
         raise InputError("With --blind, values stay floats, or with -Q are rounded down to levels.")
     if not names_a_graph(options):
         options = replace(options, topology="complete")
-    if not (max_nodes is None or (is_within(max_nodes, 0, math.inf) and max_nodes % 1 == 0)):
+    if not (max_nodes is None or is_whole(max_nodes, 0, math.inf)):
         raise InputError(f"--max-nodes takes a whole number, not {max_nodes!r:.60}.")
     _check_count(max(options.nodes or 1, max_nodes or 1))
     reading = options.reading()

@@ -18,7 +18,7 @@ LAYERS = (
     {"plan"},
     {"monitor"},
     {"node", "coordinator", "mesh"},
-    {"lab"},
+    {"lab", "training"},
     {"cli"},
 )
 
@@ -37,6 +37,8 @@ def test_imports_run_downward():
     for height, layer in enumerate(LAYERS):
         for folder in layer:
             forbidden = set().union(*LAYERS[height:]) - {folder} | {"pickle", "qconsensus"}
+            if folder != "training":
+                forbidden |= {"torch"}
             if folder == "protocols":
                 forbidden |= {"zmq", "socket", "time"}
             if folder in ("node", "mesh"):

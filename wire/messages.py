@@ -40,6 +40,14 @@ class Progress(Record, frozen=True):
         return self.stage in ("start", "top")
 
 
+class Effort(Record, frozen=True):
+    """What a blind node has spent in loops of `steps`."""
+
+    steps: Int = 0
+    seconds: Real = 0.0
+    bytes_sent: Int = 0
+
+
 def epoch_of(lineage: Lineage, call: int) -> int:
     """The epoch that holds for a call, or 0 if the lineage does not reach back to it."""
     return next((epoch for epoch, first in reversed(lineage) if first <= call), 0)
@@ -133,6 +141,7 @@ class Status(Message, frozen=True, kw_only=True):
     exchange: Int = 0
     unheard_seconds: Real = 0.0  # if blind: for how long nothing at all has come from the `missing`
     progress: Progress = Progress()
+    effort: Effort = Effort()
 
 
 class Fault(Message, frozen=True, kw_only=True):
@@ -173,6 +182,7 @@ class Leave(Message, frozen=True, kw_only=True):
     kind: Text = "leave"
     reason: Text  # as in Bye
     progress: Progress
+    effort: Effort
 
 
 # From the coordinator.

@@ -19,6 +19,7 @@ from .blockages import describe
 from .epochs import SEARCHING, Epochs
 from .lateness import Patience, late, waited_call
 from .leavers import Leaver, Leavers
+from .pace import Pace
 from .states import Blocked, Gathering, Searching, Serving, TooFew
 
 FINISHED = Verdict("finished")
@@ -58,6 +59,7 @@ class BlindCoordinator:
         self._life: _Life | Farewell = _Life.OPEN
         self._checked_at, self._setbacks = now, 0
         self._told: TooFew | None = None
+        self.pace = Pace()
 
     @property
     def calls(self) -> int:
@@ -107,6 +109,8 @@ class BlindCoordinator:
 
     def receive(self, route: bytes, message: m.Message, now: float) -> None:
         member = self.membership.hear(route, message, now)
+        if member and isinstance(message, m.Status | m.Leave):
+            self.pace.hear(member.name, message.effort)
         if isinstance(message, m.Hello):
             self._hello(route, message)
         elif member is None:

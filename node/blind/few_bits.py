@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
-from ...errors.checks import is_within
+from ...errors.checks import is_whole
 from ...protocols import coder, sums
 from ...protocols.arrays import Array
 from ...wire.calls import Up
@@ -37,9 +37,7 @@ _BYTE, _WEIGHT = np.dtype(np.uint8), np.dtype("<f8")
 
 def spell_bits(bits: Any, stream: Any) -> str:
     """The call's verb, in which nodes must not differ."""
-    if bits is not None and (
-        isinstance(bits, bool) or not is_within(bits, 1, MAX_BITS) or bits % 1
-    ):
+    if bits is not None and (isinstance(bits, bool) or not is_whole(bits, 1, MAX_BITS)):
         raise InputError(f"bits takes a whole number from 1 to {MAX_BITS}, not {bits!r:.60}.")
     if not isinstance(stream, str | None) or len(stream or "") > 100:
         raise InputError(f"stream takes a name of up to 100 characters, not {stream!r:.60}.")

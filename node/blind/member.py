@@ -25,6 +25,7 @@ from .epochs import Epochs, Linked
 from .express import express
 from .few_bits import few_bits, spell_bits
 from .ledger import Ledger
+from .meter import Meter
 from .mix import Mix
 from .mixers import FloatMixer, LevelMemory, LevelMixer
 from .pieces import Grid, Pieces, pieces_of
@@ -49,8 +50,10 @@ class BlindMember(Member):
         self._ledger = Ledger()
         self._epochs = Epochs(session, self._ledger, self.traffic)
         self._calls = Calls(session, self._ledger, self._epochs)
+        self._meter = Meter(self._transport.now, self.traffic)
         self._stepper = Stepper(
-            session, self._ledger.place, self._epochs, self._await, self._end_loop
+            *(session, self._ledger.place, self._epochs),
+            *(self._await, self._end_loop, self._meter, self._note_entry),
         )
         self._express: Callable[[float, int, int], float | None] | None = None  # of this epoch
         self._levels: LevelMemory = {}
@@ -126,6 +129,10 @@ class BlindMember(Member):
         self.perform(self._carry_out, (LoopEnd(),))
         self.members, self.rounds = members, rounds
 
+    def _note_entry(self) -> None:
+        """It has the state, and its program may share out its data before the next call."""
+        self.members = self._epochs.views[-1].names
+
     def _leave(self, error: BaseException | None) -> None:
         """Stay while another node may still need what this one holds."""
         session, now, ledger = self.session, self._transport.now, self._ledger
@@ -134,7 +141,10 @@ class BlindMember(Member):
             self._end_call()
             self._tend()
             reason = cause(error) if error else ""
-            session.withdraw(m.Leave(round=ledger.done, reason=reason, progress=ledger.progress()))
+            progress, effort = ledger.progress(), self._meter.effort()
+            session.withdraw(
+                m.Leave(round=ledger.done, reason=reason, progress=progress, effort=effort)
+            )
             while session.bond is Bond.LEAVING and not session.failure and now() < deadline:
                 session.wait(neighbours=self._is_linked, seconds=_TEND_SECONDS)
                 self._tend()
@@ -382,6 +392,7 @@ class BlindMember(Member):
             missing=tuple(unheard),
             unheard_seconds=max(unheard.values(), default=0.0),
             progress=progress,
+            effort=self._meter.effort(),
         )
         needs_coordinator = not epoch or progress.is_between_steps
         stuck = self._stuck_seconds(now) if needs_coordinator else status.unheard_seconds

@@ -17,6 +17,7 @@ from ..state import Parcel, Unwrapped
 from .epochs import Epochs, Linked
 from .ledger import Place
 from .loops import Loop, Loops, State, is_same
+from .meter import Meter
 
 
 class Steps(Iterator[int]):
@@ -44,11 +45,13 @@ class Stepper:
         epochs: Epochs,
         wait_until: Callable[[Callable[[], object]], None],
         end_loop: Callable[[], None],
+        meter: Meter,
+        on_entry: Callable[[], None],
     ) -> None:
         """`end_loop` returns once all members have come there too, or this node was dropped."""
         self._session, self._place, self._epochs = session, place, epochs
         self._wait_until, self._end_loop = wait_until, end_loop
-        self._loops = Loops()
+        self._loops, self._meter, self._on_entry = Loops(), meter, on_entry
         self._skipped: State | None = None  # as the last loop got it, if that took no step
         self._has_strayed = False  # its program has used answers or states that the others have not
 
@@ -67,6 +70,7 @@ class Stepper:
     def _leave(self, loop: Loop) -> None:
         if self._place.loop == loop.number > 0:
             self._place.end_loop()
+            self._meter.stop()
 
     def note_lone_call(self) -> None:
         if not self._has_strayed:
@@ -114,6 +118,7 @@ class Stepper:
                             place.wait_at(step)
                         continue
                 while True:
+                    self._meter.count_step()
                     yield step
                     step += 1
                     with lock:
@@ -208,6 +213,7 @@ class Stepper:
         with session.lock:
             if self._epochs.state is linked:  # otherwise it has told of its lack, and gets another
                 place.come_back(step)
+                self._on_entry()
                 self._has_strayed, self._skipped = False, None
         session.warn()
         return True

@@ -33,7 +33,7 @@ MESSAGES = (
         epoch=1, round=4, last_epoch=0, mixes=2, kept=3, answered=(3, 2), progress=_PROGRESS
     ),
     m.Trouble(),
-    m.Leave(round=4, reason="", progress=_PROGRESS),
+    m.Leave(round=4, reason="", progress=_PROGRESS, effort=m.Effort(3, 0.5, 90)),
     m.Hangup(),
     m.Notice(text="why"),
     m.Aside(round=4, loop=1),

@@ -1,0 +1,136 @@
+"""Usage: python -m benchmarks.training [learning] [outer] [loopback] [links] [faults].
+
+`links` needs root. `faults` needs transformers, and draws docs/finetune.png.
+"""
+
+import json
+import statistics
+import sys
+import tempfile
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from support.hosts import hosts
+from support.processes import Fleet
+
+from ..measuring import figure, spread, table
+from .ordeal import finetune_through_faults
+from .tasks import text
+
+ROOT = Path(__file__).parents[2]
+WORKERS, STEPS, SEEDS, GOAL_PERCENT = 4, 1200, range(3), 85
+
+Run = dict[str, Any]
+
+
+def train(fleet: Fleet, task: str, runs: list[Run], places: Sequence[tuple] = ()) -> list[Run]:
+    """Runs of one `way`, one after another in the same processes."""
+    way = runs[0]["way"]
+    env = {"PYTHONPATH": ":".join(sys.path), "OMP_NUM_THREADS": "1"}
+    env["STORE"] = f"file://{fleet.folder}/store{len(fleet.started)}"
+    if way == "team":
+        host, first = ("10.77.0.1", places[0]) if places else ("127.0.0.1", ())
+        flags = "--blind", "--nodes", WORKERS, "--bind", f"{host}:0", "--insecure"
+        address = fleet.start(*first, "consensus-coordinator", *flags).says(r"Listening on (\S+) ")
+        env |= {"CONSENSUS_COORDINATOR": address[1], "CONSENSUS_INSECURE": "1"}
+    workers = [
+        fleet.start(
+            *(places[k] if places else ()),
+            *("python", "-m", "benchmarks.training.worker", task, json.dumps(runs)),
+            env=env
+            | {"CONSENSUS_NAME": str(k), "GLOO_SOCKET_IFNAME": f"link{k + 1}" if places else "lo"},
+        )
+        for k in range(1 if way == "alone" else WORKERS)
+    ]
+    for worker in workers:
+        worker.wait(7200)
+        worker.ends()
+    return workers[0].lines()
+
+
+def _rows(fleet: Fleet, settings: dict[str, Run], seeds: Sequence[int]) -> Iterator[list[str]]:
+    """The bytes are against the first row's."""
+    first = {}
+    for name, setting in settings.items():
+        runs, row = [{"way": "team", "steps": STEPS, "seed": s} | setting for s in seeds], [name]
+        for task, digits in (("fashion", 2), ("language", 3)):
+            found = train(fleet, task, runs)
+            sent, scores = found[0]["bytes"], [one["score"] for one in found]
+            ends = f" ({min(scores):.{digits}f}–{max(scores):.{digits}f})" * (len(scores) > 1)
+            fewer = figure(first.setdefault(task, sent) / sent) if sent else ""
+            row += f"{statistics.mean(scores):.{digits}f}{ends}", fewer
+        yield row
+
+
+_HEAD = "accuracy, %", "times fewer bytes", "language: loss", "times fewer bytes"
+
+
+def learning(fleet: Fleet) -> None:
+    settings = {
+        "whole floats": {},
+        "one worker alone": {"way": "alone"},
+        "`bits=4`": {"bits": 4},
+        "`every=10, bits=2`": {"every": 10, "bits": 2},
+        "`every=50, bits=2`": {"every": 50, "bits": 2},
+    }
+    table(("setting", *_HEAD), _rows(fleet, settings, SEEDS))
+
+
+def outer(fleet: Fleet) -> None:
+    pairs = (0.7, 0.5), (1, 0), (1, 0.5), (0.7, 0.7), (1, 0.7), (0.7, 0.9)
+    settings = {str(pair): {"every": 50, "bits": 2, "outer": pair} for pair in pairs}
+    table(("`every=50, bits=2`, outer", *_HEAD), _rows(fleet, settings, [len(SEEDS)]))
+
+
+def loopback(fleet: Fleet) -> None:
+    def rows() -> Iterator[list[str]]:
+        for task in ("fashion", "language"):
+            runs = ([{"way": way, "seed": 0, "steps": 210}] for way in ("team", "ddp") * 3)
+            ms = [1000 / train(fleet, task, one)[0]["rate"] for one in runs]
+            ratio = statistics.median(ours / theirs for ours, theirs in zip(ms[::2], ms[1::2]))
+            yield [task, spread(ms[::2]), spread(ms[1::2]), f"{ratio:.2f}"]
+
+    table(("ms a step on loopback", "`every=1`", "DDP", "ours over theirs"), rows())
+
+
+def links(fleet: Fleet) -> None:
+    settings = {
+        "DDP": {"way": "ddp"},
+        "DDP with PowerSGD of rank 4": {"way": "powersgd"},
+        "`bits=4`": {"bits": 4},
+        "`every=10, bits=2`": {"every": 10, "bits": 2},
+    }
+
+    def rows() -> Iterator[list[str]]:
+        for name, setting in settings.items():
+            run = {"way": "team", "seed": 0, "steps": 400, "marks": 20} | setting
+            with hosts(WORKERS, "20mbit") as places:
+                (found,) = train(fleet, "fashion", [run], places)
+            reached = (figure(s) for s, score in found["marks"] if score >= GOAL_PERCENT)
+            yield [name, figure(found["rate"]), next(reached, "never"), f"{found['score']:.1f}"]
+
+    table(("20 Mbit/s", "steps/s", f"s to {GOAL_PERCENT}%", "accuracy after 400 steps, %"), rows())
+
+
+def faults(fleet: Fleet) -> None:
+    from matplotlib.figure import Figure
+
+    (book := fleet.folder / "book.txt").write_bytes(b" ".join(text()[:400_000].split()))
+    losses, digests, events = finetune_through_faults(fleet, book, steps=10, batch=2, periods=2)
+    print(losses, digests, events, sep="\n")
+    assert len(set(digests)) == 1
+    axes = (plot := Figure((7, 3.2), layout="constrained")).subplots()
+    axes.plot(list(losses), list(losses.values()), marker="o")
+    for k, (event, step) in enumerate(events.items()):
+        axes.axvline(step, color="grey", linestyle=":")
+        axes.text(step + 1, 0.92 - 0.1 * k, event, transform=axes.get_xaxis_transform())
+    axes.set(xlabel="step", ylabel="held-out loss", title="distilgpt2, every=10, bits=2")
+    plot.savefig(ROOT / "docs/finetune.png", dpi=100, metadata={"Software": None})
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (learning, outer, loopback, links, faults)}
+    with tempfile.TemporaryDirectory() as folder, Fleet(folder) as fleet:
+        for name in sys.argv[1:] or parts:
+            parts[name](fleet)
