@@ -8,6 +8,7 @@ import threading
 import time
 
 from ..coordinator.blind.core import FINISHED, BlindCoordinator
+from ..coordinator.blind.overview import long_call
 from ..coordinator.blind.server import BlindServer
 from ..errors.wording import counted, listed
 from ..monitor.observer import Observer
@@ -21,10 +22,11 @@ def show_blind(server: BlindServer, *, as_json: bool) -> int:
     journal = core.membership.journal
     # Counts come with the heartbeats, so a shorter span would show their rhythm.
     rate = Rate(1.5 * core.membership.beat_seconds)
+    kind = "blind, and forwarding" if core.plan.forwards else "blind"
     for notice in core.plan.notices:
         warn(f"note: {notice}")
     with signals.catching(signal.SIGINT, signal.SIGTERM):
-        warn(f"Listening on {server.address} for {counted(core.plan.start.n, 'node')}, blind.")
+        warn(f"Listening on {server.address} for {counted(core.plan.start.n, 'node')}, {kind}.")
         for events in server.serve():
             for text in events:
                 line.notice(text)
@@ -68,6 +70,8 @@ def _progress(core: BlindCoordinator, rate: str) -> str:
     if core.is_gathering:
         return f"{members:,}/{core.plan.start.n:,} nodes joined"
     faults = counted(core.faults, "fault")
-    if rate and (pace := core.pace.text()):
+    if slow := long_call(core.members):
+        rate, faults = "", f"{faults}; {slow}"
+    elif rate and (pace := core.pace.text()):
         rate = f", {pace}"
     return f"{counted(members, 'member')}, {counted(core.calls, 'call')}{rate}, {faults}"

@@ -42,6 +42,9 @@ def coordinator(
     blind: Annotated[
         bool, option("--blind", None, "See no value: only say who is in and who talks to whom.")
     ] = False,
+    forward: Annotated[
+        bool, option("--forward", None, "If blind: carry values for nodes that have no other path.")
+    ] = False,
     max_nodes: MaxNodes = None,
     repeat: Annotated[
         str | None, option("--repeat", "N", "Serve N averages, or `forever`. Default: 1.")
@@ -63,11 +66,13 @@ def coordinator(
         raise InputError("--blind serves calls until all nodes have left. Leave out --repeat.")
     if max_nodes is not None and not blind:
         raise InputError("--max-nodes needs --blind. A paced run has a fixed set of nodes.")
+    if forward and not blind:
+        raise InputError("--forward needs --blind. In a paced run, every node needs an open port.")
     repeat = "1" if repeat is None else repeat
     if repeat != "forever" and not (repeat.isdecimal() and len(repeat) < 19 and int(repeat)):
         raise InputError(f"--repeat takes a positive number or forever, not {quoted(repeat)}.")
     if blind:
-        plan = blind_plan(options, max_nodes)
+        plan = blind_plan(options, max_nodes, forward=forward)
         with BlindServer(
             plan, address, insecure=insecure, join_timeout=join_timeout, hosted=bool(job), job=job
         ) as server:

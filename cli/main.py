@@ -21,7 +21,6 @@ from ..wire.keys import write_secret
 from .display import guarantee_rows, show_run
 from .help import App, examples
 from .launch import launch
-from .mesh import status
 from .run_options import with_run_options
 from .shell import (
     BAD_INPUT,
@@ -34,6 +33,7 @@ from .shell import (
     table,
     warn,
 )
+from .status import status
 
 _NOT_FOR_CHECK = "out", "overwrite", "pace", "window", "timeout", "on_loss", "cluster"
 

@@ -1,4 +1,4 @@
-"""A mesh node as a person or a pipe sees it, and `consensus status`."""
+"""A mesh node as a person or a pipe sees it."""
 
 import json
 import queue
@@ -6,11 +6,9 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
-import typer
-from msgspec import structs
 
 from ..errors import ConsensusError, InputError
 from ..errors.wording import counted
@@ -18,10 +16,9 @@ from ..formats.one_value import node_value
 from ..mesh.core import View
 from ..mesh.runner import Runner, Settings, run
 from ..mesh.scale import Scale
-from ..mesh.status import ask
 from ..protocols.inputs import Numbers
 from .input_lines import input_lines
-from .shell import Json, option, say, table, warn
+from .shell import say, warn
 from .status_line import TERMINAL_SECONDS, StatusLine
 
 _MAX_WAITING_NOTES = 1000
@@ -60,9 +57,9 @@ def show_mesh(settings: Settings, value: str | None, *, as_json: bool) -> int:
                 for text in notices:
                     line.notice(text)
                 if as_json and view != shown:
-                    say(json.dumps(_fields(view, runner.shape)))
+                    say(json.dumps(fields(view, runner.shape)))
                 elif not as_json:
-                    line.show(_describe(view))
+                    line.show(describe(view))
                 shown = view
                 time.sleep(TERMINAL_SECONDS)
         finally:
@@ -101,39 +98,12 @@ def _skipped(error: ConsensusError) -> str:
     return f"note: {error} The line is skipped."
 
 
-def _fields(view: View, shape: tuple[int, ...]) -> dict[str, Any]:
+def fields(view: View, shape: tuple[int, ...]) -> dict[str, Any]:
     return view._asdict() | {"value": np.reshape(view.value, shape).tolist()}
 
 
-def _describe(view: View) -> str:
+def describe(view: View) -> str:
     numbers = ",".join(map(repr, view.value[:8])) + ",…" * (len(view.value) > 8)
     return (
         f"{numbers} over {counted(view.nodes, 'node')}, {'settled' if view.settled else 'settling'}"
     )
-
-
-def status(
-    address: Annotated[str, typer.Argument(metavar="HOST:PORT", help="A node of the mesh.")],
-    secret_file: Annotated[
-        str | None, option("--secret-file", "FILE", "The mesh's secret.")
-    ] = None,
-    timeout: Annotated[float, option("--timeout", "SECONDS", "How long to wait.")] = 3.0,
-    as_json: Json = False,
-) -> int:
-    """Show what a mesh node knows."""
-    found = ask(address, secret_file, timeout)
-    view = View(found.value, found.nodes, found.settled)
-    if as_json:
-        fields = structs.asdict(found) | _fields(view, found.shape)
-        del fields["kind"], fields["shape"]
-        say(json.dumps(fields | {"neighbours": [*map(structs.asdict, found.neighbours)]}))
-        return 0
-    traffic = f"{found.bytes_sent:,} bytes sent and {found.bytes_received:,} received"
-    rows = [
-        ("value", _describe(view)),
-        *(("neighbour", f"{one.name} at {one.address}") for one in found.neighbours),
-        ("traffic", f"{traffic} in {found.seconds:,.0f} s"),
-        ("dropped", counted(found.dropped_messages, "message")),
-    ]
-    say(f"Node {found.name} at {found.address}", *table(rows))
-    return 0

@@ -37,16 +37,17 @@ class Coordinator:
         max_nodes: int | None = None,
         join_timeout: float | None = None,
         insecure: bool = False,
+        forward: bool = False,
         **options: Any,
     ) -> None:
         self._bind, self._join_timeout = Address.of_this_host(bind, "--bind"), join_timeout
         self._insecure, chosen = insecure, Options.chosen(**options)
         if blind:
-            self._plan = blind_plan(chosen, max_nodes)
-        elif max_nodes is None:
+            self._plan = blind_plan(chosen, max_nodes, forward=bool(forward))
+        elif max_nodes is None and not forward:
             self._plan = draft_plan(chosen).check(nodes_may_bring_values=True)
         else:
-            raise InputError("max_nodes is for a blind coordinator.")
+            raise InputError("max_nodes and forward are for a blind coordinator.")
         self._running: tuple[Address, contextlib.ExitStack] | None = None
 
     @property

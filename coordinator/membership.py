@@ -103,9 +103,12 @@ class Membership:
         self.now = now
         if member := self.roster.by_route.get(route):
             member.hear(message, now, self.beat_seconds)
+        elif isinstance(message, m.Query):
+            text = "That is a paced coordinator. `status` asks a blind one, or a mesh node."
+            self.post(route, m.Refuse(text=text, bad_input=True))
         elif not isinstance(message, m.Hello):
             self.post(route, m.Rejoin())
-            if not isinstance(message, m.Status | m.Bye | m.Leave | m.Hangup):
+            if not isinstance(message, m.Status | m.Bye | m.Leave | m.Hangup | m.Reach):
                 self.journal.drop(Dropped(messages=1))
         return None if isinstance(message, m.Hangup) else member
 

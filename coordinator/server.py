@@ -15,7 +15,8 @@ import zmq
 from ..errors import InputError
 from ..wire import sockets
 from ..wire.address import Address
-from ..wire.codec import PeerError, encode
+from ..wire.codec import Bytes, PeerError, encode
+from ..wire.forwarding import Forwarder
 from ..wire.keeper import Keeper
 from ..wire.keys import read_keys
 from ..wire.limits import reserve_descriptors
@@ -59,10 +60,14 @@ class Server:
         secret_file: str | os.PathLike[str] | None,
         *,
         insecure: bool = False,
+        forwards: bool = False,
     ) -> None:
+        self._forwarder = Forwarder() if forwards else None
         self._core, self._membership = core, core.membership
         self._places = core.membership.roster.places
-        reserve_descriptors(self._places, f"A coordinator of {self._places:,} nodes")
+        reserve_descriptors(
+            self._places * (1 + forwards), f"A coordinator of {self._places:,} nodes"
+        )
         self.keys = read_keys(secret_file)
         self._sockets = sockets.Sockets(self.keys, insecure=insecure)
         try:
@@ -106,9 +111,8 @@ class Server:
         with lock:
             self._beat()
             wait = min(core.wake_at, self._look_at) - time.monotonic()
-            polled = [(self._router, sockets.POLLIN), (self._watch.events, sockets.POLLIN)]
-            ready = zmq.zmq_poll(polled, max(0, math.ceil(wait * 1000)))
-        if ready and ready[-1][0] is not self._router:
+            ready = sockets.poll([self._router, self._watch.events], wait)
+        if ready and ready[-1] is not self._router:
             self._count_connections()
         looked_at = time.monotonic()
         # A flood must not keep the loop from its other duties.
@@ -119,6 +123,8 @@ class Server:
                     break
             route, data = arrived
             try:
+                if self._forward(route, data):
+                    continue
                 message = decode(data)
             except PeerError as error:
                 self._membership.reject(route, error)
@@ -127,6 +133,15 @@ class Server:
             if self._membership.outbox:
                 self._flush()
         core.advance(looked_at)
+
+    def _forward(self, route: bytes, data: Bytes) -> bool:
+        if self._forwarder is None:
+            return False
+        due = self._forwarder.take(route, data, self._membership.epoch)
+        with self._keeper.lock:
+            for each in due or ():
+                sockets.send_to(self._router, *each)
+        return due is not None
 
     def _count_connections(self) -> None:
         journal = self._membership.journal

@@ -30,13 +30,27 @@ class Contacts:
         self._queue = deque(self._seeds)
         self._hurried_until = now + timeout
         self._is_first = True
+        self._refused: tuple[Contact | None, int] = None, 0  # by a node that is full, so often
         self.due_at = now
 
     @property
     def has_answer(self) -> bool:
         return any(self._seeds.values())
 
+    def refusals(self, contact: Contact | None) -> int:
+        return self._refused[1] if contact == self._refused[0] else 0
+
+    def refuse(self, contact: Contact, is_call: bool, now: float) -> None:
+        """It is the next to be asked again, unless it has shown that this node can be called."""
+        self._refused = contact, 0 if is_call else self.refusals(contact) + 1
+        if contact in self._queue and not is_call:
+            self._queue.remove(contact)
+            self._queue.appendleft(contact)
+            self.due_at = min(self.due_at, now + _HURRIED_SECONDS)
+
     def confirm(self, contact: Contact, token: int) -> None:
+        if contact == self._refused[0]:
+            self._refused = None, 0
         if contact in self._seeds:
             self._seeds[contact] = token
         if contact in self._queue:

@@ -13,9 +13,9 @@ from msgspec import structs
 from ..errors import InputError
 from ..errors.wording import listed
 from ..wire.codec import PeerError
-from ..wire.mesh import Beat, Bye, Here, News, Refusal, Seek, Word
+from ..wire.mesh import Beat, Bye, Full, Here, News, Refusal, Seek, Word
 from .link import BEAT_SECONDS
-from .overlay import Identity, Overlay, log
+from .overlay import Identity, Letter, Overlay, log
 from .tree import Sum, Tree
 
 # A node that wakes later than this was frozen or starved. What it knows may be out of date.
@@ -87,6 +87,8 @@ class Core:
                 overlay.is_disowned, self._joining_until = False, now + self.me.timeout
         elif isinstance(word, Here):
             overlay.contacts.confirm(word.callee, word.token)
+        elif isinstance(word, Full):
+            overlay.contacts.refuse(word.callee, word.is_call, now)
         elif isinstance(word, Refusal):
             self.turned_away(word.text, now - word.seconds)
         else:
@@ -119,11 +121,11 @@ class Core:
         due = overlay.contacts.due_at
         for link in overlay.links.values():
             if beat := link.beat(self.me.token, now):
-                overlay.outbox.append((link.address, beat))
+                overlay.post(link, beat)
             due = min(due, link.due_at())
         self.wake_at = max(due, now + BEAT_SECONDS)
 
-    def take_outbox(self) -> list[tuple[str, Word]]:
+    def take_outbox(self) -> list[Letter]:
         taken, self.overlay.outbox = self.overlay.outbox, []
         return taken
 
@@ -138,10 +140,10 @@ class Core:
             is_known = overlay.contacts.has_answer or overlay.has_called_itself or not seeds
             if (is_known and overlay.heard()) or now > self._joining_until:
                 self._joining_until = None
-                if not (self._has_had_link or self._refusal):
+                if not (self._has_had_link or self._refusal or overlay.heard()):
                     self._notice(
                         f"No link with {listed(seeds)} yet, so this node is alone for now. It "
-                        "keeps trying. Each must be able to reach the other's address."
+                        "keeps trying. Check the address, and that its port is open."
                     )
         may_find_another = self._joining_until is not None and len(seeds) > 1
         if self._refusal and not (self._has_had_link or may_find_another):

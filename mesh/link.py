@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from ..wire.flows import Flow
 from ..wire.mesh import Beat, News
 
 # A node acts at most this often, however fast things change.
@@ -13,6 +14,8 @@ _OVERDUE_HEARTBEATS = 1.5
 # An answer may wait a beat at the other end, and long news take time on a slow link.
 _RESEND_SECONDS = 2 * BEAT_SECONDS
 _SLOW_BYTES_PER_SECOND = 500_000
+# Shorter news fit into a packet or two.
+LONG_BYTES = 2000
 
 
 @dataclass(slots=True, eq=False)
@@ -32,6 +35,9 @@ class Link:
     _owes_answer: bool = False
     _resend_at: float = math.inf
     _sent_at: float = -math.inf
+    _resends: int = 0
+    _clear_at: float = -math.inf  # when long news will have left this host
+    _stirred_at: float = -math.inf
 
     def fits(self, beat: Beat) -> bool:
         """False for a beat of another link between the same two nodes."""
@@ -46,7 +52,8 @@ class Link:
         if beat.news and beat.serial > self._seen:
             self.news, self._seen, is_new = beat.news, beat.serial, True
         if beat.yours:
-            self.heard_at, self.is_up = now, self.news is not None
+            self.heard_at, self.is_up, self.address = now, self.news is not None, beat.address
+            self._resends *= beat.seen <= self._acknowledged
             self._acknowledged = max(self._acknowledged, beat.seen)
         self._owes_answer |= beat.is_urgent or beat.news is not None
         return self.is_up and (is_new or not was_up)
@@ -54,6 +61,19 @@ class Link:
     def tell(self, news: News) -> None:
         if news != self._told:
             self._told, self._serial, self._resend_at = news, self._serial + 1, -math.inf
+
+    def stir(self, flow: Flow, now: float) -> None:
+        """Bytes count as life, and no news are sent while the last are still on their way."""
+        if flow.received:
+            self.heard_at = now
+        if max(flow.received, flow.delivered) > LONG_BYTES:
+            self._stirred_at = now
+        if flow.waiting or flow.delivered > LONG_BYTES:
+            self._clear_at = now + _RESEND_SECONDS
+
+    def is_doubtful(self, now: float) -> bool:
+        """Whether a new connection may yet save it."""
+        return now > max(self.heard_at + self.timeout / 2, self._stirred_at + self.timeout)
 
     def excuse(self, seconds: float, now: float) -> None:
         self.heard_at = min(now, self.heard_at + seconds)
@@ -63,7 +83,11 @@ class Link:
             return -math.inf
         heartbeat = self.timeout / _HEARTBEATS
         due = min(self._sent_at + heartbeat, self.heard_at + _OVERDUE_HEARTBEATS * heartbeat)
-        return min(due, self._resend_at) if self._acknowledged < self._serial else due
+        return (
+            min(due, max(self._resend_at, self._clear_at))
+            if self._acknowledged < self._serial
+            else due
+        )
 
     def beat(self, token: int, now: float) -> Beat | None:
         """The message that is due, if any."""
@@ -71,10 +95,12 @@ class Link:
         # A heartbeat may go early, so that a node wakes once for all its links.
         if now < self.due_at() and now < self._sent_at + 0.7 * heartbeat:
             return None
-        news = self._told if self._acknowledged < self._serial and now >= self._resend_at else None
-        if news:
+        is_due = self._acknowledged < self._serial and now >= max(self._resend_at, self._clear_at)
+        if news := self._told if is_due else None:
             size = len(news.share.total) if news.share else 0
-            self._resend_at = now + _RESEND_SECONDS + size / _SLOW_BYTES_PER_SECOND
+            # A proxy on the way hides how slow the line behind it is.
+            seconds = size / _SLOW_BYTES_PER_SECOND * 2 ** min(self._resends, 4)
+            self._resend_at, self._resends = now + _RESEND_SECONDS + seconds, self._resends + 1
         is_urgent = not self.is_up or now >= self.heard_at + _OVERDUE_HEARTBEATS * heartbeat
         self._owes_answer, self._sent_at = False, now
         head = "beat", "", token, self.peer, self.mine, self.yours

@@ -15,7 +15,19 @@ from msgspec import structs
 
 from ..errors.log import logger
 from ..errors.wording import other_cluster
-from ..wire.mesh import MAX_LINKS, Beat, Bye, Contact, Here, News, Purpose, Refusal, Seek, Word
+from ..wire.mesh import (
+    MAX_LINKS,
+    Beat,
+    Bye,
+    Contact,
+    Full,
+    Here,
+    News,
+    Purpose,
+    Refusal,
+    Seek,
+    Word,
+)
 from .contacts import Contacts
 from .link import BEAT_SECONDS, Link
 from .scale import Scale
@@ -26,6 +38,12 @@ _FEWEST, _USUAL, _MOST = 5, 6, 9
 # A walk takes this many hops, and then up to so many more to find a node with room.
 _HOPS, _MORE_HOPS = 4, 24
 _FIRST_SEEK_SECONDS, _LAST_SEEK_SECONDS = 3 * BEAT_SECONDS, 30.0
+# A node that is full calls a seeker back that keeps asking. One that cannot be called, and so
+# still asks, has no other way in.
+_CALL_BACK_REFUSALS, _LAST_REFUSALS = 2, 7
+
+# To an address, and if it is known, to the token of the node there.
+Letter = tuple[str, int, Word]
 
 log = logger("mesh")
 
@@ -57,7 +75,7 @@ class Overlay:
         self._me, self._tree, self._chance = me, tree, chance
         self.links: dict[int, Link] = {}  # by the peer's token, and not all of them up
         self.contacts = Contacts(me.seeds, me.is_fixed, me.timeout, now, chance)
-        self.outbox: list[tuple[str, Word]] = []
+        self.outbox: list[Letter] = []
         self.has_changed = True  # since the tree last looked
         self.has_called_itself = False
         self.is_disowned = False  # a living node has dropped its last link
@@ -103,10 +121,15 @@ class Overlay:
             return Refusal("refusal", text)
         if callee and seek.term == self._tree.term:
             return Here("here", callee, me.token)
-        if seek.hops <= 0 and seek.token not in (me.token, *self.links) and self._has_room():
+        insists = callee and seek.refusals >= _LAST_REFUSALS and len(self.links) < MAX_LINKS
+        is_new = seek.token not in (me.token, *self.links)
+        if seek.hops <= 0 and is_new and (insists or self._has_room()):
             self._open(seek.token, seek.address, now)
         elif seek.hops > -_MORE_HOPS and not (callee and seek.token in self.links):
             self._walk(structs.replace(seek, hops=seek.hops - 1, callee=None))
+            if callee and seek.refusals >= _CALL_BACK_REFUSALS:
+                self.outbox.append((seek.address, 0, Full("full", callee, True)))
+            return callee and Full("full", callee, False)
         return None
 
     def take_beat(self, beat: Beat, now: float) -> Word | None:
@@ -143,7 +166,7 @@ class Overlay:
             self._shed(chosen, now)
         for contact in self.contacts.to_call(now, self.links, nodes or 1):
             purpose = "fixed" if self._me.is_fixed else "merge"
-            self.outbox.append((contact.address, self._seek(purpose, 0, contact)))
+            self.outbox.append((contact.address, 0, self._seek(purpose, 0, contact)))
         wanted = _FEWEST if nodes is None else min(_FEWEST, nodes - 1)
         if chosen and len(self.links) < wanted and now >= self._seek_at:
             self._walk(self._seek("more", _HOPS, None))
@@ -152,16 +175,20 @@ class Overlay:
 
     def leave(self) -> None:
         for link in self.links.values():
-            self.outbox.append((link.address, Bye("bye", self._me.token, link.yours, True)))
+            self.post(link, Bye("bye", self._me.token, link.yours, True))
+
+    def post(self, link: Link, word: Word) -> None:
+        self.outbox.append((link.address, link.peer, word))
 
     def _seek(self, purpose: Purpose, hops: int, callee: Contact | None) -> Seek:
         me, term = self._me, self._tree.term
         scale = me.scale.q, me.scale.shape
-        return Seek("seek", "", me.token, purpose, hops, term, *scale, callee, me.cluster)
+        refusals = self.contacts.refusals(callee)
+        return Seek("seek", "", me.token, purpose, hops, term, *scale, callee, me.cluster, refusals)
 
     def _walk(self, seek: Seek) -> None:
         if ways := [peer for peer in self._chosen() if peer != seek.token]:
-            self.outbox.append((self.links[self._chance.choice(ways)].address, seek))
+            self.post(self.links[self._chance.choice(ways)], seek)
 
     def _fixed(self) -> int:
         return len(self.heard()) - len(self._chosen())
@@ -179,7 +206,7 @@ class Overlay:
         degree, peer = max(spare, default=(0, 0))
         if degree >= _USUAL and degree + len(chosen) >= 2 * _USUAL + 2:
             link = self.links[peer]
-            self.outbox.append((link.address, Bye("bye", self._me.token, link.yours, False)))
+            self.post(link, Bye("bye", self._me.token, link.yours, False))
             self._drop(link, "", now)
 
     def _drop(self, link: Link, how: str, now: float) -> None:

@@ -1,86 +1,61 @@
-"""A mesh node's sockets. It calls each neighbour on a connection of its own, and an answer to a
-call comes back on the connection that carried the call.
+"""A mesh node's sockets. A word to a neighbour takes the connection on which that was last heard.
+
+Any other word takes a call to its address, and an answer goes back the way that the word came.
 """
 
 import math
 import random
-import threading
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from socket import gethostname
-from typing import Any
+from typing import NamedTuple
 
-import zmq
 from msgspec import structs
 
 from ..errors import InputError
 from ..wire import sockets
 from ..wire.address import Address
-from ..wire.codec import Bytes, encode
+from ..wire.codec import Bytes, PeerError, encode
+from ..wire.door import Door
+from ..wire.flows import Flow
 from ..wire.keys import Keys
 from ..wire.limits import reserve_descriptors
+from ..wire.lines import KNOCK, Lines
 from ..wire.mesh import MAX_LINKS, Beat, Seek, Word
+from ..wire.switchboard import Switchboard, is_call
+from .link import Link
 
 # Connections to nodes that are not neighbours: how many, and for how long.
 _MAX_CALLS, _CALL_SECONDS = 32, 4.0
 # Failed handshakes may be those of a proxy whose node is still starting.
 _HANDSHAKE_SECONDS = 3.0
 # News replace each other, so a message that finds this many before it is better dropped.
-_QUEUED_MESSAGES = 8
-_MESSAGES_AT_ONCE = 200
-_NAME_SECONDS = 1.0
-# The dead are called for ever, and ten attempts a second would be most of a quiet node's work.
-_RECONNECT_MS = 800
+_QUEUED_MESSAGES = 10
+_MESSAGES_AT_ONCE = 1000
+_LOOK_AROUND_SECONDS = 1.0
+_LAST_WORDS_MS = 500
 
-Answer = Callable[[Word], None]
+
+class Arrival(NamedTuple):
+    data: Bytes
+    answer: Callable[[Word], None]
+    is_on_own_call: bool
 
 
 @dataclass
-class _Outlet:
-    socket: sockets.Socket
-    watch: sockets.Watch | None
-    own_address: str  # as seen from there
+class _Call:
+    route: bytes
     opened_at: float
     used_at: float
     unrefused_at: float
-    is_linked: bool = False
-
-
-class _Names:
-    """Looks host names up on other threads, since a slow answer must not silence the node."""
-
-    def __init__(self) -> None:
-        self._found: dict[str, list[Address]] = {}
-        self._asked_at: dict[str, float] = {}
-
-    def addresses(self, text: str, now: float) -> list[Address]:
-        """Those last found, all of one family."""
-        if now >= self._asked_at.get(text, -math.inf) + _NAME_SECONDS:
-            if len(self._asked_at) > 4 * MAX_LINKS:
-                self._asked_at, self._found = {}, {}
-            self._asked_at[text] = math.inf
-            try:
-                address = Address.parse(text, "address")
-            except InputError:
-                return []
-            if address.is_numeric:
-                self._found[text] = address.resolve()
-            else:
-                threading.Thread(
-                    target=self._look_up, args=(text, address, now), daemon=True
-                ).start()
-        return self._found.get(text, [])
-
-    def _look_up(self, text: str, address: Address, now: float) -> None:
-        if found := address.resolve():
-            self._found[text] = [one for one in found if one.is_v6 == found[0].is_v6]
-        self._asked_at[text] = now
+    peer: int = 0  # the neighbour that it leads to, or last led to
 
 
 class Post:
     def __init__(
         self,
+        token: int,
         bind: Address | None,
         advertise: Address | None,
         seeds: Sequence[Address],
@@ -88,121 +63,129 @@ class Post:
         *,
         insecure: bool,
     ) -> None:
-        reserve_descriptors(4 * (_MAX_CALLS + len(seeds)), "A mesh node")
-        self._sockets, self._advertise = sockets.Sockets(keys, insecure=insecure), advertise
-        self._scope = next((one.scope for one in (bind, *seeds) if one and one.scope), "")
+        reserve_descriptors(2 * (_MAX_CALLS + len(seeds)), "A mesh node")
+        self._sockets = sockets.Sockets(keys, insecure=insecure)
+        self._door = Door(self._sockets, bind, advertise, seeds)
+        self._toward = [found for seed in seeds for found in seed.resolve()[:1]]
         try:
-            place = self._place(bind, seeds)
-            self._inlet, self._watch, self._bound = self._sockets.listen(zmq.ROUTER, place)
+            self._door.face(self._toward)
         except InputError:
             self._sockets.close()
             raise
-        self._outlets: dict[Address, _Outlet] = {}
+        locate = partial(Address.parse, option="address")  # it dials numeric ones only
+        self._board = Switchboard(self._sockets, self._door, locate, _QUEUED_MESSAGES)
+        self._lines, self._receive = Lines(self._board, 0, token), self._board.receiver(False, 0)
+        self._calls: dict[Address, _Call] = {}
         self._most_calls = _MAX_CALLS + len(seeds)  # all seeds may be called at once
-        self._names = _Names()
-        self._ready: list[Any] = []
-        self.address = self._own_address(seeds[0].resolve()[:1] if seeds else [])
-        self.is_new = True  # so it watches for handshakes that fail
+        self._own_addresses: dict[str, str] = {}  # as seen from each host
+        self._looked_at = -math.inf
+        self.address = self._own_address(self._toward)
         self.bytes_sent = self.bytes_received = 0
 
-    def _place(self, bind: Address | None, seeds: Sequence[Address]) -> Address:
-        others = [self._advertise] if self._advertise else seeds
-        found = [address for other in others for address in other.resolve()[:1]]
-        anywhere = "::" if any(one.is_v6 for one in (*found, bind) if one) else "0.0.0.0"
-        if bind:
-            return Address(anywhere, bind.port) if bind.is_wildcard else bind
-        port = self._advertise.port if self._advertise else 0
-        is_unclear = len(found) < len(others) or any(other.is_own_name() for other in others)
-        local = found[0].local_host() if found else "127.0.0.1"
-        if (is_unclear and self._sockets.is_open) or not local:
-            return Address(anywhere, port)
-        # Behind a forwarded port, only the wildcard is sure to be the right interface.
-        is_forwarded = self._advertise and found and not found[0].is_loopback
-        return Address(anywhere if is_forwarded else local, port)
-
-    def _own_address(self, others: Sequence[Address]) -> str:
-        """For a node at the first of these addresses."""
-        host, port = self._bound.host, self._bound.port
-        if self._advertise:
-            host, port = self._advertise.host, self._advertise.port or port
-        elif self._bound.is_wildcard:
-            is_beside = not others or others[0].host.startswith("127.0.1.")
-            host = gethostname() if is_beside else others[0].local_host() or gethostname()
-        return str(Address(host, port).with_scope(""))
-
-    def send(self, address: str, word: Word, now: float) -> None:
+    def send(self, address: str, peer: int, word: Word, now: float) -> None:
         """It never blocks. Whatever cannot be sent is as good as lost, which the core mends."""
-        if not (found := self._names.addresses(address, now)):
-            return
-        # A seed's name may stand for many nodes, as a Compose service's does.
-        numeric = random.choice(found) if isinstance(word, Seek) and word.callee else found[0]
-        if (outlet := self._outlets.get(numeric) or self._open(numeric, now)) is None:
-            return
+        found = self._door.find(address, now)
         if isinstance(word, Beat | Seek) and not word.address:
-            word = structs.replace(word, address=outlet.own_address)
-        outlet.used_at = now
-        self._count_and(partial(sockets.send, outlet.socket), word)
+            word = structs.replace(word, address=self._own_address(found))
+        while routes := self._lines.routes.get(peer):
+            if self._send(routes[-1], word):
+                return
+            self._lines.forget(routes[-1])  # if it is only clogged, it will be heard again
+        call = next((one for one in self._calls.values() if one.peer == peer != 0), None)
+        if call is None and found:
+            # A seed's name may stand for many nodes, as a Compose service's does.
+            target = random.choice(found) if isinstance(word, Seek) and word.callee else found[0]
+            call = self._calls.get(target) or self._call(target, now)
+        if call:
+            call.used_at = now
+            self._send(call.route, word)
 
     def wait(self, seconds: float, alarm: int) -> None:
         """Until a message has come, or the descriptor `alarm` can be read."""
-        polled = [alarm, self._inlet, *(outlet.socket for outlet in self._outlets.values())]
-        ready = zmq.zmq_poll([(one, zmq.POLLIN) for one in polled], math.ceil(seconds * 1000))
-        self._ready = [one for one, _ in ready if one != alarm]
+        sockets.poll([alarm, self._board.socket], seconds)
 
-    def arrivals(self) -> Iterator[tuple[Bytes, Answer | None]]:
-        """What `wait` has found, each with the way to answer it. An answer gets none."""
-        for socket in self._ready:
-            for _ in range(_MESSAGES_AT_ONCE):
-                if socket is self._inlet:
-                    route, data = sockets.receive_from(socket) or (b"", None)
-                    answer = partial(self._count_and, partial(sockets.send_to, socket, route))
-                else:
-                    data, answer = sockets.receive(socket, wait=False), None
-                if data is None:
-                    break
-                self.bytes_received += len(data)
-                yield data, answer
+    def arrivals(self) -> Iterator[Arrival]:
+        lines = self._lines
+        for _ in range(_MESSAGES_AT_ONCE):
+            if (arrival := self._receive()) is None:
+                return
+            route, data = arrival
+            self.bytes_received += len(data)
+            if data[: len(KNOCK)] == KNOCK:
+                try:
+                    lines.take(route, data)
+                    continue
+                except PeerError:
+                    data = b""
+            yield Arrival(data, partial(self._answer, route), is_call(route))
+            lines.prefer(route) if route in lines.peers else lines.ask_who(route)
 
-    def tidy(self, linked: Collection[str], now: float) -> dict[Address, float]:
+    def flow(self, peer: int) -> Flow:
+        return self._board.flow(self._lines.routes.get(peer, ()))
+
+    def tidy(self, links: Mapping[int, Link], now: float) -> dict[Address, float]:
         """Close what is no longer needed. Returns who turns the handshake down, and since when."""
-        self._watch.update()  # keeps its queue of events short
-        kept = {found for text in linked for found in self._names.addresses(text, now)[:1]}
+        self._board.watch.update()
+        if now >= self._looked_at + _LOOK_AROUND_SECONDS:
+            self._look_around(links, now)
         refusing: dict[Address, float] = {}
-        for address, outlet in list(self._outlets.items()):
-            age, watch = now - outlet.opened_at, outlet.watch and outlet.watch.update()
-            if not (watch and watch.ended and not watch.handshakes):
-                outlet.unrefused_at = now
+        for target, call in list(self._calls.items()):
+            age, peer = now - call.opened_at, self._lines.peers.get(call.route, call.peer)
+            if not self._board.is_turned_away(call.route):
+                call.unrefused_at = now
             elif age > _HANDSHAKE_SECONDS:
-                refusing[address] = outlet.unrefused_at
-            outlet.is_linked = address in kept
-            # A connection may be dead without a sign, so a later call gets a new one.
-            if not outlet.is_linked and age > _CALL_SECONDS and now > outlet.used_at + 0.05:
-                self._sockets.discard(outlet.socket, self._outlets.pop(address).watch)
+                refusing[target] = call.unrefused_at
+            link, call.peer = links.get(peer), peer if peer in links else 0
+            # A connection may be dead without a sign, as after a new address at either end.
+            if link and link.is_doubtful(now) and age > link.timeout / 2:
+                self._hang_up(target)
+                for route in list(self._lines.routes.get(peer, ())):
+                    self._lines.forget(route)
+                if call := self._call(target, now):
+                    call.peer = peer
+            elif not link and age > _CALL_SECONDS and now > call.used_at + 0.05:
+                self._hang_up(target)
         return refusing
 
     def close(self) -> None:
-        for outlet in self._outlets.values():
-            if not outlet.is_linked:
-                self._sockets.discard(outlet.socket, outlet.watch)
+        self._board.linger(_LAST_WORDS_MS)
         self._sockets.close()
 
-    def _open(self, address: Address, now: float) -> _Outlet | None:
-        calls = [known for known, outlet in self._outlets.items() if not outlet.is_linked]
-        if len(calls) >= self._most_calls:
-            oldest = self._outlets.pop(calls[0])
-            self._sockets.discard(oldest.socket, oldest.watch)
-        target = address.with_scope(address.scope or self._scope)
-        socket = self._sockets.caller(zmq.DEALER, target, most_queued=_QUEUED_MESSAGES)
-        socket.set(zmq.RECONNECT_IVL_MAX, _RECONNECT_MS)
-        watch = self._sockets.watch(socket) if self.is_new else None
+    def _look_around(self, links: Mapping[int, Link], now: float) -> None:
+        """The host may have a new address."""
+        self._looked_at, self._own_addresses = now, {}
+        self._lines.keep_only(links)
+        if len(links) > _MAX_CALLS // 4:
+            reserve_descriptors(2 * (self._most_calls + MAX_LINKS), "A mesh node with many links")
         try:
-            socket.connect(f"tcp://{target}")
-        except zmq.ZMQError:
-            self._sockets.discard(socket, watch)
-            return None
-        self._outlets[address] = _Outlet(socket, watch, self._own_address([target]), now, now, now)
-        return self._outlets[address]
+            self._door.face(self._toward)
+        except InputError:  # the new address cannot be used yet
+            return
+        self.address = self._own_address(self._toward)
 
-    def _count_and(self, send: Callable[[bytes], object], word: Word) -> None:
-        send(data := encode(word))
-        self.bytes_sent += len(data)
+    def _own_address(self, others: Sequence[Address]) -> str:
+        """For a node at the first of these addresses."""
+        host = others[0].host if others else ""
+        if host not in self._own_addresses:
+            is_beside = not others or host.startswith("127.0.1.")
+            local = gethostname() if is_beside else others[0].local_host() or gethostname()
+            self._own_addresses[host] = self._door.address(local)
+        return self._own_addresses[host]
+
+    def _call(self, target: Address, now: float) -> _Call | None:
+        idle = [known for known, call in self._calls.items() if not call.peer]
+        if len(idle) >= self._most_calls:
+            self._hang_up(idle[0])
+        if route := self._lines.call(str(target)):
+            self._calls[target] = _Call(route, now, now, now)
+        return self._calls.get(target)
+
+    def _hang_up(self, target: Address) -> None:
+        self._lines.hang_up(self._calls.pop(target).route)
+
+    def _answer(self, route: bytes, word: Word) -> None:
+        self._send(route, word)
+
+    def _send(self, route: bytes, word: Word) -> bool:
+        self.bytes_sent += len(data := encode(word))
+        return self._board.send(route, data)

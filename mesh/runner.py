@@ -17,13 +17,14 @@ from ..errors.wording import cause
 from ..protocols.inputs import Numbers
 from ..topology.names import node_name
 from ..wire.address import Address, own_addresses
-from ..wire.codec import Bytes, PeerError, VersionError
+from ..wire.codec import PeerError, VersionError
 from ..wire.keys import read_keys
 from ..wire.mesh import MAX_LINKS, Neighbour, Query, Refusal, Report, decode_word
 from .core import Core, View
+from .link import LONG_BYTES
 from .metrics import serve_metrics
 from .overlay import Identity, log
-from .post import Answer, Post
+from .post import Arrival, Post
 from .scale import Scale
 
 DEFAULT_Q = 1_000_000
@@ -77,7 +78,7 @@ class Runner:
 
     def __init__(self, core: Core, post: Post) -> None:
         self._core, self._post, self._began = core, post, time.monotonic()
-        self.name, self.address, self.shape = core.me.name, post.address, core.me.scale.shape
+        self.name, self.shape = core.me.name, core.me.scale.shape
         self.changed = threading.Condition()
         self._bell, self._alarm = socket.socketpair()
         self._bell.setblocking(False)
@@ -86,6 +87,10 @@ class Runner:
         self._ending: Exception | None = None
         self._thread = threading.Thread(target=self._serve, name="qconsensus-mesh", daemon=True)
         self._thread.start()
+
+    @property
+    def address(self) -> str:
+        return self._post.address
 
     @property
     def is_running(self) -> bool:
@@ -182,15 +187,16 @@ class Runner:
 
     def _turn(self) -> None:
         core, post = self._core, self._post
-        for data, answer in post.arrivals():
-            self._take(data, answer)
+        for arrival in post.arrivals():
+            self._take(arrival)
         if (now := time.monotonic()) < core.wake_at:
             self._flush()
             return
+        for peer, link in core.overlay.links.items() if core.me.scale.size > LONG_BYTES else ():
+            link.stir(post.flow(peer), now)
         core.advance(now)
-        post.is_new = post.is_new and not core.overlay.heard()
         # Before sending, or a connection that is used on every turn would never be renewed.
-        refusing = post.tidy([link.address for link in core.overlay.links.values()], now)
+        refusing = post.tidy(core.overlay.links, now)
         self._flush()
         for address, since in refusing.items():
             core.turned_away(
@@ -200,27 +206,27 @@ class Runner:
             )
         self.changed.notify_all()
 
-    def _take(self, data: Bytes, answer: Answer | None) -> None:
+    def _take(self, arrival: Arrival) -> None:
         try:
-            word = decode_word(data)
-            if isinstance(word, Refusal) and answer:
+            word = decode_word(arrival.data)
+            if isinstance(word, Refusal) and not arrival.is_on_own_call:
                 raise PeerError("an answer that was not asked for")
             is_query = isinstance(word, Query)
             said = self.report() if is_query else self._core.receive(word, time.monotonic())
         except VersionError as error:
             text = f"One node speaks {error}. Install the same release everywhere."
-            said = Refusal("refusal", text)
-            if not answer:
+            said = None if arrival.is_on_own_call else Refusal("refusal", text)
+            if arrival.is_on_own_call:
                 self._core.turned_away(text, time.monotonic() - _FIRST_CALL_SECONDS)
         except PeerError:
             self._dropped, said = self._dropped + 1, None
-        if said and answer:
-            answer(said)
+        if said:
+            arrival.answer(said)
 
     def _flush(self) -> None:
         now = time.monotonic()
-        for address, word in self._core.take_outbox():
-            self._post.send(address, word, now)
+        for letter in self._core.take_outbox():
+            self._post.send(*letter, now)
 
 
 @contextlib.contextmanager
@@ -232,14 +238,13 @@ def run(settings: Settings, reading: Numbers, origin: str) -> Generator[Runner]:
     is_named = name is not None
     bind, advertise = own_addresses(settings.bind, settings.advertise)
     with contextlib.ExitStack() as stack:
-        post = Post(
-            bind, advertise, seeds, read_keys(settings.secret_file), insecure=settings.insecure
-        )
+        token, keys = 1 + secrets.randbits(62), read_keys(settings.secret_file)
+        post = Post(token, bind, advertise, seeds, keys, insecure=settings.insecure)
         if name is None:  # a port that the system picked says nothing of who is there
             is_own_port = any(one and one.port for one in (bind, advertise))
             name = post.address[-200:] if is_own_port else f"node-{secrets.token_hex(4)}"
         timeout, is_fixed = float(settings.timeout or _DEFAULT_TIMEOUT), bool(settings.neighbours)
-        token, terms = 1 + secrets.randbits(62), ([*map(str, seeds)], is_fixed, timeout)
+        terms = [*map(str, seeds)], is_fixed, timeout
         me = Identity(name, token, scale, *terms, cluster_name(settings.cluster), is_named)
         runner = Runner(Core(me, integer, time.monotonic(), random.Random()), post)
         stack.callback(runner.stop)

@@ -17,7 +17,7 @@ from ..protocols.custom import Interruption
 from ..wire import messages as m
 from ..wire.codec import PeerError, VersionError, encode
 from ..wire.limits import redial_seconds
-from .transport import Receiver, Transport
+from .transport import Transport
 
 _HELLO_SECONDS = 0.25
 _DEFAULT_PATIENCE_SECONDS = 60.0
@@ -120,13 +120,14 @@ class Session:
         beat = self.welcome.beat_seconds if self.welcome else _HELLO_SECONDS
         return beat if self.joined else min(beat, _HELLO_SECONDS)
 
-    def receiver(self, short: bool) -> Receiver:
-        """It waits for neighbours alone, and is deaf to the coordinator meanwhile.
+    @property
+    def deaf_seconds(self) -> float:
+        """How long a node may wait for neighbours alone, and not hear the coordinator.
 
-        The more nodes, the longer that may be, or their waking would be most of a machine's work.
+        The more nodes, the longer, or their waking would be most of a machine's work.
         """
         seconds = min(self.join().nodes / _WAKES_PER_SECOND, self.beat_seconds / 4)
-        return self.transport.receiver(short, max(seconds, _LEAST_DEAF_SECONDS))
+        return max(seconds, _LEAST_DEAF_SECONDS)
 
     def join(self) -> m.Welcome:
         while not self.welcome:

@@ -3,7 +3,6 @@
 The rest of the node uses only `Transport`, so tests can run it on a network made of lists.
 """
 
-import contextlib
 import itertools
 import math
 import time
@@ -13,12 +12,13 @@ from typing import Protocol
 
 import zmq
 
-from ..errors import InputError
 from ..wire import sockets
 from ..wire.address import Address
 from ..wire.codec import Bytes
+from ..wire.door import Door
 from ..wire.keys import Keys
 from ..wire.limits import reserve_descriptors
+from ..wire.switchboard import Board, Switchboard
 
 Sender = Callable[[Bytes], None]
 Receiver = Callable[[], Bytes | None]
@@ -41,6 +41,17 @@ class Transport(Protocol):
     def hear(self, wait: bool) -> Bytes | None:
         """The coordinator's next message, waiting briefly if asked to."""
         ...
+
+    def hub(self) -> str:
+        """The coordinator's address."""
+        ...
+
+    def board(self) -> Board:
+        """A blind node's connections to its neighbours."""
+        ...
+
+    def open_inlet(self) -> None:
+        """A paced node has one-way connections in their place, through `sender` and `receiver`."""
 
     def sender(self, address: str) -> Sender: ...
 
@@ -78,14 +89,16 @@ class ZmqTransport:
         *,
         insecure: bool,
     ) -> None:
-        self._coordinator, self._bind, self._advertise = coordinator, bind, advertise
         reserve_descriptors(0, "A node")  # neighbours may call before this node has called any
-        self._sockets = sockets.Sockets(keys, insecure=insecure)
+        self._coordinator, self._sockets = coordinator, sockets.Sockets(keys, insecure=insecure)
+        self._door = Door(self._sockets, bind, advertise, [coordinator])
         self._attempts = itertools.count()
         self._target: Address | None = None
         self._control: tuple[sockets.Socket, sockets.Watch] | None = None
-        self._inlet: tuple[sockets.Socket, sockets.Watch, Address] | None = None
+        self._inlet: tuple[sockets.Socket, sockets.Watch] | None = None
+        self._board: Switchboard | None = None
         self._outlets: dict[str, sockets.Socket] = {}
+        self._callees: set[Address] = set()
         self._turned_away = False
 
     now = staticmethod(time.monotonic)
@@ -102,36 +115,22 @@ class ZmqTransport:
         if not (worked and self._target in found):
             self._target = found[next(self._attempts) % len(found)] if found else None
         if self._target:
-            dealer = self._sockets.caller(zmq.DEALER, self._target)
+            dealer = self._sockets.caller(zmq.DEALER)
             self._control = dealer, self._sockets.watch(dealer)
-            dealer.connect(f"tcp://{self._target}")
+            self._sockets.connect(dealer, self._target)
 
     def address(self) -> str | None:
         if self._target is None:
             self.dial()
-        local = self._target and self._target.local_host()
-        if not local:
+        if not (self._target and (local := self._target.local_host())):
             return None
-        bind, advertise = self._bind, self._advertise
-        outside = advertise and next(iter(advertise.resolve()), None)
-        # Here the coordinator's name leads to loopback, which says nothing to other hosts.
-        beside = self._sockets.is_open and self._coordinator.is_own_name()
-        if bind is None and advertise and outside and outside.is_loopback:
-            bind = advertise
-        elif (bind is None and (advertise or beside)) or (bind and bind.is_wildcard):
-            # Behind a forwarded port, only the wildcard is sure to be the right interface.
-            is_v6 = ":" in local or any(one and one.is_v6 for one in (bind, outside))
-            port = bind.port if bind else advertise.port if advertise else 0
-            bind = Address("::" if is_v6 else "0.0.0.0", port)  # :: takes IPv4 too
-        if self._inlet and bind is None and self._inlet[2].host != local:
-            # This host has a new address. The round loop may still hold the old socket.
-            self._inlet = None
-        if self._inlet is None:
-            self._inlet = self._sockets.listen(zmq.PULL, bind or Address(local, 0))
-        bound = self._inlet[2]
-        host = local if bound.is_wildcard and not beside else bound.host
-        told = Address(advertise.host, advertise.port or bound.port) if advertise else None
-        return str((told or Address(host, bound.port)).with_scope(""))
+        self._door.face([self._target])
+        # Where the coordinator's name leads to loopback, the others take its host for this one's.
+        is_beside = self._door.is_unsure and self._target.is_loopback
+        return self._door.address(("::" if ":" in local else "0.0.0.0") if is_beside else local)
+
+    def hub(self) -> str:
+        return str(self._target)
 
     def tell(self, data: bytes) -> None:
         if self._control:
@@ -140,23 +139,22 @@ class ZmqTransport:
     def hear(self, wait: bool) -> Bytes | None:
         return sockets.receive(self._control[0], wait) if self._control else None
 
+    def board(self) -> Board:
+        if self._board is None:
+            self._board = Switchboard(self._sockets, self._door, self._locate)
+            self._inlet = self._board.socket, self._board.watch
+        return self._board
+
+    def open_inlet(self) -> None:
+        self._inlet = self._sockets.inlet(zmq.PULL)
+        self._door.serve(self._inlet[0])
+
     def sender(self, address: str) -> Sender:
         if address not in self._outlets:
-            # A socket, its connection, and the neighbour's connection to us.
-            if (count := len(self._outlets) + 1) % 8 == 1:
-                reserve_descriptors(3 * (count + 7), f"A node with {count} neighbours or more")
-            try:
-                numeric = Address.parse(address, "address")
-                numeric = numeric if numeric.is_numeric else numeric.resolve()[0]
-            except (InputError, IndexError):
+            if (target := self._locate(address)) is None:
                 return _discard  # the coordinator will name the neighbour that hears nothing
-            if self._target and numeric.is_wildcard:  # it is on the coordinator's host
-                numeric = Address(self._target.host, numeric.port)
-            elif way := self._bind if self._bind and self._bind.scope else self._target:
-                numeric = numeric.with_scope(way.scope)
-            self._outlets[address] = self._sockets.caller(zmq.PUSH, numeric)
-            with contextlib.suppress(zmq.ZMQError):  # a false address is one that cannot be reached
-                self._outlets[address].connect(f"tcp://{numeric}")
+            self._outlets[address] = self._sockets.caller(zmq.PUSH)
+            self._sockets.connect(self._outlets[address], target)
         return partial(sockets.send, self._outlets[address])
 
     def receiver(self, short: bool, seconds: float) -> Receiver:
@@ -166,20 +164,31 @@ class ZmqTransport:
 
     def wait(self, seconds: float, *, neighbours: bool) -> bool:
         inlet = self._inlet if neighbours else None
-        polled = [(entry[0], sockets.POLLIN) for entry in (self._control, inlet) if entry]
-        if not polled:
+        if not (polled := [entry[0] for entry in (self._control, inlet) if entry]):
             time.sleep(seconds)
             return False
-        ready = zmq.zmq_poll(polled, math.ceil(seconds * 1000))
-        return bool(inlet and ready and ready[-1][0] is inlet[0])
+        return bool((ready := sockets.poll(polled, seconds)) and inlet and ready[-1] is inlet[0])
 
     def forget_neighbours(self) -> None:
+        self._callees.clear()
         while self._outlets:
             self._sockets.discard(self._outlets.popitem()[1])
 
     def linger(self) -> None:
-        for outlet in self._outlets.values():
-            self._sockets.linger(outlet)
+        if self._board:
+            self._board.linger(sockets.LAST_WORDS_MS)
+
+    def _locate(self, address: str) -> Address | None:
+        if not (found := self._door.find(address)):
+            return None
+        target = found[0]
+        if self._target and target.is_wildcard:  # it is on the coordinator's host
+            target = Address(self._target.host, target.port)
+        self._callees.add(target)
+        # A socket, its connection, and the neighbour's connection to us.
+        if (count := len(self._callees)) % 8 == 1:
+            reserve_descriptors(3 * (count + 7), f"A node with {count} neighbours or more")
+        return target
 
     def is_broken(self) -> bool:
         watch = self._control and self._control[1].update()
@@ -195,6 +204,7 @@ class ZmqTransport:
         return self._inlet[1].update().ended if self._inlet else 0
 
     def close(self) -> None:
+        self._door.close()
         self._sockets.close()
 
 

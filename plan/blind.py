@@ -38,6 +38,7 @@ class BlindPlan:
     generator: str | None  # of a graph that is made anew for the members
     q: int | None
     notices: list[str]
+    forwards: bool = False
 
     @property
     def aborts(self) -> bool:
@@ -62,7 +63,7 @@ class BlindPlan:
         return network
 
 
-def blind_plan(options: Options, max_nodes: Any) -> BlindPlan:
+def blind_plan(options: Options, max_nodes: Any, *, forward: bool = False) -> BlindPlan:
     """Takes `Options.chosen`, since it matters here what the user left to the default."""
     for option in fields(options):
         if options.is_given(option.name) and option.name in PACED_ONLY:
@@ -101,7 +102,7 @@ def blind_plan(options: Options, max_nodes: Any) -> BlindPlan:
         raise InputError("--patience drops late nodes, so it needs --on-loss continue.")
     places = [*network.names, *map(str, range(network.n, int(max_nodes or 0)))]
     q = options.Q if exact and options.quantizer == "floor" else None
-    return BlindPlan(options, network, places, spec if anew else None, q, reading.notices)
+    return BlindPlan(options, network, places, spec if anew else None, q, reading.notices, forward)
 
 
 def _check_count(nodes: int) -> None:

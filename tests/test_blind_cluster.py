@@ -115,7 +115,7 @@ def test_a_call_sends_the_coordinator_nothing(fleet):
         result = coordinator.result()
     heard = [decode(data) for stream in relay.streams for data in zmtp_messages(stream)]
     assert result["calls"] == 400 and between_nodes > 10**7
-    assert {message.kind for message in heard} <= {"hello", "standing", "status", "leave"}
+    assert {message.kind for message in heard} <= {"hello", "standing", "status", "reach", "leave"}
     # Joining and heartbeats, which come by the second and not by the call.
     assert sum(map(len, relay.streams)) < 2000 + 1500 * result["seconds"]
     assert not any(value[:1].tobytes() in stream for stream in relay.streams)
@@ -138,3 +138,29 @@ def test_node_commands_with_a_secret_on_a_graph_from_a_file(fleet, write):
 def test_options_that_need_values_or_rounds_are_refused(options):
     with raises(InputError, f"--{next(iter(options))} is for paced runs. With --blind, the coord"):
         Coordinator(**options)
+
+
+def test_status_says_who_is_waited_for(fleet):
+    def status(**options):
+        return fleet.consensus("status", hub.address, timeout=60, **options)
+
+    def work(name):
+        with Node(hub.address, name) as node:
+            for step in node.steps(3, {}):
+                if (name, step) == ("b\x1b", 2):
+                    wait_until(lambda: status(json=True).result()["awaited"], "a to wait")
+                    seen.extend((status(json=True).result(), status().ends().out))
+                node.average(1.0)
+
+    seen = []
+    with Coordinator(nodes=2, timeout=4) as hub:
+        in_threads(work, ("a", "b\x1b"))
+    found, shown = seen
+    assert [found[key] for key in ("state", "calls", "step")] == ["serving", 2, 2]
+    assert [one["name"] for one in found["members"]] == ["a", *found["awaited"]]
+    assert [(sorted(one["nodes"]), one["kind"]) for one in found["links"]] == [
+        (["a", "b\x1b"], "direct")
+    ]
+    assert r"node b\x1b" in shown and "1 direct" in shown
+    with Coordinator(nodes=2, blind=False) as hub:
+        assert "paced" in status().ends(2).err

@@ -10,9 +10,11 @@ import numpy as np
 import pytest
 from support.blind_world import BlindWorld, tiny_pieces, value_of
 
+from qconsensus.coordinator.blind.overview import overview
 from qconsensus.errors import InputError
 from qconsensus.plan.blind import blind_plan
 from qconsensus.plan.options import Options
+from qconsensus.wire import forwarding
 
 SEEDS = range(*map(int, os.environ.get("QCONSENSUS_SEEDS", "0:36").split(":")))
 TIMEOUT = 4
@@ -257,3 +259,60 @@ def test_a_node_that_reaches_only_the_coordinator_is_given_up(seed):
     world.judge()
     assert "cannot reach" in str(world.nodes.pop(gone).error)
     assert_whole(world, world.nodes.values())
+
+
+def behind_nat(seed, nodes, open_ones, forward=False, verbs=("average",), **more):
+    chance, options = random.Random(seed), {"nodes": nodes, "timeout": TIMEOUT, **more}
+    plan = blind_plan(Options.chosen(**options), None, forward=forward)
+    program = [(verb, size) for size in (None, 30, 6, 30) for verb in verbs]
+    world = BlindWorld(plan, chance, program)
+    world.gateways = {name: name for name in chance.sample(plan.start.names, nodes - open_ones)}
+    world.start_all()
+    return world
+
+
+@pytest.mark.parametrize(("seed", "nodes"), [*enumerate((2, 3, 5, 8, 20, 70))])
+@pytest.mark.parametrize("forward", [False, True])
+def test_one_node_that_can_be_called_is_enough(seed, nodes, forward):
+    world = behind_nat(seed, nodes, 1, forward)
+    world.run()
+    world.judge()
+    assert_whole(world, world.nodes.values())
+    assert world.time < 3 * TIMEOUT
+
+
+@pytest.mark.parametrize("seed", SEEDS[::6], ids="seed {}".format)
+def test_forwarding_carries_what_has_no_other_way(seed, monkeypatch):
+    monkeypatch.setattr(forwarding, "CHUNK_BYTES", 7)
+    monkeypatch.setattr(forwarding, "_MAX_HELD_CHUNKS", 20)
+    topology = GRAPHS[seed // 6 % len(GRAPHS)]
+    world = behind_nat(seed, 5, seed // 6 % 3, True, ("average", "mix"), topology=topology)
+    world.run()
+    world.judge()
+    assert_whole(world, world.nodes.values())
+    assert_mixed_right(world)
+
+
+def test_two_homes_forward_on_one_link_only():
+    world = behind_nat(0, 6, 0, True)
+    world.gateways = {name: int(name) % 2 for name in world.gateways}
+    world.program *= 10
+    world.pause, seen = 1, []
+
+    def look():
+        seen.extend(overview(world.core._epochs, [*world.core.roster], []).links)
+
+    at_call(world, 35, look)
+    world.run()
+    assert_whole(world, world.nodes.values())
+    assert [kind for *_, kind in seen].count("forwarded") == 1
+    assert {kind for a, b, kind in seen if int(a) % 2 == int(b) % 2} == {"direct"}
+
+
+@pytest.mark.parametrize(("open_ones", "verb"), [(0, "average"), (1, "mix")])
+def test_without_forwarding_a_pair_with_no_way_is_named(open_ones, verb):
+    world = behind_nat(0, 4, open_ones, verbs=(verb,))
+    world.run()
+    assert world.time < 2 * TIMEOUT and not world.returned[1]
+    for host in world.nodes.values():
+        assert "cannot reach node" in str(host.error) and "--forward" in str(host.error)

@@ -46,7 +46,7 @@ def test_every_kind_survives_the_wire():
 def test_long_data_begins_where_numpy_reads_it_fastest():
     for call in (0, 200, 70_000):
         data = memoryview(bytes(range(256)) * 300)
-        sent = calls.encode_piece(calls.Part("part", 1, call, 0, 1, 0, 0, 0, b"", data))
+        sent = calls.encode_piece(calls.Part("part", 1, call, 0, 1, 0, 0, b"", data))
         assert calls.decode_note(sent).data == data and (len(sent) - len(data)) % 8 == 0
 
 

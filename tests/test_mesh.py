@@ -18,10 +18,11 @@ from support.team import raises
 
 from qconsensus.errors import InputError, RunError
 from qconsensus.mesh import Mesh
-from qconsensus.mesh.status import ask
 from qconsensus.wire.codec import VERSION
 from qconsensus.wire.keys import write_secret
+from qconsensus.wire.lines import KNOCK
 from qconsensus.wire.mesh import decode_word
+from qconsensus.wire.query import ask
 
 
 def settle(nodes, value):
@@ -165,7 +166,9 @@ def test_junk_and_another_version(meshes):
         for junk in (b"\x91" * 9000, msgpack.packb([VERSION, "refusal", "go"]), b""):
             stranger.send(junk)
         stranger.send(msgpack.packb([VERSION + 1, "seek"]))
-        assert f"wire version {VERSION + 1}" in decode_word(stranger.recv()).text
+        while (answer := stranger.recv()).startswith(KNOCK):
+            pass
+        assert f"wire version {VERSION + 1}" in decode_word(answer).text
     assert node.wait(60) == 1 and node._last.report().dropped_messages == 3
 
 

@@ -16,9 +16,13 @@ seeds = pytest.mark.parametrize("seed", SEEDS, ids="seed {}".format)
 few_seeds = pytest.mark.parametrize("seed", SEEDS[::6], ids="seed {}".format)
 
 
-def strike(world, faults=("set", "kill", "leave", "join", "restart", "freeze", "cut")):
+def strike(
+    world, faults=("set", "kill", "leave", "join", "restart", "freeze", "cut"), may_strike_seed=True
+):
     chance, hosts = world.random, list(world.hosts.values())
     fault, host, other = chance.choice(faults), *chance.sample(hosts, 2)
+    if host is world.keeper and not may_strike_seed:
+        host, other = other, host
     if fault == "set":
         host.set(chance.random())
     elif fault in ("kill", "leave") and len(hosts) > 3:
@@ -69,7 +73,7 @@ def test_whatever_happens_it_ends_exactly_right(seed):
 def test_settled_is_never_true_and_wrong_past_its_bound(seed):
     world = formed(seed, 20)
     for fault in ("set", "leave", "join", "kill", "set", "kill"):
-        strike(world, [fault])
+        strike(world, [fault], may_strike_seed=False)  # which would come back as a mesh of its own
         # A beat and a trip for each link on the way, and a timeout for a death: see docs/mesh.md.
         stale = 10 * (1 + world.late_beats) * BEAT_SECONDS + TIMEOUT * (fault == "kill")
         world.run(stale)
@@ -110,6 +114,7 @@ def test_a_value_never_leaves_the_range_of_recent_readings(seed):
             host.set(step + world.random.random())
         if step % 2:  # so often that no tree is ever whole for long
             strike(world, ["kill"]), world.start(float(step), [world.keeper.address])
+            world.keeper.set(float(step))
         world.run(1)
         recent = [h for h in world.hosts.values() if h is not world.keeper]
         assert all(step - 3 * TIMEOUT <= host.view.value[0] <= step + 1 for host in recent)
@@ -200,6 +205,30 @@ def test_a_node_that_is_its_own_seed_holds_nobody_up():
     for k in range(3):
         world.start(float(k), ["0:1"], f"{k}:1")
     assert world.settle() * BEAT_SECONDS < TIMEOUT / 2
+    assert not any(host.core.notices for host in world.hosts.values())
+
+
+@few_seeds
+@pytest.mark.parametrize(("hidden", "open_ones"), [(1, 1), (30, 1), (20, 5)])
+def test_nodes_that_can_only_call_out(seed, hidden, open_ones):
+    world = MeshWorld(seed, loss=0.1 * (seed % 4 > 0))
+    first = world.start_many(open_ones)
+    for k in range(hidden):
+        world.hidden.add(f"home{k}:1")
+        world.start(float(k), [first.address], f"home{k}:1", is_fixed=k % 7 == 6)
+    assert world.settle() * BEAT_SECONDS < 4 * TIMEOUT
+    world.hosts["home0:1"].kill()
+    world.settle()
+
+
+def test_a_node_among_its_own_seeds_does_not_say_that_it_is_alone():
+    for seed in range(5):
+        world = MeshWorld(seed)
+        for k in range(2):
+            world.start(float(k), ["0:1", "1:1"], f"{k}:1")
+            world.run(1)
+        world.settle()
+        assert not any(host.core.notices for host in world.hosts.values())
 
 
 def jolt(world):

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from ..protocols.arrays import Array
-from ..protocols.chance import uniform
 from .graph import Graph
 
 # The search for the centre visits at most this many links, and then takes the best node so far.
@@ -25,19 +24,19 @@ def lowest_tree(graph: Graph) -> Graph:
     return Graph.of(graph.n, children, parents[children])
 
 
-def averaging_trees(graph: Graph, salt: int) -> Array:
+def averaging_trees(graph: Graph) -> Array:
     """A low tree for short values, and two narrow ones that share the pieces of a long value.
 
     Inner nodes of one narrow tree are leaves of the other where the graph allows it. A node then
-    sends twice a value's size, much as in a ring all-reduce. Another `salt` tries other links.
+    sends twice a value's size, much as in a ring all-reduce.
 
     A small complete graph has a star around each node in their place. A node then sends exactly
     what it would in a ring, and a piece takes two hops.
     """
     matrix, nodes = _matrix(graph), np.arange(graph.n)
-    rank = uniform(salt, "trees", 0, nodes) if salt else nodes / graph.n
+    rank = nodes / graph.n
     low = _grow(matrix, _centre(matrix, rank), _LOW_CHILDREN, rank)
-    if not salt and graph.n <= MAX_STARS and matrix.nnz == graph.n * (graph.n - 1):
+    if graph.n <= MAX_STARS and matrix.nnz == graph.n * (graph.n - 1):
         return np.array([low, *np.where(np.eye(graph.n), -1, nodes[:, None])])
     first = _grow(matrix, int(low.argmin()), 2, rank)
     load = np.bincount(first + 1, minlength=graph.n + 1)[1:] + (1 - rank)
@@ -56,14 +55,14 @@ def routes(graph: Graph, holders: list[int], wanting: list[int]) -> list[int]:
     return sources
 
 
-def handovers(graph: Graph, holders: list[int], salt: int) -> list[int]:
+def handovers(graph: Graph, holders: list[int]) -> list[int]:
     """From which neighbour each node gets a copy of what the holders have, or −1 for a holder.
 
     In each turn, all that have it serve one more. So many copies take few turns.
     """
     matrix, sources = _matrix(graph), np.full(graph.n, -2)
     sources[holders] = -1
-    serving = np.roll(holders, salt).tolist()
+    serving = list(holders)
     while serving:
         turn, serving = serving, list[int]()
         for node in turn:

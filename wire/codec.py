@@ -42,6 +42,12 @@ class _Head(msgspec.Struct, array_like=True):
 encode: Callable[[Record], bytes] = msgspec.msgpack.encode
 
 
+def prefix_of(message: Record) -> bytes:
+    """The bytes with which all messages of its kind begin."""
+    data = encode(message)
+    return data[: 3 + (data[2] & 31)]
+
+
 def decoder(kinds: Mapping[str, type[_Kind]]) -> Callable[[Bytes], _Kind]:
     """A function that reads messages of these kinds, which are [VERSION, kind, …]."""
     read_head = msgspec.msgpack.Decoder(_Head).decode

@@ -48,6 +48,7 @@ class Seek(Word, frozen=True):
     shape: Shape
     callee: Contact | None  # whom the seeker dialled. None once it is on its way through the mesh
     cluster: Text = ""
+    refusals: _Count = 0  # how often that callee has said Full
 
 
 class Here(Word, frozen=True):
@@ -55,6 +56,13 @@ class Here(Word, frozen=True):
 
     callee: Contact
     token: _Count
+
+
+class Full(Word, frozen=True):
+    """The answer to a Seek that was passed on for lack of room."""
+
+    callee: Contact
+    is_call: bool  # it has come by the seeker's address, so an offer can come that way too
 
 
 class Refusal(Word, frozen=True):

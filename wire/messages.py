@@ -142,6 +142,8 @@ class Status(Message, frozen=True, kw_only=True):
     unheard_seconds: Real = 0.0  # if blind: for how long nothing at all has come from the `missing`
     progress: Progress = Progress()
     effort: Effort = Effort()
+    is_busy: bool = False  # if blind: a long message is slowly coming or going
+    arrived_bytes: Int = 0  # while it has been waiting
 
 
 class Fault(Message, frozen=True, kw_only=True):
@@ -174,6 +176,21 @@ class Trouble(Message, frozen=True, kw_only=True):
     """A note between neighbours was lost. A new epoch mends that."""
 
     kind: Text = "trouble"
+
+
+class Reach(Message, frozen=True, kw_only=True):
+    """Of the members that it has called in this epoch, by their places."""
+
+    kind: Text = "reach"
+    reached: Ints
+    unreached: Ints  # within the lineup's `dial_seconds`
+    forwarded: Ints  # its notes to these go through the coordinator
+
+
+class Query(Message, frozen=True, kw_only=True):
+    """From `consensus status`, which sends the same bytes to a mesh node."""
+
+    kind: Text = "query"
 
 
 class Leave(Message, frozen=True, kw_only=True):
@@ -347,6 +364,31 @@ class Lineup(Message, frozen=True, kw_only=True):
     loop: Int  # the latest whose steps may be begun
     gate: Int  # the step of that loop at whose top all wait, or −1
     givers: Ints  # from whom each member gets the state there, or −1
+    doubted: Packed  # pairs that are to call each other at once, though that may fail
+    dial_seconds: Real  # after which a call counts as failed
+    forwards: bool  # the coordinator carries notes between those that have no link
+
+
+class Listed(Record, frozen=True):
+    name: Text
+    address: Text
+    calls: Int
+    step: Int | None
+    is_member: bool  # else it waits to be let in
+
+
+LinkKind = Literal["direct", "one-way", "forwarded", "down"]
+
+
+class Overview(Message, frozen=True, kw_only=True):
+    """The answer to a Query. The cluster has finished `round` calls."""
+
+    kind: Text = "overview"
+    state: Text
+    members: Annotated[tuple[Listed, ...], Meta(max_length=MAX_NEIGHBOURS)]
+    awaited: Texts
+    links: Annotated[tuple[tuple[Text, Text, LinkKind], ...], Meta(max_length=MAX_NEIGHBOURS)]
+    long_call: Text
 
 
 KINDS: dict[str, type[Message]] = {kind.__name__.lower(): kind for kind in Message.__subclasses__()}

@@ -12,44 +12,63 @@ from .address import Address
 # A port that takes the call is tried again at once, since a dying process closes one descriptor
 # after another, and then ever more rarely.
 _FIRST_PAUSE_SECONDS, _LAST_PAUSE_SECONDS = 0.005, 5.0
+_UNDER_WAY = 0, errno.EINPROGRESS, errno.EWOULDBLOCK
 
 
 class Probes:
-    """It never blocks. A host that does not answer says nothing either way."""
+    """It never blocks. A host that does not answer says nothing either way.
+
+    Nor does a port that has never been open: a node behind NAT has an address that leads elsewhere.
+    """
 
     def __init__(self) -> None:
         self._open: dict[str, socket.socket] = {}
         self._tries: dict[str, tuple[float, float]] = {}  # when next, and the pause after that
+        self._known: set[str] = set()
+        self.hidden: set[str] = set()  # those that have been tried, and have never been open
 
-    def closed_among(self, addresses: Collection[str], now: float) -> set[str]:
+    def closed_among(self, suspects: Collection[str], everyone: set[str], now: float) -> set[str]:
         """Ask again and again, for as long as an address matters."""
-        self._tries = {one: self._tries.get(one, (now, _FIRST_PAUSE_SECONDS)) for one in addresses}
+        for address in everyone - self._known:
+            if self._call(address):
+                self.hidden.add(address)
+        self._known, self.hidden = everyone, self.hidden & everyone
+        watched = (one for one in suspects if one not in self.hidden)
+        self._tries = {one: self._tries.get(one, (now, _FIRST_PAUSE_SECONDS)) for one in watched}
         for address, (due, pause) in self._tries.items():
             if now >= due and address not in self._open:
                 self._tries[address] = now + pause, min(2 * pause, _LAST_PAUSE_SECONDS)
                 self._call(address)
         closed: set[str] = set()
-        for address, probe in list(self._open.items()):
-            if address not in self._tries or _has_answer(probe):
-                with self._open.pop(address):
-                    if probe.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR) == errno.ECONNREFUSED:
-                        closed.add(address)
+        for address in self._answered() | (self._open.keys() - everyone):
+            with self._open.pop(address) as probe:
+                if not (error := probe.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)):
+                    self.hidden.discard(address)
+                elif error == errno.ECONNREFUSED:
+                    closed.add(address)
         return closed & self._tries.keys()
 
     def close(self) -> None:
-        self.closed_among((), 0)
+        self.closed_among((), set(), 0)
 
-    def _call(self, text: str) -> None:
+    def _answered(self) -> set[str]:
+        if not self._open:
+            return set()
+        with selectors.DefaultSelector() as selector:
+            for address, probe in self._open.items():
+                selector.register(probe, selectors.EVENT_WRITE, address)
+            return {key.data for key, _ in selector.select(0)}
+
+    def _call(self, text: str) -> bool:
+        """False for a name, whose lookup could take seconds."""
         with suppress(InputError, OSError):
             address = Address.parse(text, "address")
-            if address.is_numeric:  # looking a name up could take seconds
-                family = socket.AF_INET6 if address.is_v6 else socket.AF_INET
-                probe = self._open[text] = socket.socket(family)
+            if address.is_numeric:
+                probe = socket.socket(socket.AF_INET6 if address.is_v6 else socket.AF_INET)
                 probe.setblocking(False)
-                probe.connect_ex((address.host, address.port))
-
-
-def _has_answer(probe: socket.socket) -> bool:
-    with selectors.DefaultSelector() as selector:
-        selector.register(probe, selectors.EVENT_WRITE)
-        return bool(selector.select(0))
+                if probe.connect_ex((address.host, address.port)) in _UNDER_WAY:
+                    self._open[text] = probe
+                else:
+                    probe.close()
+                return True
+        return False

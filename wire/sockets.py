@@ -1,9 +1,14 @@
 """Every ZeroMQ socket is made here, with the reason for each option."""
 
 import contextlib
+import errno
 import itertools
+import math
+import re
+import socket as tcp
 import struct
 import threading
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -19,7 +24,8 @@ from .limits import MAX_FRAME_BYTES, MAX_MESSAGE_BYTES
 Socket = zmq.Socket[bytes]
 
 _BRIEF_WAIT_MS = 50
-_LAST_WORDS_MS = 2000
+LAST_WORDS_MS = 2000
+_QUEUED_MESSAGES = 1000
 
 # Plain integers: pyzmq's enums cost a microsecond in every call.
 _NOBLOCK, _MORE, POLLIN = int(zmq.NOBLOCK), int(zmq.SNDMORE), int(zmq.POLLIN)
@@ -50,6 +56,13 @@ class Sockets:
 
     def listen(self, kind: int, address: Address) -> tuple[Socket, "Watch", Address]:
         """A bound ROUTER or PULL socket, its watch, and its numeric address with the real port."""
+        port, bound = self.open_port(address)
+        socket, watch = self.inlet(kind, _QUEUED_MESSAGES)
+        self.serve(socket, port, bound)
+        return socket, watch, bound
+
+    def open_port(self, address: Address) -> tuple[tcp.socket, Address]:
+        """A listening TCP socket, and its numeric address with the real port."""
         numeric = next(iter(address.resolve()), None)
         if numeric is None:
             raise InputError(f"Cannot listen on {address}: that host name is unknown here.")
@@ -61,9 +74,24 @@ class Sockets:
                 "with `consensus keygen FILE` and give every process --secret-file FILE, "
                 "or pass --insecure."
             )
-        socket = self._socket(kind, numeric)
-        # A whole fleet connects at once, and a connection past the backlog waits a second or more.
-        socket.set(zmq.BACKLOG, 4096)
+        try:
+            family, *_, place = tcp.getaddrinfo(numeric.host.encode(), numeric.port)[0]
+            # A whole fleet connects at once, and a connection past the backlog waits a second.
+            port = tcp.create_server(
+                place, family=family, backlog=4096, dualstack_ipv6=numeric.is_v6
+            )
+        except OSError as error:
+            way_out = "Give --bind an address of this machine."
+            if error.errno == errno.EADDRINUSE:
+                way_out = "Stop what listens there, or choose another port with --bind."
+            why = (error.strerror or "").partition(" (")[0]
+            raise InputError(f"Cannot listen on {address}: {why}. {way_out}") from None
+        port.setblocking(False)
+        return port, Address(numeric.host, port.getsockname()[1])
+
+    def inlet(self, kind: int, most_queued: int = 0) -> tuple[Socket, "Watch"]:
+        """A ROUTER or PULL socket, to `serve` a port."""
+        socket = self._socket(kind, most_queued)
         # A sender that runs ahead, or floods, is held back by TCP instead of filling our memory.
         socket.set(zmq.RCVHWM, 16)
         # A host that vanishes closes nothing, and its connection would stay for ever.
@@ -73,37 +101,41 @@ class Sockets:
         if kind == zmq.ROUTER:
             # Tells us that a node's connection is gone, where the default drops in silence.
             socket.set(zmq.ROUTER_MANDATORY, 1)
+        # Nobody asks about a neighbour's handshake, and each event costs the I/O thread a message.
+        return socket, self.watch(socket, zmq.EVENT_DISCONNECTED if kind == zmq.PULL else _EVENTS)
+
+    def serve(self, socket: Socket, port: tcp.socket, bound: Address) -> str:
+        """Hand a port over, and return its endpoint.
+
+        libzmq copies a socket's options at each bind and connect, so one socket can do both.
+        """
+        socket.set(zmq.IPV6, bound.is_v6)
         if self._keys:
             socket.set(zmq.CURVE_SECRETKEY, self._keys.server_secret)
             socket.set(zmq.CURVE_SERVER, 1)
             socket.set(zmq.ZAP_DOMAIN, b"qconsensus")
-        # Nobody asks about a neighbour's handshake, and each event costs the I/O thread a message.
-        watch = self.watch(socket, zmq.EVENT_DISCONNECTED if kind == zmq.PULL else _EVENTS)
-        try:
-            socket.bind(f"tcp://{numeric}")
-        except zmq.ZMQError as error:
-            self.discard(socket, watch)
-            way_out = "Give --bind an address of this machine."
-            if error.errno == zmq.EADDRINUSE:
-                way_out = "Stop what listens there, or choose another port with --bind."
-            raise InputError(
-                f"Cannot listen on {address}: {zmq.strerror(error.errno or 0)}. {way_out}"
-            ) from None
-        port = int(socket.get_string(zmq.LAST_ENDPOINT).rpartition(":")[2])
-        return socket, watch, Address(numeric.host, port)
+        socket.set(zmq.USE_FD, port.detach())
+        socket.bind(f"tcp://{bound}")
+        return socket.get_string(zmq.LAST_ENDPOINT)
 
-    def caller(self, kind: int, address: Address, most_queued: int = 0) -> Socket:
-        """A DEALER or PUSH socket, set up to `connect` to a numeric address."""
-        socket = self._socket(kind, address)
-        # Without a limit sending never drops, and the window bounds what can pile up.
-        socket.set(zmq.SNDHWM, most_queued)
+    def caller(self, kind: int) -> Socket:
+        """A DEALER or PUSH socket, to `connect`."""
+        return self._socket(kind, 0)
+
+    def connect(self, socket: Socket, address: Address) -> bool:
+        """To a numeric address. False if that is one that cannot be reached."""
+        socket.set(zmq.IPV6, address.is_v6)
         # After a partition heals, a fresh attempt beats the kernel's ever longer retries.
         socket.set(zmq.CONNECT_TIMEOUT, 2500)
         if self._keys:
             socket.set(zmq.CURVE_SERVERKEY, self._keys.server_public)
             socket.set(zmq.CURVE_PUBLICKEY, self._keys.client_public)
             socket.set(zmq.CURVE_SECRETKEY, self._keys.client_secret)
-        return socket
+        try:
+            socket.connect(f"tcp://{address}")
+        except zmq.ZMQError:
+            return False
+        return True
 
     def watch(self, socket: Socket, kinds: int = _EVENTS) -> "Watch":
         endpoint = f"inproc://watch-{next(self._watches)}"
@@ -123,10 +155,6 @@ class Sockets:
         self._open.remove(socket)
         socket.close(linger=linger_ms)
 
-    def linger(self, socket: Socket) -> None:
-        """Have `close` wait for this socket's last messages."""
-        socket.set(zmq.LINGER, _LAST_WORDS_MS)
-
     def close(self) -> None:
         """Each socket gets its linger time to send what is left."""
         for socket in self._open:
@@ -136,7 +164,7 @@ class Sockets:
         self._open.clear()
         self._context.term()
 
-    def _socket(self, kind: int, address: Address) -> Socket:
+    def _socket(self, kind: int, most_queued: int) -> Socket:
         # A node may open thousands of PUSH sockets, and they need nothing of pyzmq's wrapper.
         socket = (
             _BareSocket(self._context, kind) if kind == zmq.PUSH else self._context.socket(kind)
@@ -147,8 +175,8 @@ class Sockets:
         if kind != zmq.PUSH:
             # Waiting on one socket is much cheaper than polling two, so a node does that first.
             socket.set(zmq.RCVTIMEO, _BRIEF_WAIT_MS)
-        if address.is_v6:
-            socket.set(zmq.IPV6, 1)
+        # Without a limit sending never drops, and a window bounds what can pile up.
+        socket.set(zmq.SNDHWM, most_queued)
         # Bounds what a stranger can make us allocate before the handshake turns it away.
         socket.set(zmq.MAXMSGSIZE, MAX_FRAME_BYTES + 1024)
         return socket
@@ -160,17 +188,37 @@ class Watch:
     def __init__(self, events: Socket) -> None:
         self.events = events
         self.accepted = self.handshakes = self.ended = 0
+        self._shaken: dict[bytes, bool] = {}  # whether an endpoint has ever had a handshake
 
     def update(self) -> "Watch":
         while zmq.zmq_poll([(self.events, POLLIN)], 0):
-            (event,) = struct.unpack_from("=H", self.events.recv_multipart()[0])
+            head, endpoint = self.events.recv_multipart()
+            (event,), endpoint = struct.unpack_from("=H", head), re.sub(b"%[^]]*", b"", endpoint)
             if event == zmq.EVENT_DISCONNECTED:
                 self.ended += 1
+                self._shaken.setdefault(endpoint, False)
             elif event == zmq.EVENT_ACCEPTED:
                 self.accepted += 1
             else:
                 self.handshakes += 1
+                self._shaken[endpoint] = True
         return self
+
+    def is_turned_away(self, callee: Address) -> bool:
+        return self._shaken.get(_endpoint(callee)) is False
+
+    def forget(self, callee: Address) -> None:
+        self._shaken.pop(_endpoint(callee), None)
+
+
+def _endpoint(address: Address) -> bytes:
+    return f"tcp://{address.with_scope('')}".encode()
+
+
+def poll(polled: Sequence[Socket | int], seconds: float) -> list[Any]:
+    """Those that can be read, waiting up to `seconds` for the first."""
+    pairs = [(one, POLLIN) for one in polled]
+    return [one for one, _ in zmq.zmq_poll(pairs, max(0, math.ceil(seconds * 1000)))]
 
 
 def send(socket: Socket, data: Bytes) -> None:
@@ -191,7 +239,7 @@ def send(socket: Socket, data: Bytes) -> None:
         pass  # the queue is full, or libzmq has given the connection up; it is mended like any loss
 
 
-def send_to(router: Socket, route: bytes, data: bytes) -> bool:
+def send_to(router: Socket, route: bytes, data: Bytes) -> bool:
     """False if the route's connection is gone, or so clogged that it is as good as gone."""
     try:
         _send_frame(router, route, _NOBLOCK | _MORE)
@@ -210,7 +258,7 @@ def receive_from(router: Socket) -> tuple[bytes, Bytes] | None:
     except zmq.Again:
         return None
     frame = router.recv(0, False)
-    return route, _joined(router, frame.buffer) if frame.more else frame.buffer
+    return route, joined(router, frame.buffer) if frame.more else frame.buffer
 
 
 def receive(socket: Socket, wait: bool, copy: bool = True) -> Bytes | None:
@@ -223,10 +271,10 @@ def receive(socket: Socket, wait: bool, copy: bool = True) -> Bytes | None:
         data = socket.recv(flags) if copy else socket.recv(flags, False).buffer
     except zmq.Again:
         return None
-    return data if len(data) < MAX_FRAME_BYTES else _joined(socket, data)
+    return data if len(data) < MAX_FRAME_BYTES else joined(socket, data)
 
 
-def _joined(socket: Socket, first: Bytes) -> Bytes:
+def joined(socket: Socket, first: Bytes) -> Bytes:
     frames, size = [first], len(first)
     while socket.get(zmq.RCVMORE):
         frame = socket.recv(copy=False)

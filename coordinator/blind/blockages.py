@@ -1,62 +1,145 @@
-"""Notices that two living members of a blind cluster cannot reach each other."""
+"""Notices that living members cannot reach each other, and decides what to do about it.
 
-from collections import Counter, defaultdict
+The first remedy is a new epoch, on other links. If none helps for a timeout, some must go.
+"""
 
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...protocols.arrays import Array
+from ...topology.graph import Graph
+from ...topology.trees import averaging_trees
+from ..membership import Loss
 from ..roster import Member
+from .reach import Links, Reachability
 from .states import Serving
 
-# A first blockage is believed after this long. Doubling lets a slow link get a piece through.
+# A link gets this long to stand, or to speak again. Doubling gives a slow machine its time.
 _PATIENCE_SECONDS = 2.0
+_RETHINK_SECONDS = 0.25
+
+_Pairs = list[tuple[Member, Member]]
+
+
+class Wiring(NamedTuple):
+    """What a lineup says of links."""
+
+    working: Graph
+    trees: Array
+    doubted: Array
+    dial_seconds: float
+
+
+class _Laid(NamedTuple):
+    graph: Graph
+    links: Links
+    trusted_branches: Array
 
 
 class Blockages:
-    """Each calls for a new epoch on other trees. If none helps for a timeout, one must go."""
+    def __init__(self, timeout_seconds: float, beat_seconds: float, *, forwards: bool) -> None:
+        self._timeout, self._beat, self._forwards = timeout_seconds, beat_seconds, forwards
+        self.reach = Reachability()
+        self.stalls = 0  # links that stood, and fell silent
+        self._laid: _Laid | None = None
+        self._strikes, self._struck_at, self._thought_at = 0, 0.0, 0.0
+        self._call, self._since = -1, 0.0  # that is blocked
 
-    def __init__(self, timeout_seconds: float, beat_seconds: float) -> None:
-        self._timeout, self._beat = timeout_seconds, beat_seconds
-        self.salt = 0  # for the trees
-        self._call, self._since, self._strikes = -1, 0.0, 0
-        self._blame: Counter[str] = Counter()
-        self._partners: dict[str, set[str]] = defaultdict(set)
+    @property
+    def _patience(self) -> float:
+        return min(_PATIENCE_SECONDS * 2 ** min(self._strikes, 30), self._timeout / 2)
 
-    def find(self, serving: Serving, now: float) -> list[tuple[Member, Member]]:
+    def lay(self, graph: Graph, members: Sequence[Member], now: float) -> Wiring:
+        """For a new epoch."""
+        if now - self._struck_at > self._timeout:
+            self._strikes = 0
+        self.reach.begin(members)
+        links = self.reach.links(graph, members)
+        trees = averaging_trees(links.working)
+        branches = np.concatenate([np.column_stack((np.arange(graph.n), up)) for up in trees])
+        branches = np.unique(np.sort(branches[branches[:, 1] >= 0], axis=1), axis=0)
+        is_bridge = links.parts[branches[:, 0]] != links.parts[branches[:, 1]]
+        self._laid = _Laid(graph, links, branches[~is_bridge])
+        doubted = np.concatenate((links.doubted, branches[is_bridge]))
+        return Wiring(links.working, trees, doubted, self._patience)
+
+    def check(self, serving: Serving, now: float) -> Loss | str | None:
+        """The members to give up, or why there should be a new epoch."""
+        members, reach = serving.members, self.reach
+        if reach.has_failures:
+            reach.believe_failures(members, [self._is_steady(one, now) for one in members])
+        if pairs := self._blocked(serving, now):
+            call = min(deaf.status.round for _, deaf in pairs)
+            if call != self._call:
+                self._call, self._since = call, now - pairs[0][1].status.unheard_seconds
+            hopeless = [pair for pair in pairs if reach.is_hopeless(*pair)]
+            if hopeless and now - self._since >= self._timeout:
+                self._call = -1
+                return self._loss(members, hopeless)
+            if stalled := [pair for pair in pairs if reach.has_stood(*pair)]:
+                reach.stall(stalled, call)
+                self.stalls += 1
+                return self._strike(now, f"Trying other links, since {_describe(stalled)}.")
+        if reach.has_news and now >= self._thought_at + _RETHINK_SECONDS:
+            self._thought_at, reach.has_news = now, False
+            return self._rethink(members, now)
+        return None
+
+    def _rethink(self, members: Sequence[Member], now: float) -> str | None:
+        assert self._laid
+        reach, (graph, links, branches) = self.reach, self._laid
+        if reach.uses_down_link(members, branches):
+            return self._strike(now, "Some nodes cannot call each other. Trying other links.")
+        if reach.forwards_needlessly():
+            return self._strike(now, "Found a direct link in place of a forwarded one.")
+        if not links.parts.any():
+            return None
+        latest = reach.links(graph, members)
+        if len(np.unique(latest.parts)) < len(np.unique(links.parts)):
+            return "Found more links that work."
+        is_exhausted = not self._forwards and reach.is_tried(members, links.doubted)
+        if is_exhausted and not reach.is_tried(members, latest.doubted):
+            return "Trying more links."
+        return None
+
+    def _strike(self, now: float, text: str) -> str:
+        self._strikes, self._struck_at = self._strikes + 1, now
+        return text
+
+    def _is_steady(self, member: Member, now: float) -> bool:
+        """Silence is the timeout's business. A node that has just woken is not blamed either."""
+        return now - member.heard < 2 * self._beat and now - member.steady_since > self._patience
+
+    def _blocked(self, serving: Serving, now: float) -> _Pairs:
         """Pairs of a member that is alive and one that hears nothing from it."""
-        members, epoch = serving.members, serving.epoch
-        patience = min(_PATIENCE_SECONDS * 2 ** min(self._strikes, 30), self._timeout / 2)
+        members, patience = serving.members, self._patience
         return [
             (members[peer], member)
             for member in members
-            if member.status.epoch == epoch and member.status.unheard_seconds > patience
+            if member.status.epoch == serving.epoch and member.status.unheard_seconds > patience
             for peer in member.status.missing
-            # Silence is the timeout's business. A node that has just woken is not blamed either.
             if 0 <= peer < len(members)
-            and now - members[peer].heard < 2 * self._beat
-            and now - members[peer].steady_since > patience
+            and self._is_steady(members[peer], now)
+            and not members[peer].status.is_busy
         ]
 
-    def count(self, pairs: list[tuple[Member, Member]], now: float) -> str | None:
-        """The member to give up, once the same call has been blocked for the timeout."""
-        call = min(deaf.status.round for _, deaf in pairs)
-        if call != self._call:
-            self._call, self._since, self._strikes = call, now, 0
-            self._blame.clear()
-            self._partners.clear()
-        self.salt += 1
-        self._strikes += 1
-        for mute, deaf in pairs:
-            # Of two, the one that cannot be reached is likelier to have the wrong address.
-            self._blame.update({mute.name: 2, deaf.name: 3})
-            self._partners[mute.name].add(deaf.name)
-            self._partners[deaf.name].add(mute.name)
-        name = max(self._blame, key=lambda name: (len(self._partners[name]), self._blame[name]))
-        # While it is always the same pair, more trees may yet show which of the two is at fault.
-        is_clear = len(self._partners[name]) > 1
-        if self._strikes < (3 if is_clear else 7) or now - self._since < self._timeout:
-            return None
-        self._call = -1
-        return name
+    def _loss(self, members: Sequence[Member], pairs: _Pairs) -> Loss:
+        assert self._laid
+        parts = self.reach.links(self._laid.graph, members).parts
+        lost = [members[at] for at in np.flatnonzero(parts != np.bincount(parts).argmax()).tolist()]
+        if not lost:  # `mix` needs that very link
+            ends = [one for pair in pairs for one in pair]
+            blame = Counter(one.name for one in ends)
+            lost = [max(ends, key=lambda one: (blame[one.name], self.reach.is_unreachable(one)))]
+        way_out = "Open a port on one of those hosts, with --bind and --advertise"
+        way_out += "." if self._forwards else ", or give the coordinator --forward."
+        how = f"got cut off: {_describe(pairs)}"
+        return Loss([one.name for one in lost], how, way_out)
 
 
-def describe(pairs: list[tuple[Member, Member]]) -> str:
+def _describe(pairs: _Pairs) -> str:
     shown = (f"node {a.name} cannot reach node {b.name} at {b.hello.address}" for a, b in pairs[:4])
     return "; ".join(shown) + (f"; and {len(pairs) - 4} more" if len(pairs) > 4 else "")

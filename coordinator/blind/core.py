@@ -5,6 +5,7 @@ It hears heartbeats and counts, and never a value. What a change means for the c
 
 import enum
 import math
+from collections.abc import Container
 
 from ...errors.wording import nodes
 from ...monitor.monitor import Verdict
@@ -15,10 +16,10 @@ from ...wire.codec import PeerError
 from ..journal import Journal
 from ..membership import Farewell, Loss, Membership
 from ..roster import Member, Presence
-from .blockages import describe
 from .epochs import SEARCHING, Epochs
 from .lateness import Patience, late, waited_call
 from .leavers import Leaver, Leavers
+from .overview import overview
 from .pace import Pace
 from .states import Blocked, Gathering, Searching, Serving, TooFew
 
@@ -27,6 +28,7 @@ FINISHED = Verdict("finished")
 _CHECK_SECONDS = 0.05
 # A node whose connection was reset is back within this time, and is not taken for dead.
 _RECONNECT_SECONDS = 0.25
+_HIDDEN_BEATS = 2
 
 
 class _Life(enum.Enum):
@@ -60,6 +62,7 @@ class BlindCoordinator:
         self._checked_at, self._setbacks = now, 0
         self._told: TooFew | None = None
         self.pace = Pace()
+        self.hidden: Container[str] = ()  # addresses that the server has tried and never reached
 
     @property
     def calls(self) -> int:
@@ -80,7 +83,7 @@ class BlindCoordinator:
 
     @property
     def faults(self) -> int:
-        return self.membership.losses + self._epochs.blockages.salt + self._setbacks
+        return self.membership.losses + self._epochs.blockages.stalls + self._setbacks
 
     @property
     def wake_at(self) -> float:
@@ -108,6 +111,9 @@ class BlindCoordinator:
     # Events.
 
     def receive(self, route: bytes, message: m.Message, now: float) -> None:
+        if isinstance(message, m.Query):
+            self.membership.post(route, overview(self._epochs, [*self.roster], self.awaited))
+            return
         member = self.membership.hear(route, message, now)
         if member and isinstance(message, m.Status | m.Leave):
             self.pace.hear(member.name, message.effort)
@@ -125,6 +131,8 @@ class BlindCoordinator:
                 self._checked_at = -math.inf  # it may be the last to come to a gate
         elif isinstance(message, m.Standing):
             self._epochs.take_standing(member, message)
+        elif isinstance(message, m.Reach):
+            self._epochs.take_reach(member, message)
         elif isinstance(message, m.Leave):
             self._leavers[member.name] = Leaver(message, now)
             self._release_leavers()
@@ -298,7 +306,13 @@ class BlindCoordinator:
     def _check_members(self) -> None:
         membership, now = self.membership, self.membership.now
         closed = (one for one in self.roster if one.presence is Presence.CLOSED)
-        if dead := [one for one in closed if now - one.closed_at > _RECONNECT_SECONDS]:
+        # A NAT that has forgotten a connection resets it, and its node learns that a beat later.
+        hidden, more = self.hidden, _HIDDEN_BEATS * membership.beat_seconds
+        if dead := [
+            one
+            for one in closed
+            if now - one.closed_at > _RECONNECT_SECONDS + more * (one.hello.address in hidden)
+        ]:
             self.ended(dead)
         elif loss := membership.silent():
             heirs = self._epochs.heirs()
@@ -330,18 +344,16 @@ class BlindCoordinator:
             self.membership.post(member.route, m.Ask())
 
     def _check_links(self) -> None:
-        state, blockages, now = self._epochs.state, self._epochs.blockages, self.membership.now
-        if not (isinstance(state, Serving) and (pairs := blockages.find(state, now))):
-            return
-        if (name := blockages.count(pairs, now)) is None:
-            self._journal.add(f"Trying other links, since {describe(pairs)}.")
+        state, membership = self._epochs.state, self.membership
+        found = isinstance(state, Serving) and self._epochs.blockages.check(state, membership.now)
+        if isinstance(found, str):
+            self._journal.add(found)
             self._epochs.change()
-            return
-        way_out = "Open the port between those hosts, or give that node --advertise HOST."
-        loss = Loss([name], f"is cut off: {describe(pairs)}", way_out)
-        refusal = m.Refuse(text=f"{loss} {way_out}"[:1000], bad_input=False)
-        self.membership.post(self.roster.members[name].route, refusal)
-        self._lose(loss, has_ended=True, final=True)
+        elif found:
+            refusal = m.Refuse(text=f"{str(found)[:800]} {found.way_out}", bad_input=False)
+            for name in found.names:
+                membership.post(self.roster.members[name].route, refusal)
+            self._lose(found, has_ended=True, final=True)
 
     def _check_lateness(self) -> None:
         """Not before the first call or step, or after a loop's last. Programs load or save then."""

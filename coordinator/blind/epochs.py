@@ -44,7 +44,9 @@ class Epochs:
         self._plan, self._membership, self._roster = plan, membership, membership.roster
         self.state: State = Gathering()
         self.history = History()
-        self.blockages = Blockages(membership.timeout, membership.beat_seconds)
+        self.blockages = Blockages(
+            membership.timeout, membership.beat_seconds, forwards=plan.forwards
+        )
         self._aside: dict[int, int] = {}  # by token, with the loop that it was last told of
         self._halts = 0
 
@@ -104,6 +106,10 @@ class Epochs:
             self.state.standings[member.name] = standing
             member.expect(m.Status(round=standing.round, progress=standing.progress))
             self._resume(self.state)
+
+    def take_reach(self, member: Member, reach: m.Reach) -> None:
+        if isinstance(state := self.state, Serving) and reach.epoch == state.epoch:
+            self.blockages.reach.hear(state.members, member, reach)
 
     def set_aside(self, member: Member) -> None:
         """It is told with the next lineup. The caller calls `change`."""
@@ -283,9 +289,9 @@ class Epochs:
             self.state = Blocked(membership.now, str(error))
             return
         members = [self._roster.members[name] for name in network.names]
-        number, bits = membership.new_epoch(after=history.epoch), self._plan.options.bits or 0
-        salt = self.blockages.salt
-        message = lineup(number, members, network, at, gate, history.lineage, salt=salt, bits=bits)
+        number = membership.new_epoch(after=history.epoch)
+        wiring = self.blockages.lay(network.sequence.union(), members, membership.now)
+        message = lineup(number, members, network, at, gate, history.lineage, wiring, self._plan)
         history.record(message)
         membership.counted()
         self.state = Serving(number, members, gate)

@@ -21,10 +21,12 @@ class Leavers(dict[str, Leaver]):
         return [one for one in inside if one.name not in self and 0 <= one.status.round < last]
 
     def free(self, inside: Sequence[Member], before: float) -> list[str]:
-        """Those that may go. One that has waited since `before` goes in any case."""
-        least = min((one.status.round for one in self.behind(inside)), default=None)
+        """Those that may go. One that has waited since `before` goes too, unless bytes move."""
+        behind = self.behind(inside)
+        least = min((one.status.round for one in behind), default=None)
+        is_slow = any(one.status.is_busy for one in behind)
         return [
             name
             for name, one in self.items()
-            if least is None or one.message.round <= least or one.since < before
+            if least is None or one.message.round <= least or (one.since < before and not is_slow)
         ]

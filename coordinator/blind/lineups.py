@@ -3,14 +3,16 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
+from ...plan.blind import BlindPlan
 from ...protocols.tuning import coded_gain
 from ...topology.network import Network
 from ...topology.sequences import Cycle, Mobile
 from ...topology.spectrum import laplacian_extremes
-from ...topology.trees import averaging_trees, handovers, routes
+from ...topology.trees import handovers, routes
 from ...wire.messages import MAX_LINEAGE, Lineage, Lineup, Recipe, Standing
 from ...wire.packed import Packed
 from ..roster import Member
+from .blockages import Wiring
 from .gates import Gate
 
 
@@ -65,19 +67,18 @@ def lineup(
     at: Resumption,
     gate: Gate,
     lineage: Lineage,
-    *,
-    salt: int,
-    bits: int,
+    wiring: Wiring,
+    plan: BlindPlan,
 ) -> Lineup:
     """`members` are in the network's order."""
-    graph, names, takers = network.sequence.union(), network.names, set(gate.takers)
+    graph, names, takers = wiring.working, network.names, set(gate.takers)
     done = [-1 if name in takers else at.done.get(name, -1) for name in names]
     sources = givers = [-1] * network.n
     if wanting := [index for index, count in enumerate(done) if count == at.replayed >= 0]:
         holding = set(at.holders)
         sources = routes(graph, [i for i, name in enumerate(names) if name in holding], wanting)
     if takers:
-        givers = handovers(graph, [i for i, name in enumerate(names) if name not in takers], salt)
+        givers = handovers(graph, [i for i, name in enumerate(names) if name not in takers])
     # A node may have run ahead before it was dropped, and its count must not go back.
     counts = (one.status.round + one.status.progress.shift for one in members if one.name in takers)
     return Lineup(
@@ -88,15 +89,18 @@ def lineup(
         addresses=tuple(member.hello.address for member in members),
         tokens=tuple(member.token for member in members),
         done=tuple(done),
-        trees=Packed.of(averaging_trees(graph, salt)),
+        trees=Packed.of(wiring.trees),
         replayed=at.replayed,
         sources=tuple(sources),
-        recipe=_recipe(network, bits),
+        recipe=_recipe(network, plan.options.bits or 0),
         shift=max([at.shift, *(count - at.first for count in counts)]),
         lineage=(*lineage, (number, at.first))[-MAX_LINEAGE:],
         loop=gate.loop,
         gate=gate.step,
         givers=tuple(givers),
+        doubted=Packed.of(wiring.doubted),
+        dial_seconds=wiring.dial_seconds,
+        forwards=plan.forwards,
     )
 
 

@@ -28,7 +28,8 @@ class BlindServer(Server):
         self.core = BlindCoordinator(
             plan, time.monotonic(), first_epoch(), join_timeout=join_timeout, hosted=hosted, job=job
         )
-        super().__init__(self.core, bind, plan.options.secret_file, insecure=insecure)
+        secret = plan.options.secret_file
+        super().__init__(self.core, bind, secret, insecure=insecure, forwards=plan.forwards)
 
     def serve(self) -> Iterator[list[str]]:
         """Run until the core closes. Many times a second, gives the events that are new."""
@@ -38,7 +39,9 @@ class BlindServer(Server):
                 if look_around:
                     # A node that is alive after all still listens for its neighbours.
                     suspects = {one.hello.address: one for one in core.cut_off}
-                    closed = probes.closed_among(suspects, time.monotonic())
+                    everyone = {one.hello.address for one in core.roster}
+                    closed = probes.closed_among(suspects, everyone, time.monotonic())
+                    core.hidden = probes.hidden
                     core.ended([suspects[address] for address in closed])
                     yield journal.take_unread()
         yield journal.take_unread()

@@ -1,6 +1,7 @@
 """What a blind coordinator is doing about its members."""
 
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 from ...wire.messages import Standing
 from ..roster import Member
@@ -11,16 +12,21 @@ from .gates import Gate
 class Gathering:
     """It waits for the first members, or for those of an earlier coordinator."""
 
+    label: ClassVar[str] = "gathering members"
+
 
 @dataclass(frozen=True)
 class Searching:
     """It has lost touch with all the members, which may be going on without it."""
+
+    label: ClassVar[str] = "searching for the members"
 
 
 @dataclass(frozen=True)
 class Halting:
     """It has asked all how far they have come."""
 
+    label: ClassVar[str] = "changing members"
     number: int
     since: float  # when calls came to a stop
     standings: dict[str, Standing] = field(default_factory=dict[str, Standing])
@@ -28,6 +34,7 @@ class Halting:
 
 @dataclass(frozen=True)
 class Serving:
+    label: ClassVar[str] = "serving"
     epoch: int
     members: list[Member]  # in the lineup's order
     gate: Gate
@@ -37,6 +44,7 @@ class Serving:
 class Blocked:
     """The members cannot go on as they are, so they wait for one that is away."""
 
+    label: ClassVar[str] = "waiting for a node that is away"
     since: float
     problem: str = ""  # with the graph that they are left with
 
@@ -45,6 +53,7 @@ class Blocked:
 class TooFew:
     """There are fewer members than --min-nodes, or one that is needed is still on its way."""
 
+    label: ClassVar[str] = "waiting for more members"
     since: float
     problem: str  # empty in that case, which may take any time
 

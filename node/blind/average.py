@@ -219,6 +219,8 @@ class LongAverage(Average):
 
     def _begin(self, low: Branch) -> None:
         self._next, self._sealed = 0, b""
+        if not self._is_wide:
+            self._at.peers.call_all_branches()
         self._open_window()
 
     def _opened(self) -> range:

@@ -48,6 +48,7 @@ class Epochs:
         self._transport = session.transport
         self.state: Unlinked | Linked = Unlinked(self._transport.now())
         self.views: list[View] = []  # the latest last, after those that hold for calls before it
+        self._peers: Peers | None = None  # whose connections stay open until the next lineup
 
     @property
     def last_epoch(self) -> int:
@@ -101,9 +102,11 @@ class Epochs:
             flexible=False,
             done=0,
         )
+        if self._peers:
+            self._peers.ways.close()
         self._transport.forget_neighbours()
         ledger.inbox.clear()
-        peers = Peers(self._transport, view, self._traffic)
+        peers = self._peers = Peers(self._transport, view, self._traffic)
         gifts = Gifts(peers, lineup, ledger.place)
         self.state = Linked(self._transport.now(), peers, gifts, lineup.loop, lineup.gate)
         return self.state

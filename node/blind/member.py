@@ -24,6 +24,7 @@ from .coded import CodedMixer
 from .epochs import Epochs, Linked
 from .express import express
 from .few_bits import few_bits, spell_bits
+from .heartbeat import Heartbeat
 from .ledger import Ledger
 from .meter import Meter
 from .mix import Mix
@@ -35,8 +36,6 @@ from .steps import Stepper
 _TEND_SECONDS = 0.05
 # After a long pause of its own, a node listens this long for word that it was dropped.
 _DOUBT_BEATS = 2
-# A peer that is well is heard in every second beat at least.
-_UNHEARD_BEATS = 3
 _NOTES_BETWEEN_CALLS = 1000
 # A program that ends with an error waits no longer than this to be let go.
 _HURRIED_SECONDS = 2.0
@@ -60,9 +59,12 @@ class BlindMember(Member):
         self._grid = Grid(self.welcome.q, self.welcome.name) if self.welcome.q else None
         # That the cluster is likely to have. A call is cut once, whoever the members then are.
         self._trees = self.welcome.nodes if self.welcome.nodes <= MAX_STARS else 2
-        self._receivers = self._new_receivers()
-        self._tended_at = self._beat_at = self._transport.now()
-        self._waiting_since: float | None = None  # for a call, or at the top of a step
+        self._receivers: list[Receiver] = []  # of this epoch: for long notes, and for short ones
+        self._heartbeat = Heartbeat(
+            session, self._ledger, self._epochs, self._calls, self._meter.effort
+        )
+        self._tended_at = self._transport.now()
+        self._transport.board()  # neighbours may call before this node has its lineup
         self._has_company = self.welcome.nodes > 1  # until it has been told that it is alone
 
     @property
@@ -148,6 +150,8 @@ class BlindMember(Member):
             while session.bond is Bond.LEAVING and not session.failure and now() < deadline:
                 session.wait(neighbours=self._is_linked, seconds=_TEND_SECONDS)
                 self._tend()
+                if not error and self._heartbeat.report().is_busy:
+                    deadline = now() + self._timeout + 1
             if not (session.bond is Bond.RELEASED or session.failure):
                 self._transport.linger()
 
@@ -157,7 +161,7 @@ class BlindMember(Member):
         session, now, calls = self.session, self._transport.now, self._calls
         ledger, epochs = self._ledger, self._epochs
         with session.lock:
-            self._waiting_since = began = now()
+            self._heartbeat.waiting_since = began = now()
             if began >= self._tended_at + _TEND_SECONDS:
                 self._tend()
             if session.failure:
@@ -212,7 +216,7 @@ class BlindMember(Member):
 
     def _end_call(self) -> None:
         self._calls.end()
-        self._waiting_since = None
+        self._heartbeat.waiting_since = None
 
     def _move_on(self) -> None:
         self._end_call()
@@ -279,17 +283,17 @@ class BlindMember(Member):
         """Outside any call. The coordinator hears of it at once."""
         session = self.session
         with session.lock:
-            self._waiting_since = self._transport.now()
+            self._heartbeat.waiting_since = self._transport.now()
             try:
                 self._heed()
                 if not is_over():
-                    session.tell(self._report())
+                    session.tell(self._heartbeat.report())
                 while not is_over():
                     session.check(self.finished)
                     session.wait(neighbours=self._is_linked, seconds=self._beat / 2)
                     self._tend()
             finally:
-                self._waiting_since = None
+                self._heartbeat.waiting_since = None
 
     def _wait(self) -> None:
         """In a call: until a neighbour's note has come, or something else has changed."""
@@ -327,18 +331,11 @@ class BlindMember(Member):
                 calls.take(data)
             if self._transport.now() > now + self._beat / 2:
                 break
-        if call and call.is_hopeless and self._stuck_seconds(now) > 2 * self._beat:
+        if call and call.is_hopeless and self._heartbeat.stuck_seconds(now) > 2 * self._beat:
             # By now the node that gave it up would have said why.
             text = f"Another node has given up call {self.finished + 1:,}, or made it as mix."
             calls.spread(done, Failure(text, text, bad_input=False))
-        if now >= self._beat_at:
-            self._beat_at = now + self._beat
-            state.peers.beat(done, call.digest if call else 0, calls.awaited(state))
-
-    def _stuck_seconds(self, now: float) -> float:
-        """How long it has waited in its present state."""
-        since = self._waiting_since
-        return 0.0 if since is None else now - max(since, self._epochs.state.since)
+        self._heartbeat.tend(state, now)
 
     # The coordinator.
 
@@ -346,17 +343,17 @@ class BlindMember(Member):
         session, epochs = self.session, self._epochs
         if session.count is not None:
             self._ledger.begin_at(session.count)
-        self._report()
+        self._heartbeat.report()
         for command in session.commands():
             if isinstance(command, m.Ask):
-                session.tell(self._report())
+                session.tell(self._heartbeat.report())
             elif isinstance(command, m.Halt):
                 shift = self._calls.hold()
                 epochs.halt()
                 session.tell(self._ledger.standing(command.epoch, epochs.last_epoch, shift))
             elif isinstance(command, m.Aside):
                 epochs.set_aside(command)
-                session.tell(self._report())
+                session.tell(self._heartbeat.report())
             elif isinstance(command, m.Open):
                 epochs.open(command)
             elif isinstance(command, m.Lineup):
@@ -368,33 +365,9 @@ class BlindMember(Member):
             self._ledger.begin_at(session.count)
 
     def _link(self, linked: Linked) -> None:
-        self._receivers = self._new_receivers()  # the host may have a new address
+        seconds = self.session.deaf_seconds
+        self._receivers = [linked.peers.ways.receiver(short, seconds) for short in (False, True)]
         if not (self._grid or self.welcome.bits):
             view, receive = self._epochs.views[-1], self._receivers[True]
             self._express = express(view, linked.peers, self._ledger, receive, self._calls.take)
         self._calls.resume(linked)
-
-    def _new_receivers(self) -> tuple[Receiver, Receiver]:
-        """For long notes, and for short ones."""
-        return self.session.receiver(False), self.session.receiver(True)
-
-    def _report(self) -> m.Status:
-        now, state, since = self._transport.now(), self._epochs.state, self._waiting_since
-        progress, epoch, unheard = self._ledger.progress(), 0, dict[int, float]()
-        if type(state) is Linked:
-            epoch, silences = state.peers.epoch, state.peers.silences(self._calls.awaited(state))
-            unheard = {peer: s for peer, s in silences.items() if s > _UNHEARD_BEATS * self._beat}
-        waited = 0.0 if since is None else now - since
-        status = m.Status(
-            epoch=epoch,
-            round=self._ledger.done,
-            waited_seconds=max(waited, 1e-9 * (since is not None or progress.is_between_steps)),
-            missing=tuple(unheard),
-            unheard_seconds=max(unheard.values(), default=0.0),
-            progress=progress,
-            effort=self._meter.effort(),
-        )
-        needs_coordinator = not epoch or progress.is_between_steps
-        stuck = self._stuck_seconds(now) if needs_coordinator else status.unheard_seconds
-        self.session.report(status, stuck)
-        return status

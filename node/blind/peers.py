@@ -10,13 +10,17 @@ from dataclasses import dataclass
 from ...wire.calls import Down, Note, Pulse
 from ...wire.codec import Bytes, PeerError, encode
 from ..member import Traffic
-from ..transport import Sender, Transport
+from ..transport import Transport
 from .view import View
+from .ways import Way, Ways
+
+# In a second, and for each link. Anything past this is more than pulses.
+_BULK_BYTES, _PULSE_BYTES = 500, 100
 
 
 @dataclass(slots=True)
 class Link:
-    send: Sender
+    way: Way
     heard_at: float
     sent: int = 0
     got: int = 0
@@ -27,11 +31,20 @@ class Link:
 
 class Peers:
     def __init__(self, transport: Transport, view: View, traffic: Traffic) -> None:
-        self._traffic = traffic
+        self._traffic, self.ways = traffic, Ways(transport, view.lineup, view.me)
         self.epoch, self.me = view.lineup.epoch, view.me
         self._transport, self._addresses = transport, view.lineup.addresses
         self._parents = [branch.parent for branch in view.branches]
         self.links: dict[int, Link] = {}
+        self._uncalled = {peer for up, children in view.branches for peer in (up, *children)}
+        self._gauged_at, self.busy_until = transport.now(), 0.0
+        for peer in view.partners():
+            self.ways.call(peer)
+
+    def call_all_branches(self) -> None:
+        """Only long values need them."""
+        while self._uncalled:
+            self.ways.call(self._uncalled.pop())
 
     def send(self, peers: Iterable[int], note: Note) -> None:
         self.pass_on(peers, encode(note))
@@ -39,7 +52,7 @@ class Peers:
     def pass_on(self, peers: Iterable[int], data: Bytes) -> None:
         for peer in peers:
             link = self.links.get(peer) or self._open(peer)
-            link.send(data)
+            link.way.send(data)
             link.sent += 1
             self._traffic.bytes_sent += len(data)
 
@@ -61,14 +74,31 @@ class Peers:
             self._open(peer)
         now = self._transport.now()
         for peer, link in self.links.items():
-            if link.sent == link.sent_before:
+            if link.sent == link.sent_before and link.way.waiting is None:
                 self.send([peer], Pulse("pulse", self.epoch, done, self.me, link.sent, digest))
             if link.got > link.got_before:
                 link.heard_at = now
             link.sent_before, link.got_before = link.sent, link.got
 
+    def gauge(self, beat_seconds: float, credit_seconds: float) -> int:
+        """The bytes that have arrived. While long notes are moving, no link counts as silent.
+
+        Where connections share a slow line, one may get nothing through for a long time. So that
+        holds for `credit_seconds` more.
+        """
+        flow, now = self.ways.flow(), self._transport.now()
+        seconds, self._gauged_at = now - self._gauged_at, now
+        pulses = _PULSE_BYTES * (len(self.links) + 1) * (1 + seconds / beat_seconds)
+        if credit_seconds and max(flow.received, flow.delivered) > _BULK_BYTES * seconds + pulses:
+            self.busy_until = now + beat_seconds + credit_seconds
+        if now < self.busy_until:
+            for link in self.links.values():
+                link.heard_at = now
+        return flow.received
+
     def excuse(self) -> None:
         """This node has not been listening, so the others' silence counts from now."""
+        self.ways.excuse()
         for link in self.links.values():
             link.heard_at = self._transport.now()
 
@@ -81,6 +111,5 @@ class Peers:
     def _open(self, peer: int) -> Link:
         if not 0 <= peer < len(self._addresses) or peer == self.me:
             raise PeerError("a note from no member")
-        send = self._transport.sender(self._addresses[peer])
-        link = self.links[peer] = Link(send, self._transport.now())
+        link = self.links[peer] = Link(self.ways.open(peer), self._transport.now())
         return link

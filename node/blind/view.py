@@ -68,6 +68,8 @@ class View:
             or not -1 <= trees.min() <= trees.max() < n
         ):
             raise PeerError("a lineup with the wrong trees")
+        if lineup.doubted.shape[1:] != (2,) or lineup.doubted.code == "f8":
+            raise PeerError("a lineup with the wrong pairs")
         self.lineup, self.first, self.names = lineup, lineup.round, lineup.names
         me = self.me = lineup.tokens.index(token)
         self.branches = [Branch(int(up[me]), np.flatnonzero(up == me).tolist()) for up in trees]
@@ -86,6 +88,12 @@ class View:
         self.own_copies: dict[int, Copy] = {}
         self.copies: dict[int, dict[int, Copy]] = {}
         self._rounds: dict[int, Round] = {}
+
+    def partners(self) -> set[int]:
+        """Those with which it may exchange notes whatever the calls are."""
+        givers, sources, me = self.lineup.givers, self.lineup.sources, self.me
+        takers = (node for node, giver in enumerate(givers) if giver == me)
+        return {*self.near, *self.sinks, *takers, givers[me], sources[me]} - {-1}
 
     def outlive(self, latest: "View") -> None:
         """This epoch still holds for calls before the latest's first."""

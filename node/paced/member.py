@@ -48,6 +48,7 @@ class _Epoch:
 class PacedMember(Member):
     def __init__(self, session: Session, protocol: Protocol | None) -> None:
         super().__init__(session)
+        session.transport.open_inlet()
         self._own_protocol, self.done = protocol, -1
         self._over: str | None = None  # why no more averages will come
         self._names: Sequence[str] = ()
@@ -192,7 +193,7 @@ class PacedMember(Member):
             raise PeerError("a start of the wrong shape")
         if start.reconnect:
             session.transport.forget_neighbours()
-        receive = session.receiver(width < 4096)
+        receive = session.transport.receiver(width < 4096, session.deaf_seconds)
         exchanges = Exchanges(receive, session, start.epoch, start.index, width)
         neighbours = Neighbours(session.transport, start.index)
         runner = (

@@ -15,6 +15,7 @@ from qconsensus.coordinator.blind.core import BlindCoordinator
 from qconsensus.errors import ConsensusError
 from qconsensus.node.blind import average, pieces
 from qconsensus.wire.calls import Pulse, decode_note
+from qconsensus.wire.lines import KNOCK
 
 from .world import HUB, Host, World
 
@@ -68,21 +69,17 @@ class BlindHost(Host):
     def _keep(self):
         pass
 
-    def sender(self, address):
-        send = super().sender(address)
-
-        def counted(data):
-            if self.notes_left is not None and not isinstance(decode_note(data), Pulse):
-                self.notes_left -= 1
-                if self.notes_left < 0:
-                    self.kill()
-                    self.world.scheduler.switch()
-            pair = frozenset((self.name, self.world.hosts[address].name))
-            self.world.links.add(pair)
-            if pair not in self.world.blocked:
-                send(data)
-
-        return counted
+    def sends(self, peer, data):
+        if peer.name == HUB or data[: len(KNOCK)] == KNOCK:
+            return True
+        if self.notes_left is not None and not isinstance(decode_note(data), Pulse):
+            self.notes_left -= 1
+            if self.notes_left < 0:
+                self.kill()
+                self.world.scheduler.switch()
+        self.world.links.add(pair := frozenset((self.name, peer.name)))
+        self.world.seen.append((peer, data))
+        return pair not in self.world.blocked
 
 
 class BlindWorld(World):
@@ -103,6 +100,9 @@ class BlindWorld(World):
         for name in self.plan.start.names:
             self.at(self.random.uniform(0, 0.2), self.start_node, name)
 
+    def from_a_stranger(self, data):
+        return b"stranger", data
+
     def new_core(self, first_epoch):
         # A successor's first number need not be above its predecessor's.
         return BlindCoordinator(self.plan, self.time, self.random.randrange(1, 10**6))
@@ -116,9 +116,7 @@ class BlindWorld(World):
         if core := self.core:
             core.membership.bounce(connection.route)
             hosts = {one.name: self.hosts[one.hello.address] for one in core.cut_off}
-            gone = [
-                n for n, host in hosts.items() if not host.alive and self.reaches(host.name, HUB)
-            ]
+            gone = [n for n, host in hosts.items() if not host.alive and self.can_call(HUB, n)]
             core.ended([core.roster.members[name] for name in gone])
             self._settle()
 

@@ -8,7 +8,7 @@ import subprocess
 
 
 def can_make_hosts():
-    return all(map(shutil.which, ("ip", "nft"))) and os.geteuid() == 0
+    return all(map(shutil.which, ("ip", "nft", "conntrack"))) and os.geteuid() == 0
 
 
 def ip(*words):
@@ -29,6 +29,42 @@ def cut(places, pairs):
         firewall(place, *(f"ip saddr 10.77.0.{a + 1} drop" for a, b in pairs if b == sink))
 
 
+def only_call_out(place):
+    firewall(place, 'iifname != "lo" tcp flags & (syn | ack) == syn drop')
+
+
+@contextlib.contextmanager
+def behind_nat(gateway):
+    """A host at 192.168.1.2, as in every home, whose calls go out from the gateway's address."""
+    outer, inner = gateway[-1], f"{gateway[-1]}-in"
+    ip("netns", "add", inner)
+    try:
+        ip("-n", inner, "link", "add", "home", "type", "veth", "peer", "home", "netns", outer)
+        for k, name in enumerate((outer, inner), 1):
+            ip("-n", name, "address", "add", f"192.168.1.{k}/24", "dev", "home")
+            ip("-n", name, "link", "set", "home", "up")
+        ip("-n", inner, "link", "set", "lo", "up")
+        ip("-n", inner, "route", "add", "default", "via", "192.168.1.1")
+        subprocess.run([*gateway, "sh", "-c", "echo 1 > /proc/sys/net/ipv4/ip_forward"], check=True)
+        firewall(gateway, 'iifname "home" masquerade random', hook="postrouting", kind="nat")
+        yield (*gateway[:-1], inner)
+    finally:
+        ip("netns", "delete", inner)
+
+
+def readdress(place, old, new):
+    """Host `old` gets the address of host `new`."""
+    for verb, k in (("delete", old), ("add", new)):
+        ip("-n", place[-1], "address", verb, f"10.77.0.{k}/24", "dev", f"link{old}")
+
+
+def limit(place, k, rate):
+    """Both directions of the link of host k."""
+    for name, device in ((place[-1], f"link{k}"), (place[-1].split("-")[0] + "-0", f"port{k}")):
+        bucket = "root", "tbf", "rate", rate, "burst", "64kb", "latency", "50ms"
+        ip("netns", "exec", name, "tc", "qdisc", "add", "dev", device, *bucket)
+
+
 @contextlib.contextmanager
 def hosts(count, rate=None):
     """For each host, the words that run a command on it.
@@ -36,7 +72,7 @@ def hosts(count, rate=None):
     Host k, from 1, has 10.77.0.k, fd77::k and fe80::k on a device of its own name, link<k>. `rate`
     limits each link in both directions.
     """
-    switch, *names = (f"qc{secrets.token_hex(4)}-{k}" for k in range(count + 1))
+    switch, *names = map(f"qc{secrets.token_hex(4)}-{{}}".format, range(count + 1))
     with contextlib.ExitStack() as stack:
         for name in (switch, *names):
             ip("netns", "add", name)
@@ -52,7 +88,6 @@ def hosts(count, rate=None):
                 ip("-n", name, "address", "add", f"{prefix}::{k}/64", "dev", link, "nodad")
             for device in (link, "lo"):
                 ip("-n", name, "link", "set", device, "up")
-            for place, device in ((name, link), (switch, port)) if rate else ():
-                limit = "root", "tbf", "rate", rate, "burst", "64kb", "latency", "50ms"
-                ip("netns", "exec", place, "tc", "qdisc", "add", "dev", device, *limit)
+            if rate:
+                limit([name], k, rate)
         yield [("ip", "netns", "exec", name) for name in names]

@@ -84,10 +84,11 @@ class Host:
             self.world.watch(self)
 
     def _flush(self):
-        for address, word in self.core.take_outbox():
+        for address, peer, word in self.core.take_outbox():
             if isinstance(word, Beat | Seek) and not word.address:
                 word = structs.replace(word, address=self.address)
-            self.world.carry(self, address, word)
+            if self.world.can_send(self, address, peer):
+                self.world.carry(self, address, word)
         if self.core.wake_at < self._alarm_at:
             self._alarm_at = self.core.wake_at
             self.world.at(max(self._alarm_at, self.world.time), self._wake, self._alarm_at)
@@ -99,6 +100,8 @@ class MeshWorld:
         self.loss, self.late_beats, self.repeats = loss, late_beats, repeats
         self.hosts = {}
         self.cut_off = set()  # the addresses on one side of a partition
+        self.hidden = set()  # addresses that cannot be called
+        self._called_at = {}
         self.watch = lambda host: None  # called whenever a node has acted
         self._events, self._ids = [], itertools.count()
 
@@ -117,6 +120,13 @@ class MeshWorld:
 
     def at(self, time, action, *arguments):
         heapq.heappush(self._events, (time, next(self._ids), action, arguments))
+
+    def can_send(self, sender, address, peer):
+        """To a hidden node, only by its token, and while a call of its own is open."""
+        if sender.address in self.hidden:
+            self._called_at[sender.core.me.token, address] = self.time
+        called_at = self._called_at.get((peer, sender.address), -math.inf)
+        return address not in self.hidden or self.time - called_at < TIMEOUT
 
     def carry(self, sender, address, word, answerable=True):
         data, chance = encode(word), self.random.random
@@ -180,5 +190,5 @@ def feed_a_mesh_node(data):
         with contextlib.suppress(PeerError):
             answer = core.receive(decode_word(each), now)
         core.advance(now + 0.5)
-        for word in filter(None, (answer, *(word for _, word in core.take_outbox()))):
+        for word in filter(None, (answer, *(word for *_, word in core.take_outbox()))):
             assert decode_word(encode(word)) == word

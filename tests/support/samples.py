@@ -58,6 +58,18 @@ MESSAGES = (
         loop=1,
         gate=7,
         givers=(-1, 0),
+        doubted=Packed.of(np.array([[0, 1]])),
+        dial_seconds=2.0,
+        forwards=True,
+    ),
+    m.Reach(epoch=3, reached=(1,), unreached=(2,), forwarded=(2,)),
+    m.Query(),
+    m.Overview(
+        state="serving",
+        members=(m.Listed("a", "h:1", 4, None, True),),
+        awaited=("a",),
+        links=(("a", "b", "one-way"),),
+        long_call="",
     ),
 )
 
@@ -87,6 +99,7 @@ WORDS = (
     mesh.Beat("beat", "h:2", 7, 1, 1, 1, 2, 1, False, _NEWS),
     mesh.Bye("bye", 7, 1, True),
     mesh.Query("query"),
+    mesh.Full("full", _CONTACT, False),
     mesh.Report(
         "report",
         "a",

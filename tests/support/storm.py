@@ -85,7 +85,13 @@ class Storm(BlindWorld):
             program = partial(
                 witness.with_steps, count=count, sizes=sizes, loops=loops, mixes=mixes
             )
-        super().__init__(blind_plan(Options.chosen(**options), n + 2), chance, program, pause=0.8)
+        plan = blind_plan(Options.chosen(**options), n + 2, forward=seed % 6 == 5)
+        super().__init__(plan, chance, program, pause=0.8)
+        if seed % 3 == 2:  # with --forward, any may be behind NAT, and otherwise every second one
+            names = [*plan.start.names, "x", "y"]
+            self.gateways = {
+                one: chance.randrange(3) for one in names[:: 1 if plan.forwards else 2]
+            }
         self.processes, self.calm_at, self._spare = [], 0, ["x", "y"]
         self.start_all()
         when = chance.uniform(1, 4)

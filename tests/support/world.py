@@ -18,6 +18,8 @@ from qconsensus.formats.one_value import node_value
 from qconsensus.node.connection import become_member
 from qconsensus.node.session import Session
 from qconsensus.wire.codec import PeerError, encode
+from qconsensus.wire.flows import STILL
+from qconsensus.wire.forwarding import Forwarder
 from qconsensus.wire.messages import Beat, decode
 
 MAX_SECONDS = 600
@@ -76,6 +78,86 @@ class Connection:
             self.reset()
 
 
+class Board:
+    """A blind host's `Switchboard`. A call gets through once the way is open, and may reconnect."""
+
+    def __init__(self, host):
+        self.host, self.world = host, host.world
+        self.calls = {}  # address, and what waits for a connection, by route
+        self.connections = {}  # with the pipe that leads away, the other board and its route
+
+    def dial(self, address):
+        route = next((r for r, (known, _) in self.calls.items() if known == address), None)
+        if route is None:
+            self.calls[route := b"c%d" % next(self.world.ids)] = address, deque()
+            self._connect(route)
+        return route
+
+    def hang_up(self, route):
+        self.calls.pop(route, None)
+        if found := self.connections.pop(route, None):
+            found[0].connection.broken = True
+
+    def send(self, route, data):
+        pipe, other, its_route = self.connections.get(route, (None, None, None))
+        if pipe and not pipe.connection.broken:
+            if self.host.sends(other.host, data):
+                pipe.send(other.host.deliver, other.host.from_neighbours, (its_route, data))
+        elif route in self.calls:
+            self.calls[route][1].append(data)
+            if self.connections.pop(route, None):
+                self._connect(route)
+        return route in self.calls or bool(pipe and not pipe.connection.broken)
+
+    def receiver(self, short, seconds):
+        return partial(self.host._receive, seconds)
+
+    def flow(self, routes):
+        return STILL
+
+    def keep_only(self, routes):
+        pass
+
+    def _connect(self, route):
+        world, me = self.world, self.host
+        if route not in self.calls or not me.alive:
+            return
+        address, waiting = self.calls[route]
+        other = world.tunnel_end if address == HUB else world.hosts[address]
+        if not (other.alive and world.can_call(me.name, other.name)):
+            world.at(world.time + 0.3, self._connect, route)
+            return
+        connection, its_route = Connection(world, me, other.name), b"%d" % next(world.ids)
+        self.connections[route] = connection.out, other.board(), its_route
+        other.board().connections[its_route] = connection.back, self, route
+        while waiting:
+            self.send(route, waiting.popleft())
+
+
+class TunnelEnd:
+    """What a coordinator's server does for --forward."""
+
+    name, from_neighbours = HUB, None
+
+    def __init__(self, world):
+        self.world, self.forwarder = world, Forwarder()
+        self._board, self.bytes = Board(self), 0
+
+    alive = property(lambda self: bool(self.world.core))
+
+    def board(self):
+        return self._board
+
+    def sends(self, peer, data):
+        self.bytes += len(data)
+        return True
+
+    def deliver(self, _, arrival):
+        if core := self.world.core:
+            for each in self.forwarder.take(*arrival, core.membership.epoch):
+                self._board.send(*each)
+
+
 class Host:
     """A node's process and its `Transport`."""
 
@@ -86,7 +168,7 @@ class Host:
         self.where = f"host{next(world.ids)}:1"
         self.from_coordinator, self.from_neighbours, self.outlets = deque(), deque(), {}
         self.control, self.alive, self.error = None, True, None
-        self.frozen_until = 0
+        self.frozen_until, self._board = 0, Board(self)
         self._wanted, self._wait = (), None
         world.hosts[self.where] = self
         self.session = Session(self, "coordinator", name, next(world.ids), "", self.patience)
@@ -131,7 +213,16 @@ class Host:
     def kill(self):
         self.alive = False
         self.control.close()
-        self.forget_neighbours()
+        self.break_links()
+
+    def break_links(self):
+        pipes = (pipe for pipe, _, _ in self._board.connections.values())
+        for connection in (*self.outlets.values(), *(pipe.connection for pipe in pipes)):
+            connection.broken = True
+
+    def sends(self, peer, data):
+        """False to lose it."""
+        return True
 
     def deliver(self, queue, data):
         queue.append(data)
@@ -177,6 +268,15 @@ class Host:
         if wait:
             self._block(0.05, self.from_coordinator)
         return self.from_coordinator.popleft() if self.from_coordinator else None
+
+    def hub(self):
+        return HUB
+
+    def board(self):
+        return self._board
+
+    def open_inlet(self):
+        pass
 
     def sender(self, address):
         peer = self.world.hosts[address]
@@ -227,6 +327,8 @@ class World:
         self.seen, self.faults = deque(maxlen=200), []
         self.core, self.closed = None, False
         self._events, self._routes, self._cuts = [], {}, {}
+        self.gateways = {}  # by name. A host behind one can be called only from behind the same
+        self.tunnel_end = TunnelEnd(self)
 
     def cut(self, sources, sinks, seconds):
         """Nothing gets from those hosts to these. Hosts are names, or HUB."""
@@ -238,6 +340,9 @@ class World:
 
     def reaches(self, a, b):
         return max(self.cut_until(a, b), self.cut_until(b, a)) <= self.time
+
+    def can_call(self, a, b):
+        return self.reaches(a, b) and self.gateways.get(b) in (None, self.gateways.get(a))
 
     def notice_closed(self, connection):
         """A paced coordinator learns of it with its next beat."""
@@ -266,6 +371,8 @@ class World:
 
     def kill_coordinator(self):
         self.core = None
+        for pipe, _, _ in self.tunnel_end.board().connections.values():
+            pipe.connection.broken = True
         for connection in (*self._routes.values(), *(one.control for one in self.hosts.values())):
             connection.broken = True
 
@@ -277,8 +384,7 @@ class World:
         elif fault == "reset":
             host.control.broken = True
         elif fault == "reset peer":
-            for connection in host.outlets.values():
-                connection.broken = True
+            host.break_links()
         elif fault == "cut":
             others = [HUB, *self.nodes.keys() - {host.name}]
             self.cut([host.name], others, seconds), self.cut(others, [host.name], seconds)
@@ -287,8 +393,11 @@ class World:
             self.at(self.time + seconds, self.start_coordinator)
         else:
             for peer, data in self.random.sample(list(self.seen), min(20, len(self.seen))):
-                peer.deliver(peer.from_neighbours, data)
-                peer.deliver(peer.from_neighbours, self.random.randbytes(12))
+                for junk in (data, self.random.randbytes(12)):
+                    peer.deliver(peer.from_neighbours, self.from_a_stranger(junk))
+
+    def from_a_stranger(self, data):
+        return data
 
     def to_coordinator(self, connection, data):
         if not self.core:

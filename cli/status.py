@@ -1,0 +1,71 @@
+"""`consensus status`: what a mesh node or a blind coordinator knows."""
+
+import json
+from collections import Counter
+from typing import Annotated
+
+import typer
+from msgspec import structs
+
+from ..errors.wording import counted, nodes
+from ..mesh.core import View
+from ..wire.mesh import Report
+from ..wire.messages import Overview
+from ..wire.query import ask
+from .mesh import describe, fields
+from .shell import Json, option, say, table
+
+# The direct links of a larger cluster are only counted.
+_MAX_ROWS = 50
+
+
+def status(
+    address: Annotated[
+        str, typer.Argument(metavar="HOST:PORT", help="A mesh node, or a blind coordinator.")
+    ],
+    secret_file: Annotated[str | None, option("--secret-file", "FILE", "Its secret.")] = None,
+    timeout: Annotated[float, option("--timeout", "SECONDS", "How long to wait.")] = 3.0,
+    as_json: Json = False,
+) -> int:
+    """Show what a mesh node or a blind coordinator knows."""
+    found = ask(address, secret_file, timeout)
+    say(*(_mesh(found, as_json) if isinstance(found, Report) else _cluster(found, as_json)))
+    return 0
+
+
+def _mesh(found: Report, as_json: bool) -> list[str]:
+    view = View(found.value, found.nodes, found.settled)
+    if as_json:
+        shown = structs.asdict(found) | fields(view, found.shape)
+        del shown["kind"], shown["shape"]
+        return [json.dumps(shown | {"neighbours": [*map(structs.asdict, found.neighbours)]})]
+    traffic = f"{found.bytes_sent:,} bytes sent and {found.bytes_received:,} received"
+    rows = [
+        ("value", describe(view)),
+        *(("neighbour", f"{one.name} at {one.address}") for one in found.neighbours),
+        ("traffic", f"{traffic} in {found.seconds:,.0f} s"),
+        ("dropped", counted(found.dropped_messages, "message")),
+    ]
+    return [f"Node {found.name} at {found.address}", *table(rows)]
+
+
+def _cluster(found: Overview, as_json: bool) -> list[str]:
+    inside = [one for one in found.members if one.is_member]
+    step = max((one.step for one in inside if one.step is not None), default=None)
+    if as_json:
+        shown = {"state": found.state, "calls": found.round, "step": step, "awaited": found.awaited}
+        members = [*map(structs.asdict, found.members)]
+        links = [{"nodes": [a, b], "kind": kind} for a, b, kind in found.links]
+        return [json.dumps(shown | {"members": members, "links": links})]
+    rows = [("calls", f"{found.round:,}" + f"; {found.long_call}" * bool(found.long_call))]
+    rows += [] if step is None else [("step", f"{step:,}")]
+    rows += [("waiting for", nodes(found.awaited))] if found.awaited else []
+    for one in found.members:
+        place = counted(one.calls, "call") + ("" if one.step is None else f", step {one.step:,}")
+        role = "member" if one.is_member else "newcomer"
+        rows.append((role, f"{one.name} at {one.address}: {place}"))
+    kinds = Counter(kind for _, _, kind in found.links)
+    rows.append(("links", ", ".join(f"{n:,} {kind}" for kind, n in kinds.items()) or "none"))
+    for a, b, kind in found.links[:_MAX_ROWS]:
+        rows.append((kind, f"{a} calls {b}" if kind == "one-way" else f"{a} and {b}"))
+    return [f"A blind cluster of {counted(len(inside), 'member')}, {found.state}", *table(rows)]

@@ -1,0 +1,51 @@
+"""What a blind coordinator tells `consensus status`, and says of a call that lasts long."""
+
+from collections.abc import Sequence
+from itertools import islice
+
+from ...errors.wording import byte_size
+from ...topology.names import natural_order
+from ...wire import messages as m
+from ...wire.limits import MAX_NEIGHBOURS
+from ..roster import Member
+from .epochs import Epochs
+from .states import Serving
+
+_LONG_CALL_SECONDS = 3.0
+
+
+def long_call(inside: Sequence[Member]) -> str:
+    """Empty unless bytes are slowly on their way."""
+    slow = [o for o in inside if o.status.is_busy and o.status.waited_seconds > _LONG_CALL_SECONDS]
+    if not slow:
+        return ""
+    last = min(slow, key=lambda one: one.status.arrived_bytes)
+    return (
+        f"the call has taken {last.status.waited_seconds:,.0f} s, and node {last.name} has "
+        f"received {byte_size(last.status.arrived_bytes)}"
+    )
+
+
+def overview(epochs: Epochs, roster: Sequence[Member], awaited: list[str]) -> m.Overview:
+    state, inside = epochs.state, epochs.inside()
+    names, by_name = {one.name for one in inside}, {one.name: one for one in roster}
+    members = tuple(
+        m.Listed(
+            name,
+            by_name[name].hello.address,
+            max(status.round + status.progress.shift, 0),
+            status.progress.step if status.progress.loop else None,
+            name in names,
+        )
+        for name in natural_order(by_name)
+        for status in [by_name[name].status]
+    )
+    links = epochs.blockages.reach.described(state.members) if isinstance(state, Serving) else []
+    return m.Overview(
+        round=epochs.history.calls,
+        state=state.label,
+        members=members,
+        awaited=tuple(awaited),
+        links=tuple(islice(sorted(links, key=lambda link: link[2] == "direct"), MAX_NEIGHBOURS)),
+        long_call=long_call(inside),
+    )

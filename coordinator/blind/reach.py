@@ -1,0 +1,167 @@
+"""Which links work, from what the nodes say of their calls to each other.
+
+A link is down if neither end can call the other. One that nobody has tried is trusted unless calls
+to both its ends have failed elsewhere, as they do behind NAT. So one round of calls is enough to
+find the nodes that all can reach.
+"""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...protocols.arrays import Array
+from ...topology.graph import Graph
+from ...wire.messages import LinkKind, Reach
+from ..roster import Member
+
+# Beside the links that it needs, a node tries so many that are in doubt.
+_TRIALS = 32
+# A link that stands and then falls silent so often in one call is as good as none.
+_STALLS = 2
+
+Pair = tuple[int, int]  # of tokens
+
+
+class Links(NamedTuple):
+    """Of a graph."""
+
+    working: Graph  # the trusted links, and enough others to hold it together
+    doubted: Array  # pairs for the nodes to try, those others among them
+    parts: Array  # each node's part of the trusted graph
+
+
+class Reachability:
+    def __init__(self) -> None:
+        self._calls: dict[Pair, bool] = {}  # whether the first could call the second
+        self._stalls: dict[Pair, tuple[int, int]] = {}  # in which call, and how often
+        self._addresses: dict[int, str] = {}
+        # Of the present epoch.
+        self._standing: set[Pair] = set()
+        self._forwarded: set[Pair] = set()
+        self._failures: dict[int, tuple[int, ...]] = {}  # not yet believed, by the caller's token
+        self.has_news = False
+
+    def begin(self, members: Sequence[Member]) -> None:
+        """For a new epoch. What was known of a node's former address no longer holds."""
+        addresses = {one.token: one.hello.address for one in members}
+        kept = {token for token, at in addresses.items() if self._addresses.get(token) == at}
+        self._calls = {pair: ok for pair, ok in self._calls.items() if kept.issuperset(pair)}
+        self._stalls = {pair: n for pair, n in self._stalls.items() if kept.issuperset(pair)}
+        self._addresses, self._failures, self.has_news = addresses, {}, False
+        self._standing, self._forwarded = set(), set()
+
+    def hear(self, members: Sequence[Member], member: Member, reach: Reach) -> None:
+        if (me := member.token) not in self._addresses:
+            return
+        places = range(len(members))
+        for other in (members[at].token for at in reach.reached if at in places):
+            self._note((me, other), True)
+            self._standing.add(_both(me, other))
+        forwarded = {_both(me, members[at].token) for at in reach.forwarded if at in places}
+        self.has_news |= not forwarded <= self._forwarded
+        self._forwarded |= forwarded
+        self._failures[me] = tuple(at for at in reach.unreached if at in places)
+
+    def believe_failures(self, members: Sequence[Member], steady: Sequence[bool]) -> None:
+        """A node that is frozen or dead answers no call either."""
+        for caller, callees in list(self._failures.items()):
+            self._failures[caller] = tuple(at for at in callees if not steady[at])
+            for callee in (at for at in callees if steady[at]):
+                self._note((caller, members[callee].token), False)
+
+    @property
+    def has_failures(self) -> bool:
+        return any(self._failures.values())
+
+    def stall(self, pairs: Sequence[tuple[Member, Member]], call: int) -> None:
+        for pair in {_both(a.token, b.token) for a, b in pairs}:
+            last, count = self._stalls.get(pair, (call, 0))
+            self._stalls[pair] = call, count + 1 if last == call or count >= _STALLS else 1
+
+    def has_stood(self, a: Member, b: Member) -> bool:
+        """In this epoch."""
+        return (pair := _both(a.token, b.token)) in self._standing or pair in self._forwarded
+
+    def is_hopeless(self, a: Member, b: Member) -> bool:
+        pair = _both(a.token, b.token)
+        return self._is_stalled(pair) or (self._is_down(pair) and pair not in self._forwarded)
+
+    def is_unreachable(self, member: Member) -> bool:
+        return not any(ok for (_, callee), ok in self._calls.items() if callee == member.token)
+
+    def forwards_needlessly(self) -> bool:
+        return any(not self._is_stalled(pair) for pair in self._forwarded & self._standing)
+
+    def links(self, graph: Graph, members: Sequence[Member]) -> Links:
+        n, ends = graph.n, np.sort(graph.ends, axis=1)
+        if all(self._calls.values()) and not any(map(self._is_stalled, self._stalls)):
+            return Links(graph, np.empty((0, 2), np.int64), np.zeros(n, np.int64))
+        places = {one.token: at for at, one in enumerate(members)}
+        is_down, is_up = (
+            np.isin(
+                ends @ [n, 1], [np.dot(sorted((places[a], places[b])), (n, 1)) for a, b in some]
+            )
+            for some in self._sorted_pairs()
+        )
+        is_shut = np.zeros(n, bool)
+        is_shut[[places[callee] for (_, callee), ok in self._calls.items() if not ok]] = True
+        is_trusted = ~is_down & (is_up | ~is_shut[ends].all(axis=1))
+        parts = Graph.of_pairs(n, ends[is_trusted]).parts()
+        sides = np.sort(parts[ends], axis=1)
+        crosses = sides[:, 0] != sides[:, 1]
+        bridges = ends[crosses][np.unique(sides[crosses] @ [n, 1], return_index=True)[1]]
+        trials = _spread([ends[crosses & ~is_down], ends[is_down]], n)
+        working = Graph.of_pairs(n, np.concatenate((ends[is_trusted], bridges)))
+        return Links(working, trials, parts)
+
+    def uses_down_link(self, members: Sequence[Member], pairs: Array) -> bool:
+        return any(self._is_down(_both(members[a].token, members[b].token)) for a, b in pairs)
+
+    def is_tried(self, members: Sequence[Member], pairs: Array) -> bool:
+        tokens = ((members[a].token, members[b].token) for a, b in pairs)
+        return all(pair in self._calls and pair[::-1] in self._calls for pair in tokens)
+
+    def described(self, members: Sequence[Member]) -> Iterator[tuple[str, str, LinkKind]]:
+        """The links that have been tried. The first node of a one-way link is the caller."""
+        names = {one.token: one.name for one in members}
+        for a, b in sorted({_both(*pair) for pair in self._calls} | self._forwarded):
+            there, back = self._calls.get((a, b)), self._calls.get((b, a))
+            if (a, b) in self._forwarded or self._is_down((a, b)):
+                yield names[a], names[b], "forwarded" if (a, b) in self._forwarded else "down"
+            elif there or back:
+                a, b = (a, b) if there else (b, a)
+                yield names[a], names[b], "one-way" if False in (there, back) else "direct"
+
+    def _note(self, call: Pair, has_worked: bool) -> None:
+        self.has_news |= self._calls.get(call) != has_worked
+        self._calls[call] = has_worked
+
+    def _sorted_pairs(self) -> tuple[list[Pair], list[Pair]]:
+        """Those that are down, and those that have stood."""
+        pairs = {_both(*pair) for pair in self._calls} | self._stalls.keys()
+        return [*filter(self._is_down, pairs)], [pair for pair, ok in self._calls.items() if ok]
+
+    def _is_stalled(self, pair: Pair) -> bool:
+        return self._stalls.get(pair, (0, 0))[1] >= _STALLS
+
+    def _is_down(self, pair: Pair) -> bool:
+        has_failed = self._calls.get(pair) is self._calls.get((pair[1], pair[0])) is False
+        return has_failed or self._is_stalled(pair)
+
+
+def _both(a: int, b: int) -> Pair:
+    return (a, b) if a < b else (b, a)
+
+
+def _spread(groups: list[Array], n: int) -> Array:
+    """Up to _TRIALS pairs for each node, from the first group first."""
+    counts, chosen = Counter[int](), list[list[int]]()
+    for pairs in groups:
+        # Those of nodes that are near in the order come first, which gives each node its share.
+        for a, b in pairs[np.argsort(pairs @ [-1, 1], kind="stable")[: _TRIALS * n]].tolist():
+            if max(counts[a], counts[b]) < _TRIALS:
+                counts.update((a, b))
+                chosen.append([a, b])
+    return np.array(chosen, np.int64).reshape(-1, 2)

@@ -1,0 +1,234 @@
+"""NAT, firewalls, slow links and new addresses, between network namespaces."""
+
+import contextlib
+import json
+import subprocess
+
+import psutil
+import pytest
+from support import hosts as net
+from support.processes import wait_until
+
+from qconsensus.wire.keys import write_secret
+
+WORKER = """
+import json, os, sys, time
+import numpy as np
+from qconsensus.node import Node
+
+size, verbs = int(sys.argv[1]), sys.argv[2:]
+with Node() as node:
+    x = np.zeros(size, np.float32)
+    for step in node.steps(None, {"x": x}):
+        x += node.average(np.full(size, 6 * int(node.name), np.float32)) - x / 2
+        members = node.members
+        if "mix" in verbs:
+            assert node.mix(np.full(size, 3.0))[-1].round(9) == 3
+        print(json.dumps([step, members, float(x[-1])]), flush=True)
+        if node.average(os.path.exists("stop")):
+            break
+        time.sleep(0.05)
+"""
+
+with_and_without_a_secret = pytest.mark.parametrize(
+    "secret", [pytest.param(False, marks=pytest.mark.slow), True], ids=["insecure", "secret"]
+)
+
+
+class Site:
+    """A coordinator on the first of some hosts, and workers wherever they are put."""
+
+    def __init__(self, fleet, stack):
+        self.fleet, self._stack, self.workers = fleet, stack, {}
+        self.env = {"CONSENSUS_INSECURE": "1", "OMP_NUM_THREADS": "1"}
+        (fleet.folder / "worker.py").write_text(WORKER)
+
+    def build(self, count, secret=False):
+        if secret:
+            write_secret(self.fleet.folder / "key")
+            self.env = {"CONSENSUS_SECRET_FILE": "key", "OMP_NUM_THREADS": "1"}
+        self.hosts = self._stack.enter_context(net.hosts(count))
+        return self.hosts
+
+    def home(self, gateway):
+        return self._stack.enter_context(net.behind_nat(gateway))
+
+    def start(self, places, *words, **options):
+        command = *self.hosts[0], "consensus-coordinator", "--blind", "--bind", "10.77.0.1:5555"
+        options = {"nodes": len(places), "join_timeout": 100, **options}
+        self.hub = self.fleet.start(*command, env=self.env, **options)
+        for name, place in enumerate(places):
+            self.start_worker(name, place, *words)
+
+    def start_worker(self, name, place, *words):
+        env = self.env | {"CONSENSUS_COORDINATOR": "10.77.0.1:5555", "CONSENSUS_NAME": str(name)}
+        self.workers[name] = self.fleet.start(*place, "python", "worker.py", *words, env=env)
+
+    def all_take_steps(self, count=2):
+        everyone = [*map(str, self.workers)]
+        for worker in self.workers.values():
+            seen = len(worker.lines()) + count - 1
+
+            def has_stepped(worker=worker, seen=seen):
+                assert worker.poll() is None, worker.err
+                return everyone in [line[1] for line in worker.lines()[seen:]]
+
+            wait_until(has_stepped, "a step with all")
+
+    def status(self, **options):
+        words = *self.hosts[0], "consensus", "status", "10.77.0.1:5555"
+        return self.fleet.start(*words, env=self.env, timeout=60, **options).ends().out
+
+    def links_become(self, **kinds):
+        def found():
+            links = json.loads(self.status(json=True))["links"]
+            return {"n" + "".join(one["nodes"]): one["kind"] for one in links}
+
+        wait_until(lambda: kinds.items() <= found().items(), kinds)
+
+    def finish(self):
+        (self.fleet.folder / "stop").touch()
+        ends = [worker.ends().lines()[-1] for worker in self.workers.values()]
+        assert all(end == ends[0] for end in ends)
+        self.hub.ends()
+        return ends[0]
+
+    def mesh_node(self, place, **options):
+        return self.fleet.mesh_node(*place, env=self.env, **options)
+
+
+@pytest.fixture
+def site(fleet):
+    if not net.can_make_hosts():
+        pytest.skip("needs root, iproute2, nftables and conntrack")
+    with contextlib.ExitStack() as stack:
+        yield Site(fleet, stack)
+
+
+def settle(nodes, value):
+    def is_right(node):
+        last = (node.lines() or [{}])[-1]
+        return [last.get(key) for key in ("value", "nodes", "settled")] == [value, len(nodes), True]
+
+    wait_until(lambda: all(map(is_right, nodes)), value)
+
+
+@with_and_without_a_secret
+def test_homes_and_a_firewall_work_with_one_open_host(site, secret):
+    public, *gateways, walled = site.build(4, secret)
+    net.only_call_out(walled)
+    homes = [site.home(one) for one in gateways]
+    site.start([homes[0], public, homes[1], walled], 200_000, timeout=10)
+    site.all_take_steps()
+    site.links_become(n01="one-way", n21="one-way", n31="one-way", n02="down")
+    assert "0 calls 1" in site.status()
+    site.workers[2].kill()
+    site.start_worker(2, homes[1], 200_000)
+    site.all_take_steps()
+    assert site.finish()[1] == list("0123")
+
+
+@with_and_without_a_secret
+def test_laptops_with_one_public_host_that_forwards(site, secret):
+    homes = [site.home(one) for one in site.build(3, secret)[1:]]
+    site.start([homes[0], homes[1], homes[1]], 300_000, "mix", forward=True, timeout=10)
+    site.all_take_steps()
+    site.links_become(n01="forwarded", n12="direct")
+    site.workers[0].kill()
+    site.start_worker(0, homes[0], 300_000, "mix")
+    site.all_take_steps()
+    assert site.finish()[1] == list("012")
+
+
+def test_without_forwarding_they_fail_and_say_why(site):
+    site.start([site.home(one) for one in site.build(3)[1:]], 1, timeout=4)
+    for process in (*site.workers.values(), site.hub):
+        assert process.wait(60) == 1
+        assert "cannot reach node" in process.err and "--forward" in process.err
+
+
+@pytest.mark.slow
+def test_a_slow_receiver_does_not_fill_the_coordinator_that_forwards(site):
+    _, fast, slow = site.build(3)
+    net.limit(slow, 3, "8mbit")
+    site.start([site.home(fast), site.home(slow)], 40_000_000, forward=True)
+    site.hub.says("Listening")
+    before = psutil.Process(site.hub.pid).memory_info().rss
+    site.hub.says(r"has taken \d+ s, and node . has received \d\d(\.\d)? MB")
+    assert psutil.Process(site.hub.pid).memory_info().rss - before < 16 * 2**20
+
+
+@pytest.mark.slow
+def test_slow_is_not_broken_but_stopped_is(site):
+    places = site.build(3)
+    net.limit(places[2], 3, "256kbit")
+    site.start(places, 100_000, timeout=8)
+    site.all_take_steps(1)
+    assert "has received" in site.hub.err and "Trying" not in site.hub.err
+    net.cut(places, [(1, 2)])
+    site.hub.says(r"Trying other links, since node . cannot reach node")
+    site.all_take_steps(1)
+
+
+@pytest.mark.parametrize("change", ["address", pytest.param("nat", marks=pytest.mark.slow)])
+def test_a_blind_node_comes_back_after_a_change(site, change):
+    public, other = site.build(2)
+    site.start([public, site.home(other) if change == "nat" else other], 1000, timeout=8)
+    site.all_take_steps()
+    if change == "nat":
+        subprocess.run([*other, "conntrack", "--flush"], check=True, capture_output=True)
+    else:
+        net.readdress(other, 2, 9)
+    site.all_take_steps(20)
+    assert site.finish()[1] == ["0", "1"]
+
+
+@with_and_without_a_secret
+def test_a_mesh_through_nat_and_changes(site, secret):
+    public, gateway, walled, roaming = site.build(4, secret)
+    net.only_call_out(walled)
+    seed = {"join": "10.77.0.1:7001"}
+    nodes = [
+        site.mesh_node(public, bind=":7001", value=1, **seed),
+        site.mesh_node(site.home(gateway), value=2, **seed),
+        site.mesh_node(walled, value=3, neighbour="10.77.0.1:7001"),
+        site.mesh_node(roaming, value="-", feed=b"6\n", **seed),
+    ]
+    settle(nodes, 3)
+    subprocess.run([*gateway, "conntrack", "--flush"], check=True, capture_output=True)
+    net.readdress(roaming, 4, 9)
+    nodes[3].stdin.write(b"10\n"), nodes[3].stdin.flush()
+    settle(nodes, 4)
+    nodes.append(site.mesh_node(public, value=9, join=nodes[3].address.replace(".4:", ".9:")))
+    settle(nodes, 5)
+
+
+@pytest.mark.slow
+def test_the_longest_mesh_reading_on_a_slow_link(site):
+    first, second = site.build(2)
+    net.limit(second, 2, "1mbit")
+    line = lambda number: b"%d," % number * (2**15 - 1) + b"0\n"  # noqa: E731
+    nodes = [
+        site.mesh_node(first, bind=":7001", value="-", feed=line(1), verbose=True),
+        site.mesh_node(second, join="10.77.0.1:7001", value="-", feed=line(3), verbose=True),
+    ]
+    settle(nodes, [2] * (2**15 - 1) + [0])
+    assert not any("silent" in node.err for node in nodes)
+
+
+@pytest.mark.parametrize("way", ["paced", "blind", "mesh"])
+def test_advertising_a_port_alone(site, way):
+    places = site.build(2)
+    if way == "mesh":
+        node = site.mesh_node(places[1], value=1, join="10.77.0.1:7001", advertise=":6000")
+        assert node.address == "10.77.0.2:6000"
+        return
+    hub = "consensus-coordinator", "--bind", "10.77.0.1:5555", *["--blind"] * (way == "blind")
+    hub = site.fleet.start(*places[0], *hub, nodes=2, verbose=True, env=site.env)
+    options = {"coordinator": "10.77.0.1:5555", "advertise": ":6000", "json": True}
+    nodes = [
+        site.fleet.start(*place, "consensus-node", value=k, env=site.env, **options)
+        for k, place in enumerate(places)
+    ]
+    assert [node.result()["value"] for node in nodes] == [0.5, 0.5]
+    assert "joined from 10.77.0.2:6000" in hub.err

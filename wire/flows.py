@@ -1,0 +1,62 @@
+"""The bytes that pass on a connection. ZeroMQ shows only whole messages, which may take minutes.
+
+Linux counts them for each connection. On other systems nothing is known.
+"""
+
+import contextlib
+import socket
+import struct
+import sys
+from typing import Any, NamedTuple
+
+import zmq
+
+# Of Linux's struct tcp_info: tcpi_bytes_acked, tcpi_bytes_received and tcpi_notsent_bytes.
+_COUNTS = struct.Struct("=120xQQ8xI")
+
+
+class Flow(NamedTuple):
+    received: int
+    delivered: int  # that the other host has acknowledged
+    waiting: int  # now, in this host's kernel
+
+    def plus(self, other: "Flow") -> "Flow":
+        return Flow(*(a + b for a, b in zip(self, other)))
+
+
+STILL = Flow(0, 0, 0)
+
+
+class Gauge:
+    """Of the connection on which a frame has come."""
+
+    def __init__(self, frame: zmq.Frame) -> None:
+        self._descriptor, self._peer, self._last = -1, None, STILL
+        with contextlib.suppress(zmq.ZMQError):
+            self._descriptor = int(frame.get(zmq.SRCFD))
+        if found := self._look():
+            self._peer, self._last = found
+
+    def read(self) -> Flow | None:
+        """Since the last reading. None if the connection has ended."""
+        if sys.platform != "linux":
+            return STILL
+        peer, now = self._look() or (None, STILL)
+        if peer is None or peer != self._peer:
+            return None
+        last, self._last = self._last, now
+        return Flow(abs(now.received - last.received), abs(now.delivered - last.delivered), now[2])
+
+    def _look(self) -> tuple[Any, Flow] | None:
+        if sys.platform != "linux" or self._descriptor < 0:
+            return None
+        # libzmq may have closed the descriptor, and its number may be another's by now.
+        with contextlib.suppress(OSError, struct.error):
+            borrowed = socket.socket(fileno=self._descriptor)
+            try:
+                info = borrowed.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _COUNTS.size)
+                delivered, received, waiting = _COUNTS.unpack(info)
+                return borrowed.getpeername(), Flow(received, delivered, waiting)
+            finally:
+                borrowed.detach()
+        return None

@@ -1,0 +1,126 @@
+"""Notes that pass through the coordinator, between two nodes of which neither can call the other.
+
+They go in chunks, on a connection of their own, so that no heartbeat waits behind them. A sender
+stays a window ahead of what its receiver has taken, which bounds what the coordinator has to hold.
+"""
+
+from collections import defaultdict, deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Annotated
+
+from msgspec import Meta
+
+from .codec import VERSION, Bytes, PeerError, Record, decoder, encode, prefix_of
+from .limits import MAX_MESSAGE_BYTES, MAX_NEIGHBOURS
+from .lines import Count
+
+CHUNK_BYTES = 2**16
+# For one receiver. ZeroMQ queues 1,000 messages for it, and learns of room only by halves.
+_MAX_HELD_CHUNKS = 400
+_WINDOW_CHUNKS = range(4, 33)
+
+_Place = Annotated[int, Meta(ge=0, lt=MAX_NEIGHBOURS)]
+
+
+class Chunk(Record, frozen=True, tag=VERSION):
+    """Without data it only says `got`, or that the sender is there."""
+
+    kind: str
+    epoch: Count
+    sender: _Place
+    to: _Place
+    got: Count  # chunks with data, from the receiver
+    serial: Count  # chunks with data before this one
+    is_last: bool  # of its note
+    data: memoryview
+
+
+_NO_DATA = memoryview(b"")
+_CHUNK = prefix_of(Chunk("chunk", 0, 0, 0, 0, 0, False, _NO_DATA))
+_decode = decoder({"chunk": Chunk})
+
+
+@dataclass
+class _Stream:
+    waiting: deque[tuple[bool, memoryview]] = field(default_factory=deque[tuple[bool, memoryview]])
+    sent: int = 0
+    acknowledged: int = 0
+    got: int = 0
+    told: int = 0
+    parts: list[memoryview] = field(default_factory=list[memoryview])
+
+
+class Tunnel:
+    """A node's end, for one epoch. After a lost chunk a stream stands still, like a dead link."""
+
+    def __init__(self, send: Callable[[bytes], object], epoch: int, me: int, nodes: int) -> None:
+        self._send, self._epoch, self._me = send, epoch, me
+        self._window = min(max(_MAX_HELD_CHUNKS // nodes, _WINDOW_CHUNKS[0]), _WINDOW_CHUNKS[-1])
+        self._streams: dict[int, _Stream] = defaultdict(_Stream)
+        self.nudge(me)  # so that the coordinator knows this connection
+
+    def nudge(self, peer: int) -> None:
+        self._emit(peer, False, _NO_DATA)
+
+    def send(self, peer: int, note: Bytes) -> None:
+        view, stream = memoryview(note), self._streams[peer]
+        for start in range(0, len(view), CHUNK_BYTES):
+            stop = start + CHUNK_BYTES
+            stream.waiting.append((stop >= len(view), view[start:stop]))
+        self._pump(peer)
+
+    def take(self, data: Bytes) -> tuple[int, Bytes | None]:
+        """Gives the sender, and its note if that is now whole. Raises PeerError."""
+        chunk = _decode(data)
+        if (chunk.epoch, chunk.to) != (self._epoch, self._me):
+            raise PeerError("a chunk for another node")
+        peer, stream, note = chunk.sender, self._streams[chunk.sender], None
+        stream.acknowledged = max(stream.acknowledged, chunk.got)
+        if len(chunk.data) and chunk.serial == stream.got:
+            if len(stream.parts) * CHUNK_BYTES > MAX_MESSAGE_BYTES:
+                raise PeerError("a note that is too long")
+            stream.got += 1
+            stream.parts.append(chunk.data)
+            if chunk.is_last:
+                note, stream.parts = b"".join(stream.parts), []
+        self._pump(peer)
+        if stream.got - stream.told >= self._window // 4:
+            self.nudge(peer)
+        return peer, note
+
+    def _pump(self, peer: int) -> None:
+        stream = self._streams[peer]
+        while stream.waiting and stream.sent - stream.acknowledged < self._window:
+            self._emit(peer, *stream.waiting.popleft())
+            stream.sent += 1
+
+    def _emit(self, peer: int, is_last: bool, data: memoryview) -> None:
+        stream = self._streams[peer]
+        stream.told, head = stream.got, ("chunk", self._epoch, self._me, peer)
+        self._send(encode(Chunk(*head, stream.got, stream.sent, is_last, data)))
+
+
+class Forwarder:
+    """The coordinator's end."""
+
+    def __init__(self) -> None:
+        self._epoch = 0
+        self._routes: dict[int, bytes] = {}
+        self._held: dict[int, list[Bytes]] = {}  # for nodes that have yet to connect
+
+    def take(self, route: bytes, data: Bytes, epoch: int) -> list[tuple[bytes, Bytes]] | None:
+        """What to send where, or None if it is no chunk. Raises PeerError."""
+        if data[: len(_CHUNK)] != _CHUNK:
+            return None
+        if epoch != self._epoch:
+            self._epoch, self._routes, self._held = epoch, {}, {}
+        if (chunk := _decode(data)).epoch != epoch or len(chunk.data) > CHUNK_BYTES:
+            return []
+        self._routes[chunk.sender] = route
+        due = [(route, one) for one in self._held.pop(chunk.sender, ())]
+        if chunk.to in self._routes:
+            due.append((self._routes[chunk.to], data))
+        elif len(held := self._held.setdefault(chunk.to, [])) < _MAX_HELD_CHUNKS:
+            held.append(data)
+        return due

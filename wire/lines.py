@@ -1,0 +1,96 @@
+"""Which connections lead to whom. It has no sockets or clock of its own.
+
+A caller knocks with its number, and the other answers with its own. So a link stands as soon as
+either end has got through, and a private address that leads to a stranger does no harm.
+"""
+
+from collections.abc import Container
+from typing import Annotated
+
+from msgspec import Meta
+
+from .codec import VERSION, Bytes, Record, decoder, encode, prefix_of
+from .switchboard import Board, is_call
+
+Count = Annotated[int, Meta(ge=0, le=2**63 - 1)]
+
+_MAX_ROUTES = 4  # to one peer. More than two are left over from connections that have ended
+
+
+class Knock(Record, frozen=True, tag=VERSION):
+    kind: str
+    epoch: Count  # 0 in a mesh
+    sender: Count  # its place in that epoch's lineup, or in a mesh its token
+    wants_answer: bool
+
+
+KNOCK = prefix_of(Knock("knock", 0, 0, False))
+_decode = decoder({"knock": Knock})
+
+
+class Lines:
+    def __init__(self, board: Board, epoch: int, me: int) -> None:
+        self._board, self._epoch = board, epoch
+        self._knocks = [encode(Knock("knock", epoch, me, wants)) for wants in (False, True)]
+        self._calls: set[bytes] = set()
+        self.peers: dict[bytes, int] = {}  # by route
+        self.routes: dict[int, list[bytes]] = {}  # by peer, the latest last
+
+    def call(self, address: str) -> bytes | None:
+        if (route := self._board.dial(address)) and route not in self._calls:
+            self._calls.add(route)
+            self.knock(route)
+        return route
+
+    def knock(self, route: bytes) -> None:
+        self._board.send(route, self._knocks[True])
+
+    def take(self, route: bytes, data: Bytes) -> int | None:
+        """A knock. Gives the peer that it has shown the route to lead to. Raises PeerError."""
+        knock = _decode(data)
+        if knock.epoch != self._epoch or self.is_over(route):
+            return None
+        if self.peers.get(route, knock.sender) != knock.sender:  # another has taken its address
+            self.forget(route)
+        if knock.wants_answer:
+            self._board.send(route, self._knocks[False])
+        self.peers[route] = knock.sender
+        self.prefer(route)
+        return knock.sender
+
+    def ask_who(self, route: bytes) -> None:
+        """Something else has come on an unknown route, as when its caller has reconnected."""
+        if not self.is_over(route):
+            self.knock(route)
+
+    def prefer(self, route: bytes) -> None:
+        routes = self.routes.setdefault(self.peers[route], [])
+        if routes[-1:] != [route]:
+            routes[:] = [*(one for one in routes if one != route), route]
+            if len(routes) > _MAX_ROUTES:
+                self.forget(routes[0])
+
+    def is_over(self, route: bytes) -> bool:
+        return is_call(route) and route not in self._calls
+
+    def forget(self, route: bytes) -> None:
+        if (peer := self.peers.pop(route, None)) is not None:
+            self.routes[peer].remove(route)
+            if not self.routes[peer]:
+                del self.routes[peer]
+
+    def hang_up(self, route: bytes) -> None:
+        self.forget(route)
+        self._calls.discard(route)
+        self._board.hang_up(route)
+
+    def keep_only(self, peers: Container[int]) -> None:
+        """Forget the others' calls to this node. One that speaks again is asked who it is."""
+        for route in [r for r, peer in self.peers.items() if not (peer in peers or is_call(r))]:
+            self.forget(route)
+        self._board.keep_only(self.peers.keys() | self._calls)
+
+    def close(self) -> None:
+        for route in list(self._calls):
+            self.hang_up(route)
+        self._board.keep_only(())
