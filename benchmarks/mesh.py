@@ -1,7 +1,7 @@
 """The mesh: simulated at scale, on real processes, and through faults on the Intel lab's readings.
 
-Usage: python -m benchmarks.mesh [simulated] [real] [plot]. `plot` needs ../shared/data, and writes
-docs/mesh.png.
+Usage: python -m benchmarks.mesh [simulated] [statistics_at_scale] [real] [plot] [motes]. The last
+two need ../shared/data, and draw docs/mesh.png and docs/motes.png.
 """
 
 import csv
@@ -9,6 +9,7 @@ import statistics
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 
 import psutil
 from support.mesh_world import MeshWorld
@@ -47,10 +48,55 @@ def simulated() -> None:
     table((*head, *more), (simulate(*case) for case in cases))
 
 
+def statistics_at_scale(nodes: int = 10_000) -> None:
+    """`check_statistics` holds every node to a plain computation."""
+    world = MeshWorld(0)
+    world.start_many(nodes)
+    chance, hosts = world.random, list(world.hosts.values())
+
+    def skew() -> None:
+        for host in hosts:
+            host.set(None if chance.random() < 0.05 else round(chance.lognormvariate(3, 1), 9))
+
+    def kill() -> None:
+        world.loss = 0.1
+        for host in chance.sample(hosts[1:], nodes // 100):
+            host.kill()
+
+    events = {
+        "a cold start, with uniform readings": lambda: None,
+        "skewed readings, 5% withdrawn": skew,
+        "1% die, and from now on 10% of messages are lost": kill,
+    }
+
+    def rows() -> Iterator[tuple[str, str]]:
+        for name, event in events.items():
+            event(), world.settle(600), world.run(1)
+            yield name, f"{world.check_statistics():.2%}"
+        world.cut_off = set(near_half(world))
+        for name in ("the mesh is cut in two", "the cut heals"):
+            world.settle(600), world.run(1)
+            yield name, f"{world.check_statistics():.2%}"
+            world.cut_off = set()
+
+    table((f"{nodes:,} nodes, after", "the median's worst error in rank"), rows())
+
+
+def near_half(world: MeshWorld) -> list[str]:
+    """Addresses of a connected half."""
+    found = [next(iter(world.hosts))]
+    seen = set(found)
+    for address in found:
+        for link in world.hosts[address].core.overlay.links.values():
+            if link.address in world.hosts and link.address not in seen:
+                seen.add(link.address), found.append(link.address)
+    return found[: len(world.hosts) // 2]
+
+
 def seconds_to_settle(readings: dict[Process, int]) -> float:
     began = time.monotonic()
-    right = {"value": statistics.mean(readings.values()), "nodes": len(readings), "settled": True}
-    wait_until(lambda: all(node.lines()[-1:] == [right] for node in readings), right)
+    right = {"value": statistics.mean(readings.values()), "nodes": len(readings)}
+    wait_until(lambda: all(node.shows(**right) for node in readings), right)
     return time.monotonic() - began
 
 
@@ -95,11 +141,15 @@ def real() -> None:
     table((*head, *more), map(on_processes, (8, 100)))
 
 
+def temperatures() -> list[float]:
+    with open(ROOT.parent / "shared/data/intel-lab/temperatures.csv") as file:
+        return [float(row[1]) for row in list(csv.reader(file))[1:]]
+
+
 def plot() -> None:
     import matplotlib.pyplot as plt
 
-    with open(ROOT.parent / "shared/data/intel-lab/temperatures.csv") as file:
-        readings = [float(row[1]) for row in list(csv.reader(file))[1:]]
+    readings = temperatures()
     world, seen = MeshWorld(0, loss=0.1), []
     hosts = [world.start(readings[0])]
     hosts += [world.start(reading, [hosts[0].address]) for reading in readings[1:]]
@@ -131,7 +181,33 @@ def plot() -> None:
     plt.savefig(ROOT / "docs/mesh.png", dpi=100)
 
 
+def motes() -> None:
+    import matplotlib.pyplot as plt
+
+    world, seen = MeshWorld(0), []
+    first, *others = temperatures()
+    hosts = [world.start(first, stale=10)]
+    hosts += [world.start(one, [hosts[0].address], stale=10) for one in others]
+    bases, stuck, broken = [first, *others], hosts[3], hosts[7]
+    for second in range(60):
+        for host, base in zip(hosts, bases):
+            if host is not stuck or second < 10:
+                host.set(122.153 if host is broken and 30 <= second < 50 else base + second / 30)
+        world.run(1)
+        seen.append(hosts[0].facts)
+    top, bottom = plt.subplots(2, figsize=(9, 4.5), layout="constrained", height_ratios=(4, 1))[1]
+    top.plot([one.value for one in seen][3:], label="mean", color="#c55a11")
+    top.plot([one.median for one in seen][3:], label="median", color="#1f4e79")
+    bottom.plot([one.nodes for one in seen][3:], color="grey")
+    for second, label in {7: "a mote sticks", 16: "it is stale", 27: "one reads 122.153"}.items():
+        top.axvline(second, color="grey", linewidth=0.5)
+        top.text(second, 1.02, label, transform=top.get_xaxis_transform(), ha="center")
+    top.set(ylabel="°C"), top.legend(loc="upper left")
+    bottom.set(xlabel="seconds", ylabel="readings", yticks=(51, 52), ylim=(50.5, 52.5))
+    plt.savefig(ROOT / "docs/motes.png", dpi=100)
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (simulated, real, plot)}
+    parts = {part.__name__: part for part in (simulated, statistics_at_scale, real, plot, motes)}
     for name in sys.argv[1:] or parts:
         parts[name]()

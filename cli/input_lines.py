@@ -1,35 +1,52 @@
-"""`--value -`: a value on each line of standard input."""
+"""`--value -`: the lines of standard input, as files, pipes and serial ports deliver them."""
 
+import os
+import re
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from ..errors import InputError
-from ..formats.one_value import node_value
-from ..protocols.inputs import Numbers
 
 MAX_LINE_BYTES = 64 * 2**20
 
+_ENDING = re.compile(b"([\r\n])")
 
-def input_lines() -> Iterator[tuple[str, Numbers | InputError | None]]:
-    """Where each line is, with its value, or what is wrong with it, or None if it is blank."""
+
+class Line(NamedTuple):
+    origin: str  # where it is, for messages
+    data: bytes | InputError
+    is_ended: bool = True
+
+    def text(self) -> str:
+        """Raises InputError for a line that could not be read."""
+        if isinstance(self.data, InputError):
+            raise self.data
+        return self.data.decode(errors="replace").strip().removeprefix("\ufeff")
+
+
+def input_lines() -> Iterator[Line]:
+    """A line is given as soon as CR or LF has come. The other of the two may then follow."""
+    number, pending, partner = 1, bytearray(), b""
     try:
-        yield from _lines()
+        # Not sys.stdin, whose lock Python needs at exit while another thread may be waiting here.
+        while chunk := os.read(0, 2**16):
+            for part in filter(None, _ENDING.split(chunk)):
+                if part not in (b"\r", b"\n"):
+                    pending += part if len(pending) <= MAX_LINE_BYTES else b""
+                elif part != partner:
+                    yield _line(number, pending, is_ended=True)
+                    number, pending, partner = number + 1, bytearray(), b"\r\n".replace(part, b"")
+                    continue
+                partner = b""
     except OSError as error:
-        yield "Standard input", InputError(f"Cannot read standard input: {error.strerror}.")
+        yield Line("Standard input", InputError(f"Cannot read standard input: {error.strerror}."))
+    if pending:
+        yield _line(number, pending, is_ended=False)
 
 
-def _lines() -> Iterator[tuple[str, Numbers | InputError | None]]:
-    # Not sys.stdin, whose lock Python needs at exit while another thread may be waiting here.
-    with open(0, "rb", closefd=False) as stream:
-        for number, line in enumerate(iter(lambda: stream.readline(MAX_LINE_BYTES + 1), b""), 1):
-            origin = f"Standard input, line {number}"
-            if len(line) > MAX_LINE_BYTES:
-                limit = f"{MAX_LINE_BYTES >> 20} MiB"
-                yield origin, InputError(f"{origin} is past {limit}. Use the Python API.")
-                while line and not line.endswith(b"\n"):
-                    line = stream.readline(2**16)
-                continue
-            try:
-                found = node_value(line.decode(errors="replace"), origin) if line.strip() else None
-            except InputError as error:
-                found = error
-            yield origin, found
+def _line(number: int, data: bytearray, *, is_ended: bool) -> Line:
+    origin = f"Standard input, line {number}"
+    if len(data) > MAX_LINE_BYTES:
+        limit = f"{MAX_LINE_BYTES >> 20} MiB"
+        return Line(origin, InputError(f"{origin} is past {limit}. Use the Python API."))
+    return Line(origin, bytes(data), is_ended)

@@ -5,105 +5,138 @@ import queue
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ..errors import ConsensusError, InputError
 from ..errors.wording import counted
-from ..formats.one_value import node_value
+from ..formats.sensor_lines import NoSuchFields, comma_note, sensor_value
 from ..mesh.core import View
+from ..mesh.readings import reading_of
 from ..mesh.runner import Runner, Settings, run
-from ..mesh.scale import Scale
-from ..protocols.inputs import Numbers
-from .input_lines import input_lines
+from .input_lines import Line, input_lines
 from .shell import say, warn
 from .status_line import TERMINAL_SECONDS, StatusLine
 
 _MAX_WAITING_NOTES = 1000
 
-_Lines = Iterator[tuple[str, Numbers | InputError | None]]
 
-
-def show_mesh(settings: Settings, value: str | None, *, as_json: bool) -> int:
+def show_mesh(
+    settings: Settings, value: str | None, fields: Sequence[str], *, watch: bool, as_json: bool
+) -> int:
     """Run until a signal comes, or the node is turned away."""
-    if value is None:
+    if watch == (value is not None):
         raise InputError(
-            "A mesh node needs its reading: --value NUMBER, or --value - for a stream."
+            "A mesh node needs either its reading, as --value NUMBER or --value - for a stream, "
+            "or --watch for none."
         )
-    settings.seeds()  # a bad option is reported before the first line has come
+    if (settings.stale is not None and value != "-") or (fields and watch):
+        raise InputError("--stale and --field are for the lines of --value -. Give that too.")
+    settings.seeds()
     if is_typed := value == "-" and sys.stdin.isatty():
-        warn("Type a reading and press Enter. The node joins with its first.")
-    lines: _Lines = input_lines() if value == "-" else iter(())
-    first = _first_reading(lines, settings.q) if value == "-" else node_value(value, "--value")
+        warn("Type a reading and press Enter.")
+    fixed = None if value in (None, "-") else sensor_value(value.strip(), fields, "--value")
+    first, left_out = reading_of(fixed, int(settings.q), "--value")
     line, shown = StatusLine(sys.stdout, plain=is_typed), None  # redrawing would wipe what is typed
-    # Only this thread prints, so the changing line stays whole, and nothing is writing at exit.
-    notes = queue.Queue[str](_MAX_WAITING_NOTES)
-    with run(settings, first, "--value") as runner:
+    with run(settings, first) as runner:
         warn(f"Listening on {runner.address} as {runner.name}.")
         if runner.metrics_address:
             warn(f"Serving metrics on http://{runner.metrics_address}/metrics")
-        threading.Thread(target=_feed, args=(runner, lines, notes.put), daemon=True).start()
+        runner.note_left_out(left_out)
+        feed = _Feed(runner, fields)
+        if value == "-":
+            threading.Thread(target=feed.run, daemon=True).start()
         try:
             while True:
                 with runner.changed:
                     runner.check()
-                    notices, view = runner.take_notices(), runner.view()
-                    notices += [notes.get() for _ in range(notes.qsize())]
-                    if not notices and view == shown:
+                    is_empty, notices = feed.is_empty, runner.take_notices()
+                    notices += [feed.notes.get() for _ in range(feed.notes.qsize())]
+                    # A program that reads the output expects this node's own line to be in it.
+                    view = runner.view() if value != "-" or feed.has_begun else None
+                    if not (notices or is_empty) and view == shown:
                         runner.changed.wait(1)
                         continue
                 for text in notices:
                     line.notice(text)
-                if as_json and view != shown:
-                    say(json.dumps(fields(view, runner.shape)))
-                elif not as_json:
+                if is_empty:
+                    raise InputError(
+                        "Standard input ended without a reading. Give a number on each line."
+                    )
+                if view and not as_json:
                     line.show(describe(view))
+                elif view and view != shown:
+                    say(json.dumps(as_fields(view)))
                 shown = view
                 time.sleep(TERMINAL_SECONDS)
         finally:
             line.clear()
 
 
-def _first_reading(lines: _Lines, q: int) -> Numbers:
-    for origin, found in lines:
-        try:
-            if isinstance(found, InputError):
-                raise found
-            if found:
-                Scale(q, found.shape).integer(found, origin)
-                return found
-        except InputError as error:
-            warn(_skipped(error))
-    raise InputError("Standard input ended without a reading. Give a number on each line.")
+class _Feed:
+    """Runs on a thread of its own. Only the main one prints, so the changing line stays whole."""
+
+    def __init__(self, runner: Runner, fields: Sequence[str]) -> None:
+        self._runner, self._fields = runner, fields
+        self.notes = queue.Queue[str](_MAX_WAITING_NOTES)
+        self.has_begun = False  # a line has been taken
+        self.is_empty = False  # the input has ended before that
+        self._has_missed_fields = self._has_noted_comma = False
+
+    def run(self) -> None:
+        count = 0
+        for line in input_lines():
+            if isinstance(line.data, bytes) and not line.data.strip():
+                continue
+            count += 1
+            try:
+                self._take(line, is_only=count == 1)
+            except ConsensusError as error:
+                if not self._runner.is_running:
+                    return
+                is_other = isinstance(error, NoSuchFields)
+                if not (is_other and self._has_missed_fields):
+                    self._note(
+                        f"{error} {'Such lines are' if is_other else 'The line is'} skipped."
+                    )
+                self._has_missed_fields |= is_other
+        with self._runner.changed:
+            self.is_empty = not self.has_begun
+            self._runner.changed.notify_all()
+
+    def _take(self, line: Line, *, is_only: bool) -> None:
+        text, origin = line.text(), line.origin
+        if not (line.is_ended or is_only):
+            raise InputError(f"{origin} has no ending, so it may be torn.")
+        if not (self.has_begun or self._has_noted_comma) and (note := comma_note(text, origin)):
+            self._has_noted_comma = True
+            self._note(note)
+        self._runner.set(sensor_value(text, self._fields, origin), origin)
+        self.has_begun = True
+
+    def _note(self, text: str) -> None:
+        self.notes.put(f"note: {text}")
+        with self._runner.changed:
+            self._runner.changed.notify_all()
 
 
-def _feed(runner: Runner, lines: _Lines, note: Callable[[str], None]) -> None:
-    for origin, found in lines:
-        try:
-            if isinstance(found, InputError):
-                raise found
-            if found:
-                runner.set(found, origin)
-        except ConsensusError as error:
-            if not runner.is_running:
-                return
-            note(_skipped(error))
-            with runner.changed:
-                runner.changed.notify_all()
+def as_fields(view: View) -> dict[str, Any]:
+    facts = view.facts
+    return {"value": facts.value, "nodes": facts.nodes, "settled": view.settled} | facts._asdict()
 
 
-def _skipped(error: ConsensusError) -> str:
-    return f"note: {error} The line is skipped."
-
-
-def fields(view: View, shape: tuple[int, ...]) -> dict[str, Any]:
-    return view._asdict() | {"value": np.reshape(view.value, shape).tolist()}
+def spell(entries: Any) -> str:
+    """A fact in the form of the readings."""
+    if isinstance(entries, dict):
+        return ", ".join(f"{name} {one}" for name, one in entries.items())
+    flat = np.ravel(np.array(entries, object))
+    return ",".join(map(str, flat[:8])) + ",…" * (len(flat) > 8)
 
 
 def describe(view: View) -> str:
-    numbers = ",".join(map(repr, view.value[:8])) + ",…" * (len(view.value) > 8)
-    return (
-        f"{numbers} over {counted(view.nodes, 'node')}, {'settled' if view.settled else 'settling'}"
-    )
+    facts, state = view.facts, "settled" if view.settled else "settling"
+    if not facts.nodes:
+        return f"no readings, {state}"
+    return f"{spell(facts.value)} over {counted(facts.nodes, 'node')}, {state}"

@@ -31,6 +31,8 @@ from .shell import (
 
 app = App()
 
+_MESH_ONLY = ("join", "neighbour", "q", "metrics", "watch", "stale", "field")
+
 
 @app.command(
     epilog=examples(
@@ -68,6 +70,18 @@ def node(
     ] = None,
     metrics: Annotated[
         str | None, option("--metrics", "HOST:PORT", "Serve the node's state to Prometheus.")
+    ] = None,
+    watch: Annotated[
+        bool, option("--watch", None, "Follow a mesh without a reading of one's own.")
+    ] = False,
+    stale: Annotated[
+        float | None, option("--stale", "SECONDS", "In a mesh: withdraw a reading that is so old.")
+    ] = None,
+    field: Annotated[
+        list[str] | None,
+        option(
+            "--field", "NAME", "In a mesh: a field of JSON lines, as a, a.b or NAME=a.b. Repeat it."
+        ),
     ] = None,
     name: Annotated[
         str | None, option("--name", "NAME", "Its name in the graph. Default: a free one.")
@@ -119,7 +133,7 @@ def node(
 
     Every option can come from the environment: --secret-file as CONSENSUS_SECRET_FILE.
     """
-    foreign = ("coordinator", "protocol") if mesh else ("join", "neighbour", "q", "metrics")
+    foreign = ("coordinator", "protocol") if mesh else _MESH_ONLY
     for parameter in context.command.params:
         source = context.get_parameter_source(parameter.name or "")
         # A variable may be exported for another command, so only a typed flag is refused.
@@ -134,8 +148,8 @@ def node(
 
         places = join or (), neighbour or (), name, bind, advertise, secret_file, insecure
         q = runner.DEFAULT_Q if q is None else q
-        own = runner.Settings(*places, q, timeout, metrics, cluster)
-        return show_mesh(own, value, as_json=as_json)
+        own = runner.Settings(*places, q, timeout, metrics, cluster, stale)
+        return show_mesh(own, value, field or (), watch=watch, as_json=as_json)
     if coordinator is None:
         raise InputError("Give --coordinator HOST:PORT, or --mesh for a node without one.")
     fixed = None if value in (None, "-") else node_value(value, "--value")
@@ -180,15 +194,11 @@ def _show_note(message: Warning | str, *_: object, **__: object) -> None:
 
 def _lines() -> Iterator[Numbers]:
     blank = None
-    for origin, found in input_lines():
-        if found is None:
-            blank = blank or origin  # harmless at the end, but elsewhere a missing reading
-        elif blank:
-            yield node_value("", blank)
-        elif isinstance(found, InputError):
-            raise found
+    for line in input_lines():
+        if not (text := line.text()):
+            blank = blank or line.origin  # harmless at the end, but elsewhere a missing reading
         else:
-            yield found
+            yield node_value("", blank) if blank else node_value(text, line.origin)
 
 
 def main() -> None:

@@ -7,12 +7,16 @@ from typing import Annotated
 import typer
 from msgspec import structs
 
+from ..errors import RunError
 from ..errors.wording import counted, nodes
 from ..mesh.core import View
+from ..mesh.facts import facts_of
+from ..mesh.summary import check
+from ..wire.codec import PeerError
 from ..wire.mesh import Report
 from ..wire.messages import Overview
 from ..wire.query import ask
-from .mesh import describe, fields
+from .mesh import as_fields, describe, spell
 from .shell import Json, option, say, table
 
 # The direct links of a larger cluster are only counted.
@@ -34,14 +38,26 @@ def status(
 
 
 def _mesh(found: Report, as_json: bool) -> list[str]:
-    view = View(found.value, found.nodes, found.settled)
+    try:
+        for group in filter(None, (found.shown, found.own)):
+            check((group,))
+    except PeerError as error:
+        raise RunError(f"The node has sent {error}. Is it the same release?") from None
+    view = View(facts_of(found.shown, found.q), found.settled)
+    facts, reading = view.facts, facts_of(found.own, found.q).value
     if as_json:
-        shown = structs.asdict(found) | fields(view, found.shape)
-        del shown["kind"], shown["shape"]
-        return [json.dumps(shown | {"neighbours": [*map(structs.asdict, found.neighbours)]})]
+        shown = {"name": found.name, "address": found.address} | as_fields(view)
+        shown |= {"reading": reading, "reading_age_seconds": found.own_seconds}
+        shown |= {"neighbours": [*map(structs.asdict, found.neighbours)]}
+        counts = "bytes_sent", "bytes_received", "dropped_messages", "seconds"
+        return [json.dumps(shown | {name: getattr(found, name) for name in counts})]
+    own = "none" if reading is None else f"{spell(reading)}, {found.own_seconds or 0:,.1f} s old"
     traffic = f"{found.bytes_sent:,} bytes sent and {found.bytes_received:,} received"
+    names = "median", "std", "min", "min_node", "max", "max_node", "sum", "count"
     rows = [
         ("value", describe(view)),
+        *((name, spell(getattr(facts, name))) for name in names if facts.count is not None),
+        ("own reading", own),
         *(("neighbour", f"{one.name} at {one.address}") for one in found.neighbours),
         ("traffic", f"{traffic} in {found.seconds:,.0f} s"),
         ("dropped", counted(found.dropped_messages, "message")),

@@ -6,6 +6,7 @@ Its caller gives it messages, calls `advance` by `wake_at`, and sends what `take
 import math
 import random
 from collections import deque
+from functools import partial
 from typing import NamedTuple
 
 from msgspec import structs
@@ -13,9 +14,13 @@ from msgspec import structs
 from ..errors import InputError
 from ..errors.wording import listed
 from ..wire.codec import PeerError
-from ..wire.mesh import Beat, Bye, Full, Here, News, Refusal, Seek, Word
+from ..wire.mesh import MAX_NAMES, Beat, Bye, Full, Group, Here, News, Refusal, Seek, Word
+from .facts import Facts, facts_of
 from .link import BEAT_SECONDS
 from .overlay import Identity, Letter, Overlay, log
+from .readings import Reading, describe_form
+from .sensor import Sensor
+from .summary import check, leading
 from .tree import Sum, Tree
 
 # A node that wakes later than this was frozen or starved. What it knows may be out of date.
@@ -24,15 +29,24 @@ _MAX_NOTICES = 16
 
 
 class View(NamedTuple):
-    value: tuple[float, ...]
-    nodes: int
+    facts: Facts
     settled: bool
 
 
 class Core:
-    def __init__(self, me: Identity, reading: int, now: float, chance: random.Random) -> None:
-        self.me, self._tree = me, Tree(me.token, me.scale, reading)
-        self.overlay = Overlay(me, self._tree, now, chance)
+    def __init__(
+        self,
+        me: Identity,
+        reading: Reading | None,
+        now: float,
+        chance: random.Random,
+        stale: float | None = None,
+    ) -> None:
+        self.me, self._tree = me, Tree(me.token)
+        self.sensor = Sensor(me.name, me.q, stale, partial(self.notice, once=False))
+        if reading:
+            self.sensor.fix(reading, now)
+        self.overlay = Overlay(me, self.sensor.fixed_form, self._tree, now, chance)
         self.wake_at = now
         self.failure: InputError | None = None
         self.notices: deque[str] = deque(maxlen=_MAX_NOTICES)  # for the caller to take
@@ -42,13 +56,21 @@ class Core:
         self._refusal: str | None = None
         self._has_had_link = False
         self._acted_at = -math.inf
-        self._sum = self._shown = Sum(reading, 1, False, 0)
-        self._value = me.scale.mean(reading, 1)
+        self._sum = self._shown = Sum(self.sensor.summary, 1, False, 0)
+        self._facts: tuple[Group | None, Facts] = None, Facts()  # worked out when asked for
         self._partial_since = now
         self._doubt = 0  # the roll call that it made when it was last late
 
+    @property
+    def shown(self) -> Group | None:
+        """The readings that it speaks of."""
+        summary, form = self._shown.summary, self.sensor.fixed_form
+        return leading(summary if form is None else [one for one in summary if one.form == form])
+
     def view(self, now: float) -> View:
-        return View(self._value, self._shown.nodes, self.has_heard(self._doubt, now))
+        if (group := self.shown) != self._facts[0]:
+            self._facts = group, facts_of(group, self.me.q)
+        return View(self._facts[1], self.has_heard(self._doubt, now))
 
     def has_heard(self, roll_call: int, now: float) -> bool:
         """Whether it is settled, and every node has answered that roll call."""
@@ -57,8 +79,9 @@ class Core:
 
     # Events.
 
-    def set(self, reading: int, now: float) -> None:
-        self._tree.reading = reading
+    def set(self, reading: Reading | None, origin: str, now: float) -> None:
+        """Raises InputError for one that does not fit."""
+        self.sensor.set(reading, self._sum.summary, origin, now)
         self._add_up(now)
         self._hasten(now)
 
@@ -71,15 +94,14 @@ class Core:
         """Returns the answer, if there is one. Raises PeerError for a word that makes no sense."""
         overlay, answer = self.overlay, None
         if isinstance(word, Beat):
-            share = word.news and word.news.share
-            if word.to == self.me.token and share and len(share.total) != self.me.scale.size:
-                raise PeerError("a sum of the wrong size")
+            if word.news and word.news.share:
+                check(word.news.share.summary)
             answer = overlay.take_beat(word, now)
             if not (word.news or word.is_urgent or overlay.has_changed):
                 return answer
         elif isinstance(word, Seek):
             if isinstance(answer := overlay.take_seek(word, now), Refusal):
-                self._notice(f"Turned away the node at {word.address}. {answer.text}")
+                self.notice(f"Turned away the node at {word.address}. {answer.text}")
                 answer = structs.replace(answer, seconds=now - self._started_at)
         elif isinstance(word, Bye):
             overlay.take_bye(word, now)
@@ -101,7 +123,7 @@ class Core:
         if there_since < self._started_at and not self._has_had_link:
             self._refusal = why
         else:
-            self._notice(f"Another node turned this one away. {why}")
+            self.notice(f"Another node turned this one away. {why}")
 
     def advance(self, now: float) -> None:
         if now < self.wake_at:
@@ -112,13 +134,14 @@ class Core:
         if late > _LATE_SECONDS:
             self._doubt = self.call_roll(now)
         overlay.expire(now)
+        overlay.has_changed |= self.sensor.expire(now)
         self._check_joining(now, late)
         if overlay.has_changed or not self._sum.is_whole:
             self._add_up(now)
         overlay.tend(now, self._sum.nodes if self._sum.is_whole else None)
         if overlay.has_changed:
             self._add_up(now)
-        due = overlay.contacts.due_at
+        due = min(overlay.contacts.due_at, self.sensor.stale_at)
         for link in overlay.links.values():
             if beat := link.beat(self.me.token, now):
                 overlay.post(link, beat)
@@ -141,7 +164,7 @@ class Core:
             if (is_known and overlay.heard()) or now > self._joining_until:
                 self._joining_until = None
                 if not (self._has_had_link or self._refusal or overlay.heard()):
-                    self._notice(
+                    self.notice(
                         f"No link with {listed(seeds)} yet, so this node is alone for now. It "
                         "keeps trying. Check the address, and that its port is open."
                     )
@@ -154,7 +177,7 @@ class Core:
         heard, near, overlay.has_changed = overlay.heard(), overlay.near(), False
         self._has_had_link |= bool(heard)
         was_whole = self._sum.is_whole
-        self._sum, shares = tree.add_up(heard, is_joining=self._joining_until is not None)
+        self._sum, shares = tree.add_up(self.sensor.summary, heard, self._joining_until is not None)
         for peer, link in overlay.links.items():
             branch = tree.term, peer == tree.parent, shares.get(peer)
             link.tell(News(me.name, me.mark, me.is_fixed, near, *branch))
@@ -164,15 +187,30 @@ class Core:
         # faults never cease, a large part is shown after one timeout, and any after two.
         wanted = self._shown.nodes * (2 - (now - self._partial_since) / me.timeout)
         if self._sum.is_whole or self._sum.nodes >= wanted or self._shown.nodes == 1:
-            self._show(now)
+            self._shown, self._partial_since = self._sum, now
+        if self.sensor.fixed_form is None:
+            overlay.form = lead.form if (lead := leading(self._sum.summary)) else None
+        if self._sum.is_whole:
+            self._check_fit()
 
-    def _show(self, now: float) -> None:
-        if self._sum[:2] != self._shown[:2]:
-            self._value = self.me.scale.mean(self._sum.total, self._sum.nodes)
-        self._shown, self._partial_since = self._sum, now
+    def _check_fit(self) -> None:
+        own, summary = self.sensor.summary, self._sum.summary
+        if len(summary) > 1 and self.sensor.give_way(summary):
+            self.overlay.has_changed = True
+        elif own and (lead := leading(summary)) and lead.form != own[0].form:
+            self.notice(
+                f"Other nodes hold {describe_form(lead.form)}. This one counts only readings like "
+                "its own."
+            )
+        elif own and lead and lead.form == "named":
+            kept = {column.name for column in lead.columns}
+            if lost := [one.name for one in own[0].columns if one.name not in kept]:
+                self.notice(
+                    f"A mesh has room for {MAX_NAMES} names, and leaves out {listed(lost)}."
+                )
 
-    def _notice(self, text: str) -> None:
-        if text not in self._said:
+    def notice(self, text: str, *, once: bool = True) -> None:
+        if not (once and text in self._said):
             log.warning("node %s: %s", self.me.name, text)
             self._said.append(text)
             self.notices.append(text)

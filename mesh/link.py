@@ -3,8 +3,11 @@
 import math
 from dataclasses import dataclass
 
+from msgspec import structs
+
 from ..wire.flows import Flow
-from ..wire.mesh import Beat, News
+from ..wire.mesh import Beat, Contact, News
+from .summary import size_of
 
 # A node acts at most this often, however fast things change.
 BEAT_SECONDS = 0.1
@@ -15,7 +18,7 @@ _OVERDUE_HEARTBEATS = 1.5
 _RESEND_SECONDS = 2 * BEAT_SECONDS
 _SLOW_BYTES_PER_SECOND = 500_000
 # Shorter news fit into a packet or two.
-LONG_BYTES = 2000
+_LONG_BYTES = 2000
 
 
 @dataclass(slots=True, eq=False)
@@ -28,9 +31,11 @@ class Link:
     yours: int = 0
     is_up: bool = False
     news: News | None = None
+    near: tuple[Contact, ...] = ()
     _seen: int = 0
     _told: News | None = None
     _serial: int = 0
+    _near_serial: int = 0  # of the news in which `near` last changed
     _acknowledged: int = 0
     _owes_answer: bool = False
     _resend_at: float = math.inf
@@ -50,7 +55,8 @@ class Link:
             self.yours, self.news, self._seen, self._acknowledged = beat.mine, None, 0, 0
             self._resend_at = now
         if beat.news and beat.serial > self._seen:
-            self.news, self._seen, is_new = beat.news, beat.serial, True
+            near = self.near if beat.news.near is None else beat.news.near
+            self.news, self.near, self._seen, is_new = beat.news, near, beat.serial, True
         if beat.yours:
             self.heard_at, self.is_up, self.address = now, self.news is not None, beat.address
             self._resends *= beat.seen <= self._acknowledged
@@ -60,15 +66,17 @@ class Link:
 
     def tell(self, news: News) -> None:
         if news != self._told:
+            if not (self._told and self._told.near == news.near):
+                self._near_serial = self._serial + 1
             self._told, self._serial, self._resend_at = news, self._serial + 1, -math.inf
 
     def stir(self, flow: Flow, now: float) -> None:
         """Bytes count as life, and no news are sent while the last are still on their way."""
-        if flow.received:
+        if flow.received and self.is_up:
             self.heard_at = now
-        if max(flow.received, flow.delivered) > LONG_BYTES:
+        if max(flow.received, flow.delivered) > _LONG_BYTES:
             self._stirred_at = now
-        if flow.waiting or flow.delivered > LONG_BYTES:
+        if flow.waiting or flow.delivered > _LONG_BYTES:
             self._clear_at = now + _RESEND_SECONDS
 
     def is_doubtful(self, now: float) -> bool:
@@ -97,7 +105,9 @@ class Link:
             return None
         is_due = self._acknowledged < self._serial and now >= max(self._resend_at, self._clear_at)
         if news := self._told if is_due else None:
-            size = len(news.share.total) if news.share else 0
+            if self._acknowledged >= self._near_serial:
+                news = structs.replace(news, near=None)
+            size = size_of(news.share.summary) if news.share else 0
             # A proxy on the way hides how slow the line behind it is.
             seconds = size / _SLOW_BYTES_PER_SECOND * 2 ** min(self._resends, 4)
             self._resend_at, self._resends = now + _RESEND_SECONDS + seconds, self._resends + 1

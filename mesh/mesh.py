@@ -2,6 +2,7 @@
 
 import atexit
 import contextlib
+import copy
 import math
 import os
 from collections.abc import Iterable, Sequence
@@ -11,8 +12,8 @@ import numpy as np
 
 from ..errors import InputError
 from ..errors.checks import is_within
-from ..formats.one_value import node_value
 from .core import View
+from .readings import reading_of
 from .runner import DEFAULT_Q, Runner, Settings, run
 
 # So that a node that is turned away hears of it on entering, and one that is taken is counted.
@@ -24,6 +25,14 @@ def _listed(given: Any) -> list[str]:
     return [*map(str, given)] if is_many else [str(given)] if given else []
 
 
+def _own_copy(fact: Any) -> Any:
+    return np.array(fact) if isinstance(fact, list) else copy.copy(fact)
+
+
+def _fact(name: str, doc: str) -> Any:
+    return property(lambda mesh: _own_copy(getattr(mesh._view().facts, name)), doc=doc)
+
+
 class Mesh:
     """One node of a mesh, for as long as the `with` block lasts. A thread keeps it up to date.
 
@@ -31,8 +40,9 @@ class Mesh:
             mesh.wait(timeout=10)
             print(mesh.value, mesh.nodes)
 
-    `value` is this node's reading: a number or an array. The other arguments are those of
-    `consensus-node --mesh`. Any thread may use the object.
+    `value` is this node's reading: a number, an array, a dict of numbers by name, or None. The mean
+    and the other statistics have that form, and are None while no node has a reading. The other
+    arguments are those of `consensus-node --mesh`. Any thread may use the object.
     """
 
     def __init__(
@@ -50,12 +60,13 @@ class Mesh:
         timeout: float | None = None,
         metrics: str | None = None,
         cluster: str | None = None,
+        stale: float | None = None,
     ) -> None:
         places = name, bind, advertise, secret_file, insecure
-        terms = Q, timeout, metrics, cluster
+        terms = Q, timeout, metrics, cluster, stale
         self._settings = Settings(_listed(join), _listed(neighbours), *places, *terms)
         self._settings.seeds()
-        self._reading = node_value(value, "The value")
+        self._reading, self._left_out = reading_of(value, int(Q), "The value")
         self._last: Runner | None = None  # which can still be read after the block
         self._exit: contextlib.ExitStack | None = None
         self._pid = os.getpid()
@@ -64,8 +75,9 @@ class Mesh:
         if self._exit:
             raise InputError("This mesh node is already inside a `with` block. Make another Mesh.")
         with contextlib.ExitStack() as stack:
-            self._last = stack.enter_context(run(self._settings, self._reading, "The value"))
+            self._last = stack.enter_context(run(self._settings, self._reading))
             self._pid = os.getpid()
+            self._last.note_left_out(self._left_out)
             self._last.await_link(_ENTER_SECONDS)
             self._exit = stack.pop_all()
         atexit.register(self.__exit__)
@@ -78,10 +90,8 @@ class Mesh:
             stack.close()
 
     def set(self, value: Any) -> None:
-        """Replace this node's reading with another of the same shape. It does not wait."""
-        reading = node_value(value, "The value")
-        self._runner().set(reading, "The value")
-        self._reading = reading
+        """Replace this node's reading, or with None withdraw it. It does not wait."""
+        self._reading = self._runner().set(value, "The value")
 
     def wait(self, timeout: float | None = None) -> Any:
         """Ask every node anew, wait until the answer is settled, and return the mean.
@@ -90,19 +100,23 @@ class Mesh:
         """
         if timeout is not None and not is_within(timeout, 0, math.inf):
             raise InputError(f"timeout takes a number of seconds, not {timeout!r:.60}.")
-        return self._shaped(
-            self._runner().wait(None if timeout is None else float(min(timeout, 1e9)))
-        )
+        seconds = None if timeout is None else float(min(timeout, 1e9))
+        return _own_copy(self._runner().wait(seconds).facts.value)
 
-    @property
-    def value(self) -> Any:
-        """The mean of the nodes' readings: a float, or a float64 array."""
-        return self._shaped(self._view())
+    value = _fact("value", "The mean of the readings.")
+    count = _fact("count", "How many readings there are of each number.")
+    sum = _fact("sum", "Their sum.")
+    std = _fact("std", "Their standard deviation, as of a whole population.")
+    min = _fact("min", "The lowest.")
+    max = _fact("max", "The highest.")
+    median = _fact("median", "Exact for up to 100 readings, and for more within 2% in rank.")
+    min_node = _fact("min_node", "The name of the node with the lowest reading.")
+    max_node = _fact("max_node", "The name of the node with the highest reading.")
 
     @property
     def nodes(self) -> int:
-        """How many readings are in `value`."""
-        return self._view().nodes
+        """How many nodes have a reading in `value`."""
+        return self._view().facts.nodes
 
     @property
     def settled(self) -> bool:
@@ -122,9 +136,6 @@ class Mesh:
         if self._exit:
             self._runner().check()
         return self._runner().view()
-
-    def _shaped(self, view: View) -> Any:
-        return np.reshape(view.value, shape) if (shape := self._reading.shape) else view.value[0]
 
     def _runner(self) -> Runner:
         if self._last is None:

@@ -1,13 +1,34 @@
 """What a node knows, for Prometheus."""
 
 import contextlib
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from typing import Any
+
+import numpy as np
 
 from ..errors import InputError
 from ..errors.wording import import_extra
 from ..wire.address import Address
 from ..wire.mesh import Report
+from .facts import facts_of
+
+_FACTS = {
+    "value": "The mean of the nodes' readings.",
+    "count": "How many readings there are.",
+    "sum": "Their sum.",
+    "std": "Their standard deviation.",
+    "min": "The lowest.",
+    "max": "The highest.",
+    "median": "Their median.",
+    "min_node": "1 for the node with the lowest.",
+    "max_node": "1 for the node with the highest.",
+}
+
+
+def _entries(fact: Any) -> Iterable[tuple[Any, Any]]:
+    if isinstance(fact, dict):
+        return fact.items()
+    return () if fact is None else enumerate(np.ravel(np.array(fact, object)))
 
 
 class _Collector:
@@ -17,11 +38,17 @@ class _Collector:
     def collect(self) -> Iterator[Any]:
         gauge, counter = self._families.GaugeMetricFamily, self._families.CounterMetricFamily
         now = self._report()
-        value = gauge("qconsensus_value", "The mean of the nodes' readings.", labels=["index"])
-        for index, number in enumerate(now.value):
-            value.add_metric([str(index)], number)
-        yield value
-        yield gauge("qconsensus_nodes", "Nodes in the mean.", now.nodes)
+        facts = facts_of(now.shown, now.q)._asdict()
+        label = "field" if isinstance(facts["value"], dict) else "index"
+        for name, text in _FACTS.items():
+            is_node = name.endswith("_node")
+            family = gauge(f"qconsensus_{name}", text, labels=[label, "node"][: 1 + is_node])
+            for key, one in _entries(facts[name]):
+                family.add_metric([str(key), one][: 1 + is_node], 1 if is_node else one)
+            yield family
+        yield gauge("qconsensus_nodes", "Nodes in the mean.", facts["nodes"])
+        if now.own_seconds is not None:
+            yield gauge("qconsensus_reading_age_seconds", "Of this node's own.", now.own_seconds)
         yield gauge("qconsensus_settled", "1 if the mean is over the whole mesh.", now.settled)
         yield gauge("qconsensus_neighbours", "This node's links.", len(now.neighbours))
         yield counter("qconsensus_sent_bytes", "Message bytes sent.", now.bytes_sent)

@@ -20,6 +20,7 @@ from ..wire.mesh import (
     Beat,
     Bye,
     Contact,
+    Form,
     Full,
     Here,
     News,
@@ -30,7 +31,7 @@ from ..wire.mesh import (
 )
 from .contacts import Contacts
 from .link import BEAT_SECONDS, Link
-from .scale import Scale
+from .readings import describe_form
 from .tree import Tree
 
 # A node seeks up to the first number, sheds down to the second, and never chooses more.
@@ -52,7 +53,7 @@ log = logger("mesh")
 class Identity:
     name: str
     token: int  # random for each start
-    scale: Scale
+    q: int
     seeds: Sequence[str]
     is_fixed: bool  # its seeds are its neighbours
     timeout: float
@@ -71,7 +72,9 @@ def _contact(link: Link, news: News) -> Contact:
 
 
 class Overlay:
-    def __init__(self, me: Identity, tree: Tree, now: float, chance: random.Random) -> None:
+    def __init__(
+        self, me: Identity, form: Form | None, tree: Tree, now: float, chance: random.Random
+    ) -> None:
         self._me, self._tree, self._chance = me, tree, chance
         self.links: dict[int, Link] = {}  # by the peer's token, and not all of them up
         self.contacts = Contacts(me.seeds, me.is_fixed, me.timeout, now, chance)
@@ -79,6 +82,8 @@ class Overlay:
         self.has_changed = True  # since the tree last looked
         self.has_called_itself = False
         self.is_disowned = False  # a living node has dropped its last link
+        self._fixed_form = form
+        self.form = form  # of the mesh, as far as this node knows
         self._numbers = itertools.count(1)
         self._seek_at, self._seek_seconds = now, _FIRST_SEEK_SECONDS
 
@@ -102,11 +107,12 @@ class Overlay:
         if seek.cluster != me.cluster:
             text = other_cluster("The newcomer", seek.cluster, f"node {me.name}", me.cluster)
             return Refusal("refusal", text)
-        if (seek.q, seek.shape) != (me.scale.q, me.scale.shape):
+        if seek.q != me.q or (None not in (seek.form, self.form) and seek.form != self.form):
+            held = "readings" if self.form is None else describe_form(self.form)
             return Refusal(
                 "refusal",
-                f"Node {me.name} of the mesh holds {me.scale}. Give every node the same -Q, and a "
-                "value of the same shape.",
+                f"Node {me.name} of the mesh holds {held} at -Q {me.q}. Give every node the same "
+                "-Q, and a value of the same shape.",
             )
         if callee and seek.token == me.token:
             self.has_called_itself = True
@@ -181,8 +187,7 @@ class Overlay:
         self.outbox.append((link.address, link.peer, word))
 
     def _seek(self, purpose: Purpose, hops: int, callee: Contact | None) -> Seek:
-        me, term = self._me, self._tree.term
-        scale = me.scale.q, me.scale.shape
+        me, term, scale = self._me, self._tree.term, (self._me.q, self._fixed_form)
         refusals = self.contacts.refusals(callee)
         return Seek("seek", "", me.token, purpose, hops, term, *scale, callee, me.cluster, refusals)
 
@@ -202,8 +207,8 @@ class Overlay:
         return link
 
     def _shed(self, chosen: dict[int, News], now: float) -> None:
-        spare = [(len(n.near), peer) for peer, n in chosen.items() if self._tree.is_spare(peer, n)]
-        degree, peer = max(spare, default=(0, 0))
+        spare = (peer for peer, news in chosen.items() if self._tree.is_spare(peer, news))
+        degree, peer = max(((len(self.links[one].near), one) for one in spare), default=(0, 0))
         if degree >= _USUAL and degree + len(chosen) >= 2 * _USUAL + 2:
             link = self.links[peer]
             self.post(link, Bye("bye", self._me.token, link.yours, False))
@@ -221,6 +226,6 @@ class Overlay:
         if how:
             log.warning("node %s: node %s %s", self._me.name, news.name, how)
         if how or term != self._tree.term or not self.heard():
-            others = [one for one in news.near if one.mark != self._me.mark]
+            others = [one for one in link.near if one.mark != self._me.mark]
             is_fixed = self._me.is_fixed or news.is_fixed
             self.contacts.miss([] if is_fixed else [*others, _contact(link, news)], now)

@@ -10,22 +10,21 @@ import threading
 import time
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from ..errors import InputError, RunError
-from ..errors.checks import check_path, cluster_name, is_within
-from ..errors.wording import cause
-from ..protocols.inputs import Numbers
+from ..errors.checks import check_path, check_seconds, cluster_name, is_whole, is_within
+from ..errors.wording import cause, listed
 from ..topology.names import node_name
 from ..wire.address import Address, own_addresses
 from ..wire.codec import PeerError, VersionError
 from ..wire.keys import read_keys
 from ..wire.mesh import MAX_LINKS, Neighbour, Query, Refusal, Report, decode_word
 from .core import Core, View
-from .link import LONG_BYTES
 from .metrics import serve_metrics
 from .overlay import Identity, log
 from .post import Arrival, Post
-from .scale import Scale
+from .readings import Reading, reading_of
 
 DEFAULT_Q = 1_000_000
 # With the time to spread the news, all know of a death within 5 s.
@@ -48,6 +47,7 @@ class Settings:
     timeout: float | None = None
     metrics: str | None = None
     cluster: str | None = None
+    stale: float | None = None
 
     def seeds(self) -> list[Address]:
         """Checks the other settings too."""
@@ -55,10 +55,11 @@ class Settings:
             if (place := getattr(self, name)) not in (None, ""):
                 Address.parse(place, f"--{name}", needs_port=name == "metrics")
         check_path(self.secret_file, "--secret-file")
+        check_seconds(self.stale, "--stale")
         cluster_name(self.cluster)
         if self.join and self.neighbours:
             raise InputError("--neighbour fixes the links, and --join chooses them. Give one.")
-        if not is_within(self.q, 1, 10**18) or self.q % 1:
+        if not is_whole(self.q, 1, 10**18):
             raise InputError(f"-Q takes a whole number from 1 to 1e18, not {self.q!r:.60}.")
         if self.timeout is not None and not is_within(self.timeout, *_TIMEOUTS):
             raise InputError(f"In a mesh, --timeout takes 1 to 86400 s, not {self.timeout!r:.60}.")
@@ -78,11 +79,11 @@ class Runner:
 
     def __init__(self, core: Core, post: Post) -> None:
         self._core, self._post, self._began = core, post, time.monotonic()
-        self.name, self.shape = core.me.name, core.me.scale.shape
+        self.name = core.me.name
         self.changed = threading.Condition()
         self._bell, self._alarm = socket.socketpair()
         self._bell.setblocking(False)
-        self._dropped = 0
+        self._dropped, self._has_left_out = 0, False
         self.metrics_address: Address | None = None
         self._ending: Exception | None = None
         self._thread = threading.Thread(target=self._serve, name="qconsensus-mesh", daemon=True)
@@ -110,12 +111,20 @@ class Runner:
         with self.changed:
             return [self._core.notices.popleft() for _ in range(len(self._core.notices))]
 
-    def set(self, reading: Numbers, origin: str) -> None:
-        integer = self._core.me.scale.integer(reading, origin)
+    def set(self, value: Any, origin: str) -> Reading | None:
+        reading, left_out = reading_of(value, self._core.me.q, origin)
         with self.changed:
             self.check()
-            self._core.set(integer, time.monotonic())
+            self._core.set(reading, origin, time.monotonic())
+            self.note_left_out(left_out)
             self._ring()
+        return reading
+
+    def note_left_out(self, names: list[str]) -> None:
+        with self.changed:
+            if names and not self._has_left_out:
+                self._has_left_out = True
+                self._core.notice(f"Fields that are not numbers are left out: {listed(names)}.")
 
     def await_link(self, seconds: float) -> None:
         core = self._core
@@ -148,9 +157,11 @@ class Runner:
                 Neighbour(news.name, links[peer].address, now - links[peer].heard_at)
                 for peer, news in self._core.overlay.heard().items()
             )
-            head = "report", self.name, self.address, self.shape
+            core, own = self._core, next(iter(self._core.sensor.summary), None)
+            head = "report", self.name, self.address, core.me.q, core.shown, own
+            state = now - core.sensor.renewed_at if own else None, self.view().settled
             traffic = post.bytes_sent, post.bytes_received, self._dropped
-            return Report(*head, *self.view(), neighbours, *traffic, now - self._began)
+            return Report(*head, *state, neighbours, *traffic, now - self._began)
 
     def stop(self) -> None:
         with self.changed:
@@ -192,7 +203,7 @@ class Runner:
         if (now := time.monotonic()) < core.wake_at:
             self._flush()
             return
-        for peer, link in core.overlay.links.items() if core.me.scale.size > LONG_BYTES else ():
+        for peer, link in core.overlay.links.items():
             link.stir(post.flow(peer), now)
         core.advance(now)
         # Before sending, or a connection that is used on every turn would never be renewed.
@@ -230,10 +241,9 @@ class Runner:
 
 
 @contextlib.contextmanager
-def run(settings: Settings, reading: Numbers, origin: str) -> Generator[Runner]:
+def run(settings: Settings, reading: Reading | None) -> Generator[Runner]:
     """A node that is listening. On the way out it tells its neighbours."""
-    seeds, scale = settings.seeds(), Scale(int(settings.q), reading.shape)
-    integer = scale.integer(reading, origin)
+    seeds, q = settings.seeds(), int(settings.q)
     name = None if settings.name is None else node_name(settings.name)
     is_named = name is not None
     bind, advertise = own_addresses(settings.bind, settings.advertise)
@@ -245,8 +255,9 @@ def run(settings: Settings, reading: Numbers, origin: str) -> Generator[Runner]:
             name = post.address[-200:] if is_own_port else f"node-{secrets.token_hex(4)}"
         timeout, is_fixed = float(settings.timeout or _DEFAULT_TIMEOUT), bool(settings.neighbours)
         terms = [*map(str, seeds)], is_fixed, timeout
-        me = Identity(name, token, scale, *terms, cluster_name(settings.cluster), is_named)
-        runner = Runner(Core(me, integer, time.monotonic(), random.Random()), post)
+        me = Identity(name, token, q, *terms, cluster_name(settings.cluster), is_named)
+        stale = settings.stale and float(settings.stale)
+        runner = Runner(Core(me, reading, time.monotonic(), random.Random(), stale), post)
         stack.callback(runner.stop)
         if settings.metrics:
             runner.metrics_address = stack.enter_context(

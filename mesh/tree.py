@@ -1,4 +1,4 @@
-"""The sum of all readings, along a spanning tree that the nodes grow for themselves.
+"""The summary of all readings, along a spanning tree that the nodes grow for themselves.
 
 A node joins the highest term that it hears of, as the child of the neighbour that told it, and
 keeps that parent for the term. So parents never form a cycle, and no node is counted twice. A node
@@ -16,16 +16,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from ..wire.mesh import MAX_NODES, News, Share, Term
-from .scale import Scale
+from ..wire.mesh import MAX_NODES, News, Share, Summary, Term
+from .summary import merged, without_each
 
 _MAX_COUNT = 2**63 - 1
 _MAX_OPEN_CALLS = 64
 
 
 class Sum(NamedTuple):
-    total: int
-    nodes: int
+    summary: Summary
+    nodes: int  # with or without a reading
     is_whole: bool
     answered: int  # the latest roll call that all these nodes have answered
 
@@ -49,8 +49,11 @@ class _Calls:
 
 
 class Tree:
-    def __init__(self, token: int, scale: Scale, reading: int) -> None:
-        self._token, self._scale, self.reading = token, scale, reading
+    def __init__(self, token: int) -> None:
+        self._token = token
+        # The summaries that were last merged, with this node's first, and what came of that.
+        self._parts: dict[int | None, Summary] = {}
+        self._sides: dict[int | None, Summary] = {}
         self.term: Term = (0, token)
         self.parent: int | None = None
         self._asked = 0
@@ -75,7 +78,9 @@ class Tree:
         if peer == self.parent or (self.is_branch(peer, news) and not is_leaf):
             self.term, self.parent = (min(self.term[0] + 1, _MAX_COUNT), self._token), None
 
-    def add_up(self, heard: Mapping[int, News], is_joining: bool) -> tuple[Sum, dict[int, Share]]:
+    def add_up(
+        self, own: Summary, heard: Mapping[int, News], is_joining: bool
+    ) -> tuple[Sum, dict[int, Share]]:
         """The sum that this node sees, and the share for each of its branches."""
         for peer, news in heard.items():
             if news.term > self.term:
@@ -84,8 +89,7 @@ class Tree:
         shares = {peer: share for peer, share in branches.items() if share}
         lacking = {peer for peer, news in heard.items() if news.term != self.term}
         lacking |= {peer for peer, share in branches.items() if not (share and share.is_whole)}
-        parts = {peer: int.from_bytes(share.total, "little") for peer, share in shares.items()}
-        total = self.reading + sum(parts.values())
+        self._merge(own, {peer: share.summary for peer, share in shares.items()})
         nodes = 1 + sum(share.nodes for share in shares.values())
         calls = self._calls = {one: self._calls.get(one) or _Calls() for one in (None, *branches)}
         for peer, share in shares.items():
@@ -97,14 +101,19 @@ class Tree:
             if is_whole := not is_joining and lacking <= {peer}:
                 others = (share.answered for other, share in shares.items() if other != peer)
                 calls[peer].close(min(others, default=self._asked))
-            less = (parts[peer], shares[peer].nodes) if peer in shares else (0, 0)
-            count = min(nodes - less[1], MAX_NODES)
-            return Sum(total - less[0], count, is_whole, calls[peer].answered)
+            count = min(nodes - (shares[peer].nodes if peer in shares else 0), MAX_NODES)
+            return Sum(
+                self._sides.get(peer, self._sides[None]), count, is_whole, calls[peer].answered
+            )
 
         def share_for(peer: int) -> Share:
             side = without(peer)
-            data = self._scale.to_bytes(side.total)
             asked = max(one.passed_as for other, one in calls.items() if other != peer)
-            return Share(side.nodes, data, side.is_whole, asked, side.answered)
+            return Share(side.nodes, side.summary, side.is_whole, asked, side.answered)
 
         return without(None), {peer: share_for(peer) for peer in branches}
+
+    def _merge(self, own: Summary, theirs: dict[int, Summary]) -> None:
+        if (parts := {None: own, **theirs}) != self._parts:
+            sides = zip(theirs, without_each([*theirs.values()], own))
+            self._parts, self._sides = parts, {None: merged([*parts.values()]), **dict(sides)}

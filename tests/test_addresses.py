@@ -49,4 +49,4 @@ def test_a_name_that_leads_to_loopback_on_its_own_host(fleet, two_hosts, write, 
 def test_a_mesh_whose_first_node_listens_everywhere(fleet, two_hosts, host):
     first = fleet.mesh_node(*two_hosts[0], bind="[::]:7001", value=1, insecure=True)
     fleet.mesh_node(*two_hosts[1], join=f"{host}:7001", value=2, insecure=True)
-    wait_until(lambda: {"value": 1.5, "nodes": 2, "settled": True} in first.lines(), "the mean")
+    wait_until(lambda: first.shows(value=1.5, nodes=2), "the mean")

@@ -18,6 +18,7 @@ from support.team import raises
 
 from qconsensus.errors import InputError, RunError
 from qconsensus.mesh import Mesh
+from qconsensus.mesh.facts import facts_of
 from qconsensus.wire.codec import VERSION
 from qconsensus.wire.keys import write_secret
 from qconsensus.wire.lines import KNOCK
@@ -26,8 +27,7 @@ from qconsensus.wire.query import ask
 
 
 def settle(nodes, value):
-    right = {"value": value, "nodes": len(nodes), "settled": True}
-    wait_until(lambda: all(node.lines()[-1:] == [right] for node in nodes), right)
+    wait_until(lambda: all(node.shows(value=value, nodes=len(nodes)) for node in nodes), value)
 
 
 def free_address():
@@ -175,9 +175,7 @@ def test_junk_and_another_version(meshes):
 def test_status_and_metrics(fleet, meshes):
     node = fleet.mesh_node(value="1,2", name="a\x1b[2J", metrics="127.0.0.1:0")
     other = meshes([3, 6], join=node.address, name="b")
-    wait_until(
-        lambda: node.lines()[-1:] == [{"value": [2, 4], "nodes": 2, "settled": True}], "both"
-    )
+    wait_until(lambda: node.shows(value=[2, 4], nodes=2), "both")
     found = fleet.consensus("status", node.address, json=True, timeout=60).result()
     assert (found["value"], found["nodes"]) == ([2, 4], 2) and found["bytes_sent"] > 0
     assert [(one["name"], one["address"]) for one in found["neighbours"]] == [("b", other.address)]
@@ -193,7 +191,7 @@ def test_status_and_metrics(fleet, meshes):
 
 
 def test_status_shows_the_largest_reading(meshes):
-    assert ask(meshes(-1e30, Q=1).address, None, 60).value == (-1e30,)
+    assert facts_of(ask(meshes(-1e30, Q=1).address, None, 60).shown, 1).value == -1e30
 
 
 def test_a_flood_of_readings_prints_at_a_bounded_rate(fleet):

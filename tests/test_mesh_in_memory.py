@@ -11,20 +11,21 @@ from support.mesh_world import TIMEOUT, MeshWorld, is_right
 from qconsensus.mesh.link import BEAT_SECONDS
 
 SEEDS = range(*map(int, os.environ.get("QCONSENSUS_SEEDS", "0:18").split(":")))
+FAULTS = "set", "kill", "leave", "join", "restart", "freeze", "cut"
 
 seeds = pytest.mark.parametrize("seed", SEEDS, ids="seed {}".format)
 few_seeds = pytest.mark.parametrize("seed", SEEDS[::6], ids="seed {}".format)
 
 
-def strike(
-    world, faults=("set", "kill", "leave", "join", "restart", "freeze", "cut"), may_strike_seed=True
-):
+def strike(world, faults, may_strike_seed=True):
     chance, hosts = world.random, list(world.hosts.values())
     fault, host, other = chance.choice(faults), *chance.sample(hosts, 2)
     if host is world.keeper and not may_strike_seed:
         host, other = other, host
     if fault == "set":
         host.set(chance.random())
+    elif fault == "withdraw":
+        host.set(None)
     elif fault in ("kill", "leave") and len(hosts) > 3:
         getattr(host, fault)()
     elif fault in ("join", "restart"):
@@ -58,15 +59,16 @@ def test_whatever_happens_it_ends_exactly_right(seed):
     world = formed(seed, 4 + seed % 13, **rough)
 
     def stays_in_range(host):
-        assert 0 <= host.view.value[0] <= 1 and len(host.core.overlay.links) <= 10
+        assert 0 <= (host.view.value[0] or 0) <= 1 and len(host.core.overlay.links) <= 10
 
     world.watch = stays_in_range
     for _ in range(10):
-        strike(world)
+        strike(world, (*FAULTS, "withdraw"))
         world.run(world.random.expovariate(0.7))
     world.cut_off = set()
     world.run(max(0, *(host.frozen_until - world.time for host in world.hosts.values())))
-    world.settle()
+    world.settle(), world.run(3)
+    world.check_statistics()
 
 
 @few_seeds
@@ -260,6 +262,7 @@ def test_a_large_mesh_has_about_six_links_a_node_and_settles_in_few_beats():
         host.set(world.random.random())
     assert world.settle() < 25
     world.run(1)
+    assert world.check_statistics() < 0.02
     before = {host: host.bytes_sent for host in world.hosts.values()}
     world.run(4)
     assert max(host.bytes_sent - sent for host, sent in before.items()) < 4 * 1000

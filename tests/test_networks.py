@@ -106,11 +106,7 @@ def site(fleet):
 
 
 def settle(nodes, value):
-    def is_right(node):
-        last = (node.lines() or [{}])[-1]
-        return [last.get(key) for key in ("value", "nodes", "settled")] == [value, len(nodes), True]
-
-    wait_until(lambda: all(map(is_right, nodes)), value)
+    wait_until(lambda: all(node.shows(value=value, nodes=len(nodes)) for node in nodes), "the mean")
 
 
 @with_and_without_a_secret
@@ -154,7 +150,7 @@ def test_a_slow_receiver_does_not_fill_the_coordinator_that_forwards(site):
     site.start([site.home(fast), site.home(slow)], 40_000_000, forward=True)
     site.hub.says("Listening")
     before = psutil.Process(site.hub.pid).memory_info().rss
-    site.hub.says(r"has taken \d+ s, and node . has received \d\d(\.\d)? MB")
+    site.hub.says(r"has taken \d+ s, and those still in it have received \d\d(\.\d)? MB")
     assert psutil.Process(site.hub.pid).memory_info().rss - before < 16 * 2**20
 
 
@@ -164,7 +160,7 @@ def test_slow_is_not_broken_but_stopped_is(site):
     net.limit(places[2], 3, "256kbit")
     site.start(places, 100_000, timeout=8)
     site.all_take_steps(1)
-    assert "has received" in site.hub.err and "Trying" not in site.hub.err
+    assert "have received" in site.hub.err and "Trying" not in site.hub.err, site.hub.err
     net.cut(places, [(1, 2)])
     site.hub.says(r"Trying other links, since node . cannot reach node")
     site.all_take_steps(1)

@@ -12,13 +12,21 @@ from .codec import VERSION, Record, decoder
 
 MAX_NUMBERS = 2**15
 MAX_AXES = 32
+MAX_UNITS = 2**140
+MAX_COLUMNS = 16  # a longer reading has only its mean
+MAX_NAMES, MAX_NAME_CHARS = 64, 100
+MAX_GROUPS = 4
 MAX_NODES = 2**27
-MAX_LINKS = 256  # only fixed links can be this many
+MAX_LINKS = 256  # only fixed links, and those of nodes behind NAT, can be this many
 
 _Count = Annotated[int, Meta(ge=0, le=2**63 - 1)]
-_Mean = Annotated[float, Meta(ge=-(2.0**140), le=2.0**140)]
+_Number = Annotated[float, Meta(ge=-(2.0**140), le=2.0**140)]
+_Nodes = Annotated[int, Meta(ge=1, le=MAX_NODES)]
+_Integer = Annotated[bytes, Meta(max_length=48)]  # little-endian, with a sign
 _Address = Annotated[str, Meta(max_length=300)]
-Shape = Annotated[tuple[_Count, ...], Meta(max_length=MAX_AXES)]
+
+# Of a reading: an array's shape, or a set of numbers by name.
+Form = Annotated[tuple[_Count, ...], Meta(max_length=MAX_AXES)] | Literal["named"]
 
 # A tree's number, and its root's token. The highest wins.
 Term = tuple[_Count, _Count]
@@ -45,7 +53,7 @@ class Seek(Word, frozen=True):
     hops: Annotated[int, Meta(ge=-64, le=64)]  # before it may be accepted
     term: Term
     q: Int
-    shape: Shape
+    form: Form | None  # None if it takes the mesh's
     callee: Contact | None  # whom the seeker dialled. None once it is on its way through the mesh
     cluster: Text = ""
     refusals: _Count = 0  # how often that callee has said Full
@@ -70,11 +78,41 @@ class Refusal(Word, frozen=True):
     seconds: Real = 0.0  # since the sender started. Of two nodes that differ, the older stays
 
 
+class Column(Record, frozen=True):
+    """One number of the readings, over the nodes that have it."""
+
+    name: Text  # empty in an array
+    count: _Count
+    total: _Integer  # in units of 10^−12/Q
+    squares: _Integer
+    low: _Number
+    low_node: Text
+    high: _Number
+    high_node: Text
+    points: Annotated[bytes, Meta(max_length=8 * 512)]  # some readings in order, as float64
+    weights: Annotated[
+        tuple[_Count, ...], Meta(max_length=512)
+    ]  # how many each stands for, or none
+
+
+class Group(Record, frozen=True):
+    """The readings of one form. A long form has a `total`, and any other has `columns`."""
+
+    form: Form
+    firmness: _Count  # see mesh/sensor.py
+    readings: _Nodes
+    total: bytes  # see mesh/summary.py
+    columns: Annotated[tuple[Column, ...], Meta(max_length=MAX_NAMES)]
+
+
+Summary = Annotated[tuple[Group, ...], Meta(max_length=MAX_GROUPS)]
+
+
 class Share(Record, frozen=True):
     """Everything on the sender's side of a link of the tree."""
 
-    nodes: Annotated[int, Meta(ge=1, le=MAX_NODES)]
-    total: bytes  # see mesh/scale.py
+    nodes: _Nodes  # with or without a reading
+    summary: Summary
     is_whole: bool
     asked: _Count  # the sender's number for the latest roll call from its side
     answered: _Count  # the receiver's number for the latest that this whole side has answered
@@ -86,7 +124,8 @@ class News(Record, frozen=True):
     name: Text
     mark: _Count  # by which a later call to its address tells that it has found the same node
     is_fixed: bool
-    near: Annotated[tuple[Contact, ...], Meta(max_length=16)]  # neighbours that others may call
+    # Neighbours that others may call. On the wire, None stands for those that the receiver has seen.
+    near: Annotated[tuple[Contact, ...], Meta(max_length=16)] | None
     term: Term
     is_child: bool  # of the receiver
     share: Share | None
@@ -129,9 +168,10 @@ class Report(Word, frozen=True):
 
     name: Text
     address: _Address
-    shape: Shape
-    value: Annotated[tuple[_Mean, ...], Meta(max_length=MAX_NUMBERS)]
-    nodes: _Count
+    q: Annotated[int, Meta(ge=1, le=10**18)]
+    shown: Group | None
+    own: Group | None
+    own_seconds: Real | None  # since it was last renewed
     settled: bool
     neighbours: Annotated[tuple[Neighbour, ...], Meta(max_length=MAX_LINKS)]
     bytes_sent: _Count

@@ -47,8 +47,7 @@ def ask(
                 continue
             if isinstance(answer, Refuse):
                 raise InputError(answer.text)
-            if isinstance(answer, Overview) or len(answer.value) == math.prod(answer.shape):
-                return answer
+            return answer
         if watch.update().ended and not watch.handshakes:
             raise InputError(
                 f"{address} turned the handshake down. Give its --secret-file, and check the port."

@@ -19,11 +19,9 @@ def long_call(inside: Sequence[Member]) -> str:
     slow = [o for o in inside if o.status.is_busy and o.status.waited_seconds > _LONG_CALL_SECONDS]
     if not slow:
         return ""
-    last = min(slow, key=lambda one: one.status.arrived_bytes)
-    return (
-        f"the call has taken {last.status.waited_seconds:,.0f} s, and node {last.name} has "
-        f"received {byte_size(last.status.arrived_bytes)}"
-    )
+    seconds = max(one.status.waited_seconds for one in slow)
+    arrived = byte_size(sum(one.status.arrived_bytes for one in inside))
+    return f"the call has taken {seconds:,.0f} s, and those still in it have received {arrived}"
 
 
 def overview(epochs: Epochs, roster: Sequence[Member], awaited: list[str]) -> m.Overview:

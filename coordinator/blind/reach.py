@@ -125,14 +125,18 @@ class Reachability:
 
     def described(self, members: Sequence[Member]) -> Iterator[tuple[str, str, LinkKind]]:
         """The links that have been tried. The first node of a one-way link is the caller."""
-        names = {one.token: one.name for one in members}
-        for a, b in sorted({_both(*pair) for pair in self._calls} | self._forwarded):
-            there, back = self._calls.get((a, b)), self._calls.get((b, a))
-            if (a, b) in self._forwarded or self._is_down((a, b)):
-                yield names[a], names[b], "forwarded" if (a, b) in self._forwarded else "down"
+        places = {one.token: at for at, one in enumerate(members)}
+        tried = {
+            tuple(sorted(map(places.__getitem__, p))) for p in (*self._calls, *self._forwarded)
+        }
+        for a, b in ((members[i], members[j]) for i, j in sorted(tried)):
+            there, back = self._calls.get((a.token, b.token)), self._calls.get((b.token, a.token))
+            if (pair := _both(a.token, b.token)) in self._forwarded or self._is_down(pair):
+                yield a.name, b.name, "forwarded" if pair in self._forwarded else "down"
+            elif False in (there, back) and (there or back):
+                yield (a.name, b.name, "one-way") if there else (b.name, a.name, "one-way")
             elif there or back:
-                a, b = (a, b) if there else (b, a)
-                yield names[a], names[b], "one-way" if False in (there, back) else "direct"
+                yield a.name, b.name, "direct"
 
     def _note(self, call: Pair, has_worked: bool) -> None:
         self.has_news |= self._calls.get(call) != has_worked

@@ -38,18 +38,16 @@ class Heartbeat:
     def tend(self, linked: Linked, now: float) -> None:
         peers, call = linked.peers, self._calls.present
         if now >= self._reach_at:
-            self._reach_at = now + min(_REACH_SECONDS, self._beat)
-            peers.ways.tend()
+            self._reach_at, stuck = now + min(_REACH_SECONDS, self._beat), self.stuck_seconds(now)
+            arrived = peers.gauge(self._beat, min(stuck, self._timeout / 4))
+            self._arrived = arrived + self._arrived * (stuck > 2 * _REACH_SECONDS)
+            peers.ways.tend(is_busy=now < peers.busy_until)
             if (reach := peers.ways.reach()) != self._told:
                 self._told = reach
                 self._session.tell(reach)
         if now >= self._beat_at:
             self._beat_at = now + self._beat
             peers.beat(self._ledger.done, call.digest if call else 0, self._calls.awaited(linked))
-            stuck = self.stuck_seconds(now)
-            # Between calls, what it has sent may still be on its way.
-            credit = min(stuck, self._timeout / 4) if stuck > self._beat else 1e-9 * (not stuck)
-            self._arrived = peers.gauge(self._beat, credit) + self._arrived * (stuck > self._beat)
 
     def report(self) -> m.Status:
         now, state, since = self._now(), self._epochs.state, self.waiting_since

@@ -89,7 +89,7 @@ class Peers:
         flow, now = self.ways.flow(), self._transport.now()
         seconds, self._gauged_at = now - self._gauged_at, now
         pulses = _PULSE_BYTES * (len(self.links) + 1) * (1 + seconds / beat_seconds)
-        if credit_seconds and max(flow.received, flow.delivered) > _BULK_BYTES * seconds + pulses:
+        if max(flow.received, flow.delivered) > _BULK_BYTES * seconds + pulses:
             self.busy_until = now + beat_seconds + credit_seconds
         if now < self.busy_until:
             for link in self.links.values():

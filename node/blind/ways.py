@@ -16,6 +16,9 @@ from ...wire.lines import KNOCK, Lines
 from ...wire.messages import Lineup, Reach
 from ..transport import Receiver, Transport
 
+# A handshake takes so many times longer on a line that long notes have filled.
+_BUSY_PATIENCE = 8
+
 
 @dataclass(slots=True)
 class _Call:
@@ -52,6 +55,7 @@ class Ways:
         self._calls: dict[int, _Call] = {}
         self._ways: dict[int, Way] = {}
         self._forwarded: set[int] = set()
+        self._dial_seconds = lineup.dial_seconds
         self._hub = self._board.dial(transport.hub()) if lineup.forwards else None
         self._tunnel = None
         if self._hub:
@@ -88,8 +92,9 @@ class Ways:
 
         return next_note
 
-    def tend(self) -> None:
+    def tend(self, *, is_busy: bool) -> None:
         now, known = self._now(), self._lines.peers
+        self._dial_seconds = self._lineup.dial_seconds * (_BUSY_PATIENCE if is_busy else 1)
         for peer, call in self._calls.items():
             # The knock is lost if the connection breaks just then.
             is_due = now - call.knocked_at > max(1, call.knocked_at - call.since)
@@ -143,7 +148,7 @@ class Ways:
         return note
 
     def _is_overdue(self, peer: int) -> bool:
-        return self._now() - self._calls[peer].since > self._lineup.dial_seconds
+        return self._now() - self._calls[peer].since > self._dial_seconds
 
     def _choose(self, peer: int) -> None:
         if (way := self._ways[peer]).waiting is None:

@@ -6,17 +6,21 @@ Messages go through the real codec, and each may be lost, late, repeated or out 
 import contextlib
 import heapq
 import itertools
+import json
 import math
 import random
+import statistics
+from bisect import bisect_left, bisect_right
+from collections import namedtuple
 from fractions import Fraction
 
 from msgspec import structs
 
-from qconsensus.formats.one_value import node_value
 from qconsensus.mesh.core import Core
+from qconsensus.mesh.facts import Facts
 from qconsensus.mesh.link import BEAT_SECONDS
 from qconsensus.mesh.overlay import Identity
-from qconsensus.mesh.scale import Scale
+from qconsensus.mesh.readings import Reading, reading_of
 from qconsensus.wire.codec import PeerError, encode
 from qconsensus.wire.mesh import Beat, Seek, decode_word
 
@@ -24,14 +28,15 @@ from .samples import WORDS
 
 TIMEOUT = 4.0
 
+View = namedtuple("View", "value nodes settled")
+
 
 class Host:
-    def __init__(self, world, address, reading, seeds, name, is_fixed, q):
-        self.world, self.address, self.reading = world, address, reading
+    def __init__(self, world, address, reading, seeds, name, is_fixed, q, stale):
+        self.world, self.address, self.reading, self._q = world, address, reading, q
         chance = random.Random(world.random.random())
-        token, self.scale = 1 + chance.getrandbits(62), Scale(q, ())
-        me = Identity(name or address, token, self.scale, seeds, is_fixed, TIMEOUT)
-        self.core = Core(me, self._integer(), world.time, chance)
+        me = Identity(name or address, 1 + chance.getrandbits(62), q, seeds, is_fixed, TIMEOUT)
+        self.core = Core(me, reading_of(reading, q, "")[0], world.time, chance, stale)
         self.frozen_until, self.bytes_sent, self._alarm_at = 0, 0, math.inf
         self._flush()
 
@@ -41,11 +46,16 @@ class Host:
 
     @property
     def view(self):
-        return self.core.view(self.world.time)
+        facts, settled = self.core.view(self.world.time)
+        return View((facts.value,), facts.nodes, settled)
+
+    @property
+    def facts(self):
+        return self.core.view(self.world.time).facts
 
     def set(self, reading):
+        self.core.set(reading_of(reading, self._q, "")[0], "It", self.world.time)
         self.reading = reading
-        self.core.set(self._integer(), self.world.time)
         self._flush()
 
     def call_roll(self):
@@ -67,9 +77,6 @@ class Host:
             if answer and source:
                 self.world.carry(self, source, answer, answerable=False)
             self._flush()
-
-    def _integer(self):
-        return self.scale.integer(node_value(self.reading, ""), "")
 
     def _can_act(self, *again):
         if self.is_alive and self.frozen_until > self.world.time:
@@ -105,9 +112,11 @@ class MeshWorld:
         self.watch = lambda host: None  # called whenever a node has acted
         self._events, self._ids = [], itertools.count()
 
-    def start(self, reading, seeds=(), address=None, name=None, is_fixed=False, q=10**6):
+    def start(
+        self, reading, seeds=(), address=None, name=None, is_fixed=False, q=10**6, stale=None
+    ):
         address = address or f"host{next(self._ids)}:1"
-        self.hosts[address] = Host(self, address, reading, list(seeds), name, is_fixed, q)
+        self.hosts[address] = Host(self, address, reading, list(seeds), name, is_fixed, q, stale)
         return self.hosts[address]
 
     def start_many(self, count, seconds=0.0):
@@ -155,8 +164,9 @@ class MeshWorld:
         found = {}
         for is_cut in (False, True):
             side = [host for host in awake if (host.address in self.cut_off) == is_cut]
-            total = sum(Fraction(repr(host.reading)) for host in side)
-            found |= dict.fromkeys(side, side and ((float(total / len(side)),), len(side), True))
+            held = [Fraction(repr(host.reading)) for host in side if host.reading is not None]
+            mean = float(sum(held) / len(held)) if held else None
+            found |= dict.fromkeys(side, ((mean,), len(held), True))
         return found
 
     def settle(self, most_seconds=120):
@@ -169,26 +179,52 @@ class MeshWorld:
         wrong = [(h.address, h.view, t) for h, t in truths.items() if not is_right(h.view, t)]
         raise AssertionError(f"{len(wrong)} nodes never settle, such as {wrong[:3]}")
 
+    def check_statistics(self):
+        """Against a plain computation. Gives the median's worst error in rank, as a share."""
+        worst, truths = 0, self.truths()
+        for is_cut in (False, True):
+            side = [host for host in truths if (host.address in self.cut_off) == is_cut]
+            held = sorted((h.reading, h.core.me.name) for h in side if h.reading is not None)
+            values, n = [value for value, _ in held], len(held)
+            if not held:
+                assert all(host.facts == Facts() for host in side)
+                continue
+            right = math.fsum(values), statistics.pstdev(values), values[0], values[-1]
+            holders = held[0][1], held[bisect_left(values, values[-1])][1]
+            middle = statistics.median(values)
+            for facts in (host.facts for host in side):
+                found = facts.sum, facts.std, facts.min, facts.max
+                assert all(math.isclose(a, b, abs_tol=1e-15) for a, b in zip(found, right)), facts
+                assert (facts.count, facts.min_node, facts.max_node) == (n, *holders), facts
+                assert n > 100 or math.isclose(facts.median, middle, abs_tol=1e-15), facts
+                below, above = bisect_left(values, facts.median), bisect_right(values, facts.median)
+                worst = max(worst, below / n - 0.5, 0.5 - above / n)
+        return worst
+
     def degrees(self):
         return [len(host.core.overlay.heard()) for host in self.hosts.values()]
 
 
 def is_right(view, truth):
     """A reading keeps 18 decimal places."""
-    return view[1:] == truth[1:] and math.isclose(
-        view[0][0], truth[0][0], rel_tol=3e-16, abs_tol=1e-18
+    return view[1:] == truth[1:] and (
+        not truth[1] or math.isclose(view[0][0], truth[0][0], rel_tol=3e-16, abs_tol=1e-18)
     )
 
 
 def feed_a_mesh_node(data):
     """Whatever a neighbour sends, the node goes on, and all that it says can be read."""
     core = Core(
-        Identity("me", 1, Scale(10**6, ()), ["h:1"], False, TIMEOUT), 5, 0, random.Random(0)
+        Identity("me", 1, 10**6, ["h:1"], False, TIMEOUT),
+        Reading((), (), (5,)),
+        0,
+        random.Random(0),
     )
     for now, each in enumerate((*map(encode, WORDS[3:5]), data, encode(WORDS[4]))):
         answer = None
         with contextlib.suppress(PeerError):
             answer = core.receive(decode_word(each), now)
         core.advance(now + 0.5)
+        json.dumps(core.view(now), allow_nan=False)
         for word in filter(None, (answer, *(word for *_, word in core.take_outbox()))):
             assert decode_word(encode(word)) == word

@@ -86,6 +86,11 @@ class Process(psutil.Popen):
         """The JSON lines that it has printed so far."""
         return [json.loads(line) for line in self.out.split("\n")[:-1]]
 
+    def shows(self, **fields):
+        """Whether a mesh node's last line is settled and has these."""
+        last = (self.lines() or [{}])[-1]
+        return (fields | {"settled": True}).items() <= last.items()
+
     def port(self):
         """The port that it listens on."""
 

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from qconsensus.mesh.readings import Reading
+from qconsensus.mesh.summary import merged, summary_of
 from qconsensus.protocols.rules import Rules
 from qconsensus.wire import calls, mesh
 from qconsensus.wire import messages as m
@@ -88,8 +90,9 @@ NOTES = (
     calls.Gift("gift", 3, 0, 0, 8, _DATA),
 )
 
+_GROUP = merged([summary_of(Reading((), (), (k,)), "a", 1, 2) for k in (0, 1, 1)])[0]
 _CONTACT = mesh.Contact("h:1", 5)
-_NEWS = mesh.News("a", 5, False, (_CONTACT,), (1, 7), True, mesh.Share(2, bytes(21), True, 1, 0))
+_NEWS = mesh.News("a", 5, False, (_CONTACT,), (1, 7), True, mesh.Share(2, (_GROUP,), True, 1, 0))
 
 WORDS = (
     mesh.Seek("seek", "h:2", 7, "merge", 0, (0, 7), 10**6, (), _CONTACT),
@@ -104,9 +107,10 @@ WORDS = (
         "report",
         "a",
         "h:2",
-        (1,),
-        (0.5,),
-        2,
+        10**6,
+        _GROUP,
+        None,
+        None,
         True,
         (mesh.Neighbour("b", "h:1", 0.5),),
         1,

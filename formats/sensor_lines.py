@@ -1,0 +1,73 @@
+"""A sensor's line: a number, a vector, a JSON object, or a word for having no reading."""
+
+import contextlib
+import json
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from ..errors import InputError
+from ..errors.wording import listed
+
+_NO_READING = ("null", "unavailable", "unknown")
+# Such as 21,5 or 21,5 40,25.
+_DECIMAL_COMMAS = re.compile(r"[-+]?\d+,\d+(\s+[-+]?\d+(,\d+)?)*")
+_ABSENT: Any = object()
+
+
+class NoSuchFields(InputError):
+    """The line may be another kind of message from the same device."""
+
+
+def sensor_value(text: str, fields: Sequence[str], origin: str) -> str | dict[str, Any] | None:
+    """Text is left for `node_value`. Each of the `fields` is a PATH, or NAME=PATH."""
+    if text.strip('"').lower() in _NO_READING:
+        return None
+    if not text.startswith("{"):
+        if fields:
+            raise InputError(f"{origin} is not a JSON object, which --field needs.")
+        return text
+    try:
+        found = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{origin} is not a whole JSON object: {str(error)[:100]}.") from None
+    if not fields:
+        return found
+    paths = {field.partition("=")[0]: field.partition("=")[2] or field for field in fields}
+    picked = {name: one for name, path in paths.items() if (one := _at(found, path)) is not _ABSENT}
+    if not picked:
+        raise NoSuchFields(
+            f"{origin} has no field {listed([*paths.values()])}, only {listed([*found])}."
+        )
+    return {name: _unquoted(one) for name, one in picked.items()}
+
+
+def comma_note(text: str, origin: str) -> str | None:
+    if len(text) > 200 or not _DECIMAL_COMMAS.fullmatch(text):
+        return None
+    numbers = ", ".join(text.replace(",", " ").split())
+    return (
+        f"{origin}, {text}, is read as the vector ({numbers}). If its comma is a decimal one, have "
+        "the sensor print a point, as with LC_ALL=C."
+    )
+
+
+def _at(thing: Any, path: str) -> Any:
+    """A key may itself hold dots. A number picks from a list."""
+    items = thing if isinstance(thing, dict) else {}
+    if isinstance(thing, list):
+        items = {str(at): one for at, one in enumerate(thing)}
+    if path in items:
+        return items[path]
+    for dot in re.finditer(r"\.", path):
+        head, rest = path[: dot.start()], path[dot.end() :]
+        if head in items and (found := _at(items[head], rest)) is not _ABSENT:
+            return found
+    return _ABSENT
+
+
+def _unquoted(field: Any) -> Any:
+    """Some devices quote their numbers, and the user has asked for this one."""
+    with contextlib.suppress(ValueError):
+        return float(field) if isinstance(field, str) else field
+    return field

@@ -1,0 +1,77 @@
+"""A reading as whole numbers of a small unit, so that every order of adding gives the same sum."""
+
+import math
+import numbers
+from collections.abc import Mapping
+from decimal import Decimal
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+from ..errors import InputError
+from ..errors.wording import quoted
+from ..formats.one_value import describe_shape, node_value
+from ..wire.mesh import MAX_AXES, MAX_NAME_CHARS, MAX_NAMES, MAX_NUMBERS, MAX_UNITS, Form
+
+# Digits below a level, so that a reading such as 0.1234567 is not moved onto the grid.
+GUARD = 10**12
+
+
+class Reading(NamedTuple):
+    form: Form
+    names: tuple[str, ...]  # in order, if the form is "named"
+    units: tuple[int, ...]  # of 1/(Q · GUARD)
+
+
+def describe_form(form: Form) -> str:
+    return "a set of named numbers" if form == "named" else describe_shape(form)
+
+
+def reading_of(value: Any, q: int, origin: str) -> tuple[Reading | None, list[str]]:
+    """Also the names of a dict's fields that are not numbers. None is no reading."""
+    if value is None:
+        return None, []
+    if not isinstance(value, Mapping):
+        found = node_value(value, origin)
+        _check_shape(found.shape)
+        exact = (found.exact.get(at, one) for at, one in enumerate(found.values[0].tolist()))
+        return Reading(found.shape, (), tuple(_units(one, q, origin) for one in exact)), []
+    fields = {str(name).encode(errors="replace").decode(): one for name, one in value.items()}
+    taken = {name: found for name, one in fields.items() if (found := _number(one)) is not None}
+    if len(taken) > MAX_NAMES or any(len(name) > MAX_NAME_CHARS for name in taken):
+        raise InputError(
+            f"{origin} is past the limit of {MAX_NAMES} names of {MAX_NAME_CHARS} characters. "
+            "Pick some, as with --field."
+        )
+    names = tuple(sorted(taken))
+    units = tuple(_units(taken[name], q, f"{origin}, at {quoted(name)},") for name in names)
+    left_out = [name for name in fields if name not in taken]
+    return Reading("named", names, units) if names else None, left_out
+
+
+def _number(field: Any) -> float | Fraction | None:
+    if getattr(field, "ndim", None) == 0:  # a scalar of numpy or torch
+        field = field.item()
+    if isinstance(field, bool) or not isinstance(field, numbers.Real | Decimal):
+        return None
+    if isinstance(field, numbers.Rational):
+        return Fraction(int(field.numerator), int(field.denominator))
+    return number if math.isfinite(number := float(field)) else None
+
+
+def _units(number: float | Fraction, q: int, origin: str) -> int:
+    units = round((number if isinstance(number, Fraction) else Fraction(repr(number))) * q * GUARD)
+    if abs(units) >= MAX_UNITS:
+        raise InputError(
+            f"{origin} is past ±{MAX_UNITS / GUARD / q:.1e}, the limit at this -Q. Use larger "
+            "units, or a smaller -Q."
+        )
+    return units
+
+
+def _check_shape(shape: tuple[int, ...]) -> None:
+    if math.prod(shape) > MAX_NUMBERS:
+        raise InputError(
+            f"A mesh takes up to {MAX_NUMBERS:,} numbers from a node. For more, use --blind."
+        )
+    if len(shape) > MAX_AXES:
+        raise InputError(f"A mesh takes an array of up to {MAX_AXES} axes. Flatten it.")
