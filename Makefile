@@ -1,10 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
-SHORT_TESTS := average codec mix network_files ordinary_files value_files
+SHORT_TESTS := -n 3 -q -m 'not torch' \
+	$(patsubst %,tests/test_%.py,average codec network_files ordinary_files value_files values) \
+	tests/test_commands.py::test_help_and_version tests/test_commands.py::test_every_subcommand_has_help \
+	tests/test_mesh.py::test_status_and_metrics tests/test_launching.py::test_spawn_from_a_script
 # Tests start hundreds of interpreters, which should not each compile the package again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-deploy test-torch test-lowest lint benchmark
+.PHONY: demo test test-slow test-deploy test-torch test-lowest test-newest lint benchmark
 
 demo: .venv/with-core
 	$(BIN)/consensus run --topology examples/greenhouse-links.txt \
@@ -27,11 +30,20 @@ test-lowest: $(BIN)/pip
 	$(PYTHON) -m venv .venv/lowest
 	$(BIN)/python tests/support/lowest.py > .venv/lowest/pins.txt
 	.venv/lowest/bin/pip install --quiet --constraint .venv/lowest/pins.txt --editable '.[test]'
-	.venv/lowest/bin/pytest -n 4 -q $(addprefix tests/test_,$(addsuffix .py,$(SHORT_TESTS))) \
-		tests/test_commands.py::test_help_and_version tests/test_mesh.py::test_status_and_metrics \
-		tests/test_launching.py::test_a_workers_exception_comes_back
+	.venv/lowest/bin/pytest $(SHORT_TESTS)
 	.venv/lowest/bin/consensus run --nodes 3 --weights fastest --out .venv/lowest/run --overwrite
 	.venv/lowest/bin/consensus report .venv/lowest/run
+
+# The newest Python on the PATH or among pyenv's.
+test-newest: $(BIN)/pip
+	"$$($(BIN)/python tests/support/newest.py)" -m venv .venv/newest
+	.venv/newest/bin/pip install --quiet --editable '.[test]'
+	.venv/newest/bin/pytest $(SHORT_TESTS)
+
+# Programs from conda-forge, which the tests look for in .venv/conda. Debian's MPICH would replace
+# Open MPI's commands, and its Compose is version 1.
+.venv/conda: | $(BIN)/pip
+	micromamba create --quiet --yes --prefix $(CURDIR)/$@ --channel conda-forge 'docker-compose>=5' mpich
 
 lint: .venv/with-dev .venv/with-torch
 	$(BIN)/ruff check .

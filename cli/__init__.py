@@ -11,4 +11,5 @@ USUAL_THRESHOLDS = gc.get_threshold()
 gc.set_threshold(200_000)
 
 # Our arithmetic never gains from BLAS threads, and starting them slows every process down.
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+OWN_VARIABLES = {"OPENBLAS_NUM_THREADS"} - os.environ.keys()
+os.environ.update(dict.fromkeys(OWN_VARIABLES, "1"))

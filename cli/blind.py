@@ -60,8 +60,8 @@ def serve_job(server: BlindServer) -> int:
     lifeline = threading.Thread(target=os.read, args=(0, 1), daemon=True)
     lifeline.start()
     for _ in server.serve():
-        if not (lifeline.is_alive() or server.core.roster.members):
-            server.core.end(FINISHED)
+        if not lifeline.is_alive():
+            server.core.lose_host()
     return 0
 
 

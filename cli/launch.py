@@ -11,20 +11,14 @@ import typer
 from ..errors import InputError, RunError
 from ..errors.wording import counted, quoted
 from ..lab import launcher
-from ..monitor.observer import Observer
 from ..plan.blind import blind_plan
 from ..plan.options import Options
+from . import OWN_VARIABLES
 from .run_options import MaxNodes
 from .shell import INTERRUPTED, Verbose, option, warn
 
-_OWN_FLAGS = ("--nodes", "--on-loss", "--restarts", "--topology")
-
-
-class _Notices(Observer):
-    def notice(self, text: str) -> None:
-        warn(text)
-
-    pace = notice
+_OWN_FLAGS = ("--nodes", "--on-loss", "--restarts", "--topology", "--grace")
+_SIGNALS = ("INT", "TERM", "HUP", "QUIT", "USR1", "USR2")
 
 
 def launch(
@@ -36,11 +30,14 @@ def launch(
     restarts: Annotated[
         int, option("--restarts", "N", "Start a node that fails again, up to N times each.")
     ] = 0,
+    grace: Annotated[
+        float, option("--grace", "SECONDS", "How long workers may take to end after a signal.")
+    ] = launcher.GRACE_SECONDS,
     max_nodes: MaxNodes = None,
     verbose: Verbose = False,
 ) -> int:
     """Run a script once for each node. In it, Node() needs no arguments."""
-    plan, observer = blind_plan(options, max_nodes), _Notices()
+    plan = blind_plan(options, max_nodes)
     command = [*_program(script), *(arguments or ())]
     typed = [word.partition("=")[0] for word in sys.argv]
     for flag in _OWN_FLAGS:
@@ -48,9 +45,11 @@ def launch(
             warn(f"note: {flag} goes to the script. If it is for launch, put it before the script.")
     for notice in plan.notices:
         warn(f"note: {notice}")
-    with observer.catching(signal.SIGINT, signal.SIGTERM):
-        done = launcher.launch(plan, command, observer, restarts)
-    if observer.interrupted:
+    for name in OWN_VARIABLES:
+        os.environ.pop(name, None)
+    signals = [getattr(signal, f"SIG{name}") for name in _SIGNALS if hasattr(signal, f"SIG{name}")]
+    done = launcher.launch(plan, command, launcher.Terms(restarts, grace, signals, warn))
+    if done.is_interrupted:
         return INTERRUPTED
     if done.failures or done.verdict.detail:
         first, *more = done.failures or [done.verdict.detail]

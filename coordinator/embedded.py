@@ -1,8 +1,12 @@
 """A coordinator inside the user's own process."""
 
+import atexit
 import contextlib
+import os
+import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Generator
+from concurrent.futures import Future
 from functools import partial
 from types import TracebackType
 from typing import Any, Self
@@ -49,6 +53,7 @@ class Coordinator:
         else:
             raise InputError("max_nodes and forward are for a blind coordinator.")
         self._running: tuple[Address, contextlib.ExitStack] | None = None
+        self._pid = os.getpid()
 
     @property
     def address(self) -> str:
@@ -70,12 +75,10 @@ class Coordinator:
                 recorder = stack.enter_context(Recorder(plan.options, several=True))
                 server = PacedServer(plan, self._bind, time.monotonic(), repeat=None, **shared)
                 work = partial(_serve_paced, stack.enter_context(server), recorder, observer)
-            served = stack.enter_context(ThreadPoolExecutor(1, "qconsensus-coordinator")).submit(
-                work
-            )
-            stack.callback(served.result)
+            stack.enter_context(_in_background(work))
             stack.callback(observer.interrupt)
-            self._running = server.address, stack.pop_all()
+            self._running, self._pid = (server.address, stack.pop_all()), os.getpid()
+        atexit.register(self.__exit__, None, None, None)  # for a block that is never left
         return self
 
     def __exit__(
@@ -85,8 +88,27 @@ class Coordinator:
         trace: TracebackType | None,
     ) -> None:
         running, self._running = self._running, None
-        if running:
+        atexit.unregister(self.__exit__)
+        if running and self._pid == os.getpid():  # a forked child has no such thread
             running[1].close()
+
+
+@contextlib.contextmanager
+def _in_background(work: Callable[[], None]) -> Generator[None]:
+    """On a daemon thread, since Python waits for any other before it runs its exit handlers."""
+    outcome = Future[None]()
+
+    def run() -> None:
+        try:
+            outcome.set_result(work())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, name="qconsensus-coordinator", daemon=True).start()
+    try:
+        yield
+    finally:
+        outcome.result()
 
 
 def _serve_blind(server: BlindServer, observer: Observer) -> None:

@@ -31,7 +31,10 @@ _log = logger("coordinator")
 class Loss:
     names: list[str]
     how: str
-    way_out: str = "Start every node, raise --timeout, or use --on-loss continue."
+    way_out: str = "Start every node, or raise --timeout."
+
+    def advice(self, *, aborts: bool) -> str:
+        return self.way_out + " Or use --on-loss continue." * aborts
 
     def __str__(self) -> str:
         stop = "" if self.how.endswith("?") else "."
@@ -91,7 +94,7 @@ class Membership:
         self._first_call = 0
         self._awaited: tuple[int, str] | None = None
         self.departures: dict[str, Departure] = {}  # of those that may yet return
-        self.losses = 0
+        self.losses, self._tells_ends = 0, True
 
     # Events.
 
@@ -204,19 +207,25 @@ class Membership:
             self._awaited = call, text
             self.post_all(m.Awaited(round=call, names=text))
 
-    def depart(self, name: str, how: str, *, is_clean: bool = False) -> None:
+    def depart(self, name: str, how: str, *, is_clean: bool = False, is_end: bool = False) -> None:
+        """`is_end` if its process has ended, or is about to."""
         self.departures[name] = Departure(how, self.now, is_clean)
         if is_clean:
             _log.info("coordinator: node %s %s", name, how)
         else:
             self.losses += 1
             self._forget_calls()
-            self.journal.add(str(Loss([name], how)))
+            if self._tells_ends or not is_end:
+                self.journal.add(str(Loss([name], how)))
+
+    def leave_ends_untold(self) -> None:
+        """For a launcher, which sees for itself how a process ends."""
+        self._tells_ends = False
 
     def give_up_hope(self, name: str, how: str) -> None:
         """Its process has ended. If it has said why it left, that stands."""
         if name not in self.departures:
-            self.depart(name, how or "ended without joining", is_clean=not how)
+            self.depart(name, how or "ended without joining", is_clean=not how, is_end=True)
         self.departures[name] = replace(self.departures[name], is_final=True)
 
     def forget(self, name: str) -> None:
@@ -233,7 +242,7 @@ class Membership:
     def leave(self, name: str, calls: int, reason: str, when: str) -> None:
         self._next_calls[name] = calls
         how = f"left {when}" + (f", with {reason.rstrip('.')}" if reason else "")
-        self.depart(name, how, is_clean=not reason)
+        self.depart(name, how, is_clean=not reason, is_end=True)
 
     def overdue(self, *, needed: bool) -> Loss | None:
         """Those that have stayed away for the timeout. A clean exit counts only if `needed`."""
@@ -253,11 +262,11 @@ class Membership:
         names = sorted(hows, key=lambda name: self.departures[name].is_clean)
         if not names:
             return None
-        way_out = "Have every node make every call, or use --on-loss continue."
+        way_out = "Have every node make every call."
         if not self.departures[names[0]].is_clean:
-            way_out = "Mend that and start it again within --timeout, or use --on-loss continue."
+            way_out = "Mend that and start it again within --timeout."
             if self.departures[names[0]].is_final:  # only our own launcher knows that
-                way_out = "Mend that, or use more --restarts, or --on-loss continue."
+                way_out = "Mend that, or use more --restarts."
         return Loss(
             [name for name in names if hows[name] == hows[names[0]]], hows[names[0]], way_out
         )
@@ -285,7 +294,8 @@ class Membership:
         if not missing or self.now - self._joined_at <= seconds:
             return None
         hint = ". Some connections were turned away; do all nodes have the same secret?"
-        return Loss(missing, f"did not join within {seconds:g} s{hint * self.journal.turned_away}")
+        how = f"did not join within {seconds:g} s{hint * self.journal.turned_away}"
+        return Loss(missing, how, "Start every node, or raise --join-timeout.")
 
     def silent(self, excused: Sequence[Member] = (), timeouts: int = 1) -> Loss | None:
         """Those not heard for the timeout. The `excused` get so many `timeouts`."""

@@ -87,7 +87,11 @@ def gather(plan: Plan, offers: dict[str, Offer]) -> Inputs:
     if not is_weighted(offers):
         return whole
     # The plain mean of these is the weighted mean, and the run is as accurate as ever.
-    numbers = Numbers(whole.values * (weights / weights.mean())[:, None], whole.shape)
+    # Where all hold the same number, that is the mean as it stands.
+    scaled = whole.values * (weights / weights.mean())[:, None]
+    first = whole.values[weights.argmax()]
+    np.copyto(scaled, first, where=(whole.values[weights > 0] == first).all(axis=0))
+    numbers = Numbers(scaled, whole.shape)
     return quantize(numbers, plan.q, plan.protocol.max_level, lambda i: f"{names[i]}, weighted,")
 
 

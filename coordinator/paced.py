@@ -122,7 +122,7 @@ class PacedCoordinator:
     def died(self, name: str, how: str) -> None:
         """The launcher saw this node's process end, and nobody will start it again."""
         if self.serving and name not in self.roster.given_up:
-            self._lose(Loss([name], how, "Mend that, or use --on-loss continue."))
+            self._lose(Loss([name], how, "Mend that."))
 
     def interrupt(self) -> None:
         if self._repeat is None and self.roster.full and all(one.left for one in self.roster):
@@ -344,7 +344,10 @@ class PacedCoordinator:
         lost, network = set(loss.names), self.plan.network
         survivors = np.array([i for i, name in enumerate(network.names) if name not in lost])
         if self.plan.options.on_loss == "abort" or not len(survivors):
-            self._end(Verdict("lost", f"{text} {loss.way_out if len(survivors) else ''}".strip()))
+            advice = (
+                loss.advice(aborts=self.plan.options.on_loss == "abort") if len(survivors) else ""
+            )
+            self._end(Verdict("lost", f"{text} {advice}".strip()))
             return
         self.plan, self._disturbed = self.plan.without(survivors), True
         try:

@@ -62,9 +62,14 @@ def describe_shape(shape: tuple[int, ...]) -> str:
     return f"an array of shape {shape}" if shape else "a single number"
 
 
+def is_masked(given: Any) -> bool:
+    """A DataFrame has its columns as attributes, so the class is asked."""
+    return hasattr(type(given), "filled") and bool(np.any(given.mask))
+
+
 def unmasked(given: Any) -> Array:
     """A masked entry is a missing one, whatever number lies under the mask."""
-    if hasattr(given, "filled") and np.any(given.mask):
+    if is_masked(given):
         return given.astype(float).filled(np.nan)
     return np.asarray(given)
 

@@ -1,33 +1,37 @@
 """A blind coordinator here, and a user's program in a process for each node."""
 
+import itertools
 import math
 import os
+import signal
 import time
-from collections import Counter
-from collections.abc import Callable, Sequence
+from collections import Counter, deque
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
-from ..coordinator.blind.core import FINISHED
+from ..coordinator.blind.core import FINISHED, BlindCoordinator
 from ..coordinator.blind.server import BlindServer
 from ..errors import InputError
+from ..errors.checks import is_whole, is_within
 from ..errors.wording import counted, describe_status, nodes
 from ..monitor.monitor import Verdict
-from ..monitor.observer import Observer
+from ..monitor.observer import handling
 from ..plan.blind import BlindPlan
 from ..wire.address import Address
-from ..wire.limits import reserve_descriptors
+from ..wire.limits import reserve_descriptors, usable_cores
 from .cluster import check_local
-from .nurseries import THREAD_SETTINGS
 from .workers import Workers
+
+GRACE_SECONDS = 30.0
 
 # The launcher sees a worker die, so joining needs a limit only against the unforeseen.
 _JOIN_SECONDS = 600.0
-# Once the cluster has ended, workers have this long to say why and to save their work.
-_GRACE_SECONDS = 5.0
+# Once the cluster has ended, workers have this long to say why, before they are told to stop.
+_LAST_WORDS_SECONDS = 5.0
 _AWAITED_SECONDS = _PACE_SECONDS = 10.0
 
-# What is exported for another cluster must not reach this one's nodes.
-_OWN_VARIABLES = ("CONSENSUS_ADVERTISE", "CONSENSUS_SECRET_FILE")
+# What is exported for another cluster, or for this coordinator, must not reach this one's nodes.
+_OWN_VARIABLES = ("CONSENSUS_ADVERTISE", "CONSENSUS_SECRET_FILE", "CONSENSUS_TIMEOUT")
 
 
 @dataclass
@@ -36,6 +40,7 @@ class Launch:
 
     verdict: Verdict = FINISHED
     statuses: dict[str, int] = field(default_factory=dict[str, int])  # in the order of ending
+    is_interrupted: bool = False
 
     @property
     def failures(self) -> list[str]:
@@ -43,93 +48,137 @@ class Launch:
         return [f"Node {name} {describe_status(status)}." for name, status in failed.items()]
 
 
-def launch(
-    plan: BlindPlan,
-    command: Sequence[str],
-    observer: Observer,
-    restarts: int,
-    is_fatal: Callable[[str], bool] = lambda name: False,
-) -> Launch:
-    """Run until all workers have ended, or one has failed for good whose name `is_fatal`."""
-    if not (isinstance(restarts, int) and restarts >= 0):  # pyright: ignore[reportUnnecessaryIsInstance]
-        raise InputError(f"--restarts takes a whole number from 0 up, not {restarts!r}.")
-    names, done, used = plan.start.names, Launch(), Counter[str]()
-    check_local(len(names))
-    if (
-        (secret := plan.options.secret_file)
-        and os.path.exists(secret)
-        and not os.path.isfile(secret)
-    ):
+@dataclass(frozen=True)
+class Terms:
+    restarts: int
+    grace: float
+    signals: Sequence[int]  # to pass on. All but SIGUSR1 and SIGUSR2 stop the job
+    notice: Callable[[str], None] = lambda text: None
+    is_fatal: Callable[[str], bool] = lambda name: False  # whether that node's failure stops all
+
+
+def launch(plan: BlindPlan, command: Sequence[str], terms: Terms) -> Launch:
+    """Serve until all workers have ended, or are killed after their grace."""
+    if not is_whole(terms.restarts, 0, math.inf):
+        raise InputError(f"--restarts takes a whole number from 0 up, not {terms.restarts!r:.60}.")
+    if not is_within(terms.grace, 0, math.inf):
+        raise InputError(f"--grace takes a number of seconds, not {terms.grace!r:.60}.")
+    check_local(n := plan.start.n)
+    secret = plan.options.secret_file
+    if secret and os.path.exists(secret) and not os.path.isfile(secret):
         raise InputError("Every node reads --secret-file, so it must be a file and not a pipe.")
-    reserve_descriptors(3 * len(names), f"A launcher of {len(names):,} nodes")
-    join_timeout = max(plan.options.timeout, _JOIN_SECONDS)
+    reserve_descriptors(3 * n, f"A launcher of {n:,} nodes")
+    join_timeout, signals = max(plan.options.timeout, _JOIN_SECONDS), deque[int]()
     with (
-        BlindServer(
-            plan, Address("127.0.0.1", 0), join_timeout=join_timeout, hosted=True
-        ) as server,
-        Workers(command, len(names)) as workers,
+        handling(terms.signals, signals.append),
+        BlindServer(plan, Address("127.0.0.1", 0), join_timeout=join_timeout, hosted=True) as hub,
+        Workers(command, n) as workers,
     ):
-        core, env, waits = server.core, _environment(plan, server.address), _Waits(observer)
-
-        def start(name: str) -> None:
-            workers.start(
-                name, env | {"CONSENSUS_NAME": name, "CONSENSUS_RESTARTS": str(used[name])}
-            )
-
-        def must_stop() -> bool:
-            for name, status in workers.ended().items():
-                if status and used[name] < restarts and not core.verdict:
-                    used[name] += 1
-                    observer.notice(f"Node {name} {describe_status(status)}. Starting it again.")
-                    start(name)
-                    continue
-                done.statuses[name] = status
-                if status and is_fatal(name):
-                    return True
-                core.died(name, describe_status(status) if status else "")
-            return observer.interrupted or not workers.running
-
-        for name in names:
-            start(name)
-        pace_at, paced = time.monotonic() + _PACE_SECONDS, 0
-        for events in server.serve():
+        job = _Job(hub.core, workers, _environment(plan, hub.address), terms)
+        for events in itertools.chain(hub.serve(), _idling()):
             for text in events:
-                observer.notice(text)
-            waits.update(core.calls, core.awaited)
-            if time.monotonic() > pace_at and core.calls > paced and (text := core.pace.text()):
-                pace_at, paced = time.monotonic() + _PACE_SECONDS, core.calls
-                observer.pace(f"{counted(len(core.members), 'member')}, {text}.")
-            if must_stop():
+                job.say(text)
+            while signals:
+                job.pass_on(signals.popleft())
+            if job.is_over():
                 break
-        else:
-            deadline = time.monotonic() + _GRACE_SECONDS
-            while not must_stop() and time.monotonic() < deadline:
-                time.sleep(0.02)
-        done.verdict = core.verdict or FINISHED
-    if text := core.pace.text(overall=True):
-        observer.pace(f"Ran at {text}.")
-    return done
+    if text := hub.core.pace.text(overall=True):
+        terms.notice(f"Ran at {text}.")
+    return job.done
 
 
-class _Waits:
-    """Says once whom the others are waiting for, when that has gone on for a while."""
+def _idling() -> Iterator[list[str]]:
+    while True:
+        time.sleep(0.02)
+        yield []
 
-    def __init__(self, observer: Observer) -> None:
-        self._observer, self._seen, self._due_at = observer, (0, list[str]()), 0.0
 
-    def update(self, calls: int, awaited: list[str]) -> None:
-        now = time.monotonic()
-        if (calls, awaited) != self._seen:
-            self._seen, self._due_at = (calls, awaited), now + _AWAITED_SECONDS
-        elif awaited and now > self._due_at:
-            self._due_at = math.inf
-            self._observer.notice(f"The others are waiting for {nodes(awaited)}.")
+class _Job:
+    def __init__(
+        self, core: BlindCoordinator, workers: Workers, env: dict[str, str], terms: Terms
+    ) -> None:
+        self._core, self._workers, self._env, self._terms = core, workers, env, terms
+        self.done, self._restarts = Launch(), Counter[str]()
+        self._stop_at = self._kill_at = math.inf
+        self._is_stopping = False
+        self._waiting, self._awaited_at = (0, list[str]()), math.inf
+        self._pace_at, self._paced_calls = time.monotonic() + _PACE_SECONDS, 0
+        core.membership.leave_ends_untold()
+        for name in core.plan.start.names:
+            self._start(name)
+
+    def say(self, text: str) -> None:
+        self._workers.output.end_bar()
+        self._terms.notice(text)
+
+    def pass_on(self, number: int) -> None:
+        if number in (signal.SIGUSR1, signal.SIGUSR2):
+            self._workers.signal(number, stops=False)
+        elif not self._is_stopping:
+            self.done.is_interrupted = True
+            self.say(
+                f"Passing {signal.Signals(number).name} on. The workers have "
+                f"{self._terms.grace:g} s to end, or until the next Ctrl-C."
+            )
+            self._stop(number)
+        elif number == signal.SIGINT:
+            self.done.is_interrupted, self._kill_at = True, 0.0
+
+    def is_over(self) -> bool:
+        core, workers, now = self._core, self._workers, time.monotonic()
+        for name, status in workers.ended().items():
+            self._note_end(name, status)
+        if not self._is_stopping:
+            self.done.verdict = core.verdict or FINISHED
+            if core.closed:
+                self._stop_at = min(self._stop_at, now + _LAST_WORDS_SECONDS)
+            if now >= self._stop_at:
+                self._stop(signal.SIGTERM)
+            self._comment(now)
+        if workers.running and now >= self._kill_at:
+            self.say(f"Killed {nodes([*workers.running])}, which had not ended in time.")
+        return not workers.running or now >= self._kill_at
+
+    def _start(self, name: str) -> None:
+        own = {"CONSENSUS_NAME": name, "CONSENSUS_RESTARTS": str(self._restarts[name])}
+        self._workers.start(name, self._env | own)
+
+    def _stop(self, number: int) -> None:
+        self._is_stopping, self._kill_at = True, time.monotonic() + self._terms.grace
+        self._workers.signal(number, stops=True)
+
+    def _note_end(self, name: str, status: int) -> None:
+        how, terms = describe_status(status) if status else "", self._terms
+        if not self._is_stopping:
+            if status and self._restarts[name] < terms.restarts and not self._core.verdict:
+                self._restarts[name] += 1
+                self.say(f"Node {name} {how}. Starting it again.")
+                self._start(name)
+                return
+            self.done.statuses[name] = status
+            if status and not self._core.plan.aborts:  # otherwise the job's error says it
+                self.say(f"Node {name} {how}.")
+            if status and terms.is_fatal(name):
+                self._stop(signal.SIGTERM)
+        self._core.died(name, how)
+
+    def _comment(self, now: float) -> None:
+        """On whom the others have long been waiting for, and now and then on the steps' pace."""
+        core = self._core
+        if (waiting := (core.calls, core.awaited)) != self._waiting:
+            self._waiting, self._awaited_at = waiting, now + _AWAITED_SECONDS
+        elif waiting[1] and now > self._awaited_at:
+            self._awaited_at = math.inf
+            self.say(f"The others are waiting for {nodes(waiting[1])}.")
+        if now > self._pace_at and core.calls > self._paced_calls and (text := core.pace.text()):
+            self._pace_at, self._paced_calls = now + _PACE_SECONDS, core.calls
+            self.say(f"{counted(len(core.members), 'member')}, {text}.")
 
 
 def _environment(plan: BlindPlan, address: Address) -> dict[str, str]:
-    # Each worker's arithmetic would otherwise start a thread for every core.
-    threads = str(max(1, (os.cpu_count() or 1) // plan.start.n))
-    env = dict.fromkeys(THREAD_SETTINGS, threads) | {"PYTHONUNBUFFERED": "1"}
+    # Each worker's arithmetic would otherwise start a thread for every core. OpenBLAS and MKL
+    # follow this variable unless the user has set their own.
+    env = {"OMP_NUM_THREADS": str(max(1, usable_cores() // plan.start.n)), "PYTHONUNBUFFERED": "1"}
     env |= {name: value for name, value in os.environ.items() if name not in _OWN_VARIABLES}
     if secret := plan.options.secret_file:
         env["CONSENSUS_SECRET_FILE"] = os.path.realpath(secret)

@@ -15,7 +15,7 @@ from typing import Any, NoReturn
 
 from ..errors import InputError
 
-THREAD_SETTINGS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
+_THREAD_SETTINGS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
 _EXIT_SECONDS = 10
 
 
@@ -43,7 +43,7 @@ class Nursery(contextlib.AbstractContextManager["Nursery"]):
                 stdin=orders,
                 stdout=subprocess.DEVNULL,
                 pass_fds=[deaths],
-                env=os.environ | dict.fromkeys(THREAD_SETTINGS, "1"),
+                env=os.environ | dict.fromkeys(_THREAD_SETTINGS, "1"),
                 start_new_session=True,
             )
             self._pid = self._process.pid

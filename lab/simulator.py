@@ -11,7 +11,6 @@ from ..monitor.recorder import Recorder
 from ..monitor.result import Outcome, Result
 from ..plan.plan import Plan
 from ..protocols.runner import Runner
-from ..wire.limits import keep_freed_memory
 from .array_links import ArrayLinks
 from .even_runner import EvenRunner
 
@@ -27,7 +26,6 @@ def run_simulator(plan: Plan, recorder: Recorder, observer: Observer, launched_a
         if EvenRunner.serves(plan, rules)
         else Runner(plan.protocol, ArrayLinks(rules), monitor.start())
     )
-    keep_freed_memory()
     began_at = due_at = time.monotonic()
     while not monitor.verdict:
         if observer.interrupted:

@@ -9,11 +9,10 @@ from typing import Any, TypeVar
 
 from ..errors import InputError, RunError
 from ..errors.wording import cause
-from ..monitor.observer import Observer
 from ..node import spawned
 from ..plan.blind import blind_plan
 from ..plan.options import Options
-from .launcher import launch
+from .launcher import GRACE_SECONDS, Terms, launch
 
 _Result = TypeVar("_Result")
 
@@ -25,18 +24,20 @@ def spawn(
     args: Sequence[Any] = (),
     restarts: int = 0,
     max_nodes: int | None = None,
+    grace: float = GRACE_SECONDS,
     **options: Any,
 ) -> list[_Result]:
     """Run `function(node, *args)` in a process for each node, and return the results in node order.
 
     There are 8 nodes, unless `nodes` or a graph says otherwise. `options` are those of
     `consensus-coordinator --blind`. A worker that fails is started again up to `restarts` times.
+    After Ctrl-C or a failure, the workers have `grace` seconds to end.
 
     A worker's exception is raised here, with a note that has its node and its traceback. With
     `on_loss="continue"`, a worker that is killed leaves None as its result.
     """
     plan = blind_plan(Options.chosen(nodes=nodes, **options), max_nodes)
-    observer, names = Observer(), plan.start.names
+    names = plan.start.names
     with tempfile.TemporaryDirectory(prefix="qconsensus-") as name:
         folder = Path(name)
         try:
@@ -50,10 +51,9 @@ def spawn(
         def is_fatal(name: str) -> bool:
             return plan.options.on_loss == "abort" or spawned.has_report(folder, name)
 
-        with observer.catching(signal.SIGINT):
-            command = sys.executable, "-P", "-m", spawned.__name__, name
-            done = launch(plan, command, observer, restarts, is_fatal)
-        if observer.interrupted:
+        command = sys.executable, "-P", "-m", spawned.__name__, name
+        done = launch(plan, command, Terms(restarts, grace, [signal.SIGINT], is_fatal=is_fatal))
+        if done.is_interrupted:
             raise KeyboardInterrupt
         failed = [name for name, status in done.statuses.items() if status]
         for name in failed:

@@ -8,14 +8,13 @@ import sys
 import threading
 import time
 from collections.abc import Mapping, Sequence
-from typing import IO, TextIO
 
 from ..errors import InputError
 from ..errors.wording import safe
-from ..wire.limits import take_long_turns
+from ..wire.limits import take_long_turns, usable_cores
+from .output import Output
 
-_MAX_LINE_BYTES = 2**16
-_STOP_SECONDS = 3.0
+_LAST_OUTPUT_SECONDS = 3.0
 
 # Reads process groups to watch, and negated ones to forget. Its input ends however we do.
 _WATCHDOG = """
@@ -30,13 +29,14 @@ for group in groups:
 
 
 class Workers(contextlib.AbstractContextManager["Workers"]):
-    """Each has a session of its own, so Ctrl-C reaches only the launcher, which stops them."""
+    """Each has a session of its own, so Ctrl-C reaches only the launcher, which passes it on."""
 
     def __init__(self, command: Sequence[str], count: int) -> None:
-        self._command, self._crowded = command, count > (os.cpu_count() or 1)
+        self._command, self._crowded = command, count > usable_cores()
         self.running: dict[str, subprocess.Popen[bytes]] = {}
-        self._pumps: list[threading.Thread] = []
-        self._writing = threading.Lock()
+        self.output, self._pumps = Output(), list[threading.Thread]()
+        self._stopped_by: int | None = None
+        self._heirs: set[int] = set()  # groups that have been told to stop after their leader's end
         self._watchdog = subprocess.Popen(
             [sys.executable, "-I", "-S", "-c", _WATCHDOG],
             stdin=subprocess.PIPE,
@@ -45,15 +45,14 @@ class Workers(contextlib.AbstractContextManager["Workers"]):
         )
 
     def __exit__(self, *error: object) -> None:
-        try:
-            self._stop()
-        finally:
-            self._watchdog.communicate()
-            for process in self.running.values():
-                process.wait()
-            deadline = time.monotonic() + _STOP_SECONDS
-            for pump in self._pumps:
-                pump.join(max(0, deadline - time.monotonic()))
+        """The watchdog kills what is left."""
+        self._watchdog.communicate()
+        for process in self.running.values():
+            process.wait()
+        deadline = time.monotonic() + _LAST_OUTPUT_SECONDS
+        for pump in self._pumps:
+            pump.join(max(0, deadline - time.monotonic()))
+        self.output.end_bar()
 
     def start(self, name: str, env: Mapping[str, str]) -> None:
         try:
@@ -72,41 +71,51 @@ class Workers(contextlib.AbstractContextManager["Workers"]):
             take_long_turns(process.pid)
         for source, sink in ((process.stdout, sys.stdout), (process.stderr, sys.stderr)):
             arguments = source, sink, f"[{safe(name)}] "
-            self._pumps.append(threading.Thread(target=self._pump, args=arguments, daemon=True))
-            self._pumps[-1].start()
+            pump = threading.Thread(target=self.output.pump, args=arguments, daemon=True)
+            self._pumps.append(pump)
+            pump.start()
+
+    def signal(self, number: int, *, stops: bool) -> None:
+        """Ctrl-C goes to each whole group, as from a terminal. Any other signal would end helpers
+        that a worker still needs, such as a DataLoader's, so those get it only after the worker.
+        """
+        self._stopped_by = number if stops else self._stopped_by
+        for process in self.running.values():
+            if number == signal.SIGINT:
+                _signal(process.pid, number)
+            else:
+                process.send_signal(number)
 
     def ended(self) -> dict[str, int]:
         """The statuses of those that have ended since the last look."""
         statuses = {n: p.returncode for n, p in self.running.items() if p.poll() is not None}
-        for name in statuses:
-            group = self.running.pop(name).pid
+        for name in list(statuses):
+            group = self.running[name].pid
+            # A wrapper, such as a shell, may have died at once, and left the program that saves.
+            if self._stopped_by and statuses[name] == -self._stopped_by:
+                is_told = group in self._heirs or self._stopped_by == signal.SIGINT
+                self._heirs.add(group)
+                if _signal(group, 0 if is_told else self._stopped_by) and self._is_writing(name):
+                    del statuses[name]
+                    continue
+            del self.running[name]
             _signal(group, signal.SIGKILL)  # whatever it has left behind
             self._watch(-group)
         return statuses
 
-    def _stop(self) -> None:
-        """Ask first. The watchdog kills what is left."""
-        for process in self.running.values():
-            _signal(process.pid, signal.SIGTERM)
-        deadline = time.monotonic() + _STOP_SECONDS
-        while self.running and time.monotonic() < deadline:
-            time.sleep(0.02)
-            self.ended()
+    def _is_writing(self, name: str) -> bool:
+        """A zombie that nobody collects still counts in its group, but holds no pipe open."""
+        process = self.running[name]
+        return not all(one and one.closed for one in (process.stdout, process.stderr))
 
     def _watch(self, group: int) -> None:
         assert self._watchdog.stdin
         self._watchdog.stdin.write(b"%d\n" % group)
 
-    def _pump(self, source: IO[bytes], sink: TextIO, mark: str) -> None:
-        with source:
-            while line := source.readline(_MAX_LINE_BYTES):
-                text = line.decode(errors="replace").removesuffix("\n")
-                # If our reader has gone, the worker must still not block on a full pipe.
-                with self._writing, contextlib.suppress(OSError, ValueError):
-                    sink.write(f"{mark}{text}\n")
-                    sink.flush()
 
-
-def _signal(group: int, number: int) -> None:
+def _signal(group: int, number: int) -> bool:
+    """False if the group has no process."""
     with contextlib.suppress(ProcessLookupError, PermissionError):
         os.killpg(group, number)
+        return True
+    return False

@@ -189,15 +189,17 @@ class Core:
         if self._sum.is_whole or self._sum.nodes >= wanted or self._shown.nodes == 1:
             self._shown, self._partial_since = self._sum, now
         if self.sensor.fixed_form is None:
-            overlay.form = lead.form if (lead := leading(self._sum.summary)) else None
+            lead = leading(self._sum.summary)
+            overlay.form = lead.form if lead else None
         if self._sum.is_whole:
             self._check_fit()
 
     def _check_fit(self) -> None:
         own, summary = self.sensor.summary, self._sum.summary
+        lead = leading(summary)
         if len(summary) > 1 and self.sensor.give_way(summary):
             self.overlay.has_changed = True
-        elif own and (lead := leading(summary)) and lead.form != own[0].form:
+        elif own and lead and lead.form != own[0].form:
             self.notice(
                 f"Other nodes hold {describe_form(lead.form)}. This one counts only readings like "
                 "its own."

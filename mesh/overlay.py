@@ -82,8 +82,8 @@ class Overlay:
         self.has_changed = True  # since the tree last looked
         self.has_called_itself = False
         self.is_disowned = False  # a living node has dropped its last link
-        self._fixed_form = form
-        self.form = form  # of the mesh, as far as this node knows
+        self._fixed_form: Form | None = form
+        self.form: Form | None = form  # of the mesh, as far as this node knows
         self._numbers = itertools.count(1)
         self._seek_at, self._seek_seconds = now, _FIRST_SEEK_SECONDS
 

@@ -2,14 +2,17 @@
 
 import math
 import numbers
-from collections.abc import Mapping
 from decimal import Decimal
 from fractions import Fraction
 from typing import Any, NamedTuple
 
 from ..errors import InputError
+from ..errors.log import warn_user
 from ..errors.wording import quoted
 from ..formats.one_value import describe_shape, node_value
+from ..protocols.inputs import Numbers
+from ..values.containers import container_of, is_from
+from ..values.walk import Value
 from ..wire.mesh import MAX_AXES, MAX_NAME_CHARS, MAX_NAMES, MAX_NUMBERS, MAX_UNITS, Form
 
 # Digits below a level, so that a reading such as 0.1234567 is not moved onto the grid.
@@ -30,13 +33,14 @@ def reading_of(value: Any, q: int, origin: str) -> tuple[Reading | None, list[st
     """Also the names of a dict's fields that are not numbers. None is no reading."""
     if value is None:
         return None, []
-    if not isinstance(value, Mapping):
-        found = node_value(value, origin)
+    if not (kind := container_of(value)) or kind.name in ("sequence", "iterator"):
+        found = _numbers(value, origin)
         _check_shape(found.shape)
         exact = (found.exact.get(at, one) for at, one in enumerate(found.values[0].tolist()))
         return Reading(found.shape, (), tuple(_units(one, q, origin) for one in exact)), []
-    fields = {str(name).encode(errors="replace").decode(): one for name, one in value.items()}
-    taken = {name: found for name, one in fields.items() if (found := _number(one)) is not None}
+    fields = {str(name).encode(errors="replace").decode(): one for name, one in kind.items(value)}
+    parsed = {name: _number(one) for name, one in fields.items()}
+    taken = {name: number for name, number in parsed.items() if number is not None}
     if len(taken) > MAX_NAMES or any(len(name) > MAX_NAME_CHARS for name in taken):
         raise InputError(
             f"{origin} is past the limit of {MAX_NAMES} names of {MAX_NAME_CHARS} characters. "
@@ -46,6 +50,20 @@ def reading_of(value: Any, q: int, origin: str) -> tuple[Reading | None, list[st
     units = tuple(_units(taken[name], q, f"{origin}, at {quoted(name)},") for name in names)
     left_out = [name for name in fields if name not in taken]
     return Reading("named", names, units) if names else None, left_out
+
+
+def _numbers(value: Any, origin: str) -> Numbers:
+    if is_from(value, "pandas", "Series", "DataFrame") and Value(value).leaves[0].is_labelled:
+        warn_user("A mesh takes this by position, and not by its labels. Pass dict(series).")
+    try:
+        return node_value(value, origin)
+    except (InputError, TypeError, RuntimeError, ValueError):  # the last three are torch's
+        if isinstance(value, str):
+            raise
+    walked = Value(value)
+    if any(leaf.remark for leaf in walked.leaves):
+        raise InputError(f"{origin} is not one array of real numbers. Pass its parts.")
+    return node_value(walked.plain(), origin)
 
 
 def _number(field: Any) -> float | Fraction | None:

@@ -3,10 +3,12 @@
 import contextlib
 import signal
 import threading
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
 
 from .result import Outcome, Result
+
+_NOHUP = "SIGHUP", signal.SIG_IGN
 
 
 @dataclass(frozen=True)
@@ -26,9 +28,6 @@ class Observer:
     def interrupt(self) -> None:
         self.interrupted = True
 
-    def pace(self, text: str) -> None:
-        """How fast a launched program's steps go."""
-
     def notice(self, text: str) -> None:
         pass
 
@@ -42,15 +41,26 @@ class Observer:
     def catching(self, *signals: signal.Signals) -> Generator[None]:
         """Turn the first signal into `interrupted`, so that the run can end in order."""
 
-        def handle(*_: object) -> None:
+        def handle(_: int) -> None:
             if self.interrupted:
                 raise KeyboardInterrupt
             self.interrupt()
 
-        in_main = threading.current_thread() is threading.main_thread()
-        before = {number: signal.signal(number, handle) for number in signals if in_main}
-        try:
+        with handling(signals, handle):
             yield
-        finally:
-            for number, handler in before.items():
-                signal.signal(number, handler)
+
+
+@contextlib.contextmanager
+def handling(signals: Sequence[int], handle: Callable[[int], None]) -> Generator[None]:
+    """Only the main thread can. A hangup that is ignored, as under nohup, stays so."""
+    in_main = threading.current_thread() is threading.main_thread()
+    before = {
+        number: signal.signal(number, lambda number, _: handle(number))
+        for number in signals
+        if in_main and (signal.Signals(number).name, signal.getsignal(number)) != _NOHUP
+    }
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)

@@ -33,6 +33,7 @@ class Settings:
     protocol: str | Step | None = None
     cluster: str | None = None
     job: str = ""  # of a launcher whose rank 0 has started the coordinator
+    first_timeout: float | None = None  # in place of `timeout`, until the coordinator has answered
 
 
 @contextlib.contextmanager
@@ -52,9 +53,12 @@ def connect(settings: Settings, keys: Keys | None = None) -> Generator[Member]:
     with contextlib.closing(transport):
         digest, token = protocol.digest if protocol else "", secrets.randbits(62)
         session = Session(transport, str(coordinator), name, token, digest, settings.timeout)
+        session.wait_at_first(settings.first_timeout)
         session.remember(job=settings.job, cluster=cluster, process=_process(os.getpid()))
         member = become_member(session, protocol)
-        keeper = Keeper(session.lock, member.keep, lambda: member.keeper_seconds)
+        keeper = Keeper(
+            session.lock, member.keep, lambda: member.keeper_seconds, transport.check_alarm
+        )
         reason = None
         try:
             member.join()

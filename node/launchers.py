@@ -1,6 +1,6 @@
 """Finds the cluster of a `Node()` that has no arguments, from the variables of its launcher.
 
-Under torchrun, mpirun and srun, rank 0 starts a blind coordinator as a child process. Its port
+Under torchrun, MPI and srun, rank 0 starts a blind coordinator as a child process. Its port
 follows from the job's identity, so the other ranks need not be told.
 """
 
@@ -11,55 +11,28 @@ import os
 import re
 import subprocess
 import sys
+import time
 import zlib
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from ..errors import InputError
-from ..errors.checks import cluster_name
-from ..errors.wording import quoted
+from ..errors.checks import check_seconds, cluster_name
 from .connection import Settings
+from .ranks import Launcher, launcher_of, number
+from .session import DEFAULT_PATIENCE_SECONDS
 
 # Below the range from which Linux picks ports by itself.
 _PORTS = range(20_000, 32_000)
 _EXIT_SECONDS = 2
-
-
-@dataclass(frozen=True)
-class _Launcher:
-    """The names of its variables."""
-
-    name: str
-    rank: str
-    size: str
-    local_size: str
-    identity: tuple[str, ...]  # the same on all ranks of a job, and different for the next job
-
-
-# One launcher may run under another, so the innermost comes first.
-_LAUNCHERS = (
-    _Launcher(
-        "torchrun",
-        *("RANK", "WORLD_SIZE", "LOCAL_WORLD_SIZE"),
-        ("MASTER_PORT", "TORCHELASTIC_RUN_ID", "TORCHELASTIC_RESTART_COUNT"),
-    ),
-    _Launcher(
-        "mpirun",
-        *("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_LOCAL_SIZE"),
-        ("PMIX_NAMESPACE", "OMPI_MCA_ess_base_jobid"),
-    ),
-    _Launcher(
-        "srun",
-        *("SLURM_PROCID", "SLURM_STEP_NUM_TASKS", "SLURM_STEP_TASKS_PER_NODE"),
-        ("SLURM_JOB_ID", "SLURM_STEP_ID"),
-    ),
-)
+# After a restart of the job, the last attempt's coordinator may hold the port for a moment.
+_PORT_SECONDS = 10
 
 
 def locate(given: Settings, env: Mapping[str, str] = os.environ) -> Settings:
     """Fill in what the program left out. As rank 0, start the coordinator."""
-    launcher = next((one for one in _LAUNCHERS if one.rank in env and one.size in env), None)
-    rank = launcher and _number(env, launcher.rank)
+    launcher = launcher_of(env)
+    rank = launcher and number(env, launcher.rank)
     settings = replace(
         given,
         name=env.get("CONSENSUS_NAME", rank) if given.name is None else given.name,
@@ -69,17 +42,17 @@ def locate(given: Settings, env: Mapping[str, str] = os.environ) -> Settings:
         or env.get("CONSENSUS_INSECURE", "").lower() in ("1", "true", "yes"),
     )
     if address := env.get("CONSENSUS_COORDINATOR"):
-        return replace(settings, coordinator=address)
+        return replace(settings, coordinator=address, first_timeout=_timeout(env))
     if launcher is None:
         raise InputError(
             "Node() found no cluster. Start this program with `consensus launch`, torchrun, mpirun "
             "or srun, or name a coordinator: Node('HOST:PORT'), or CONSENSUS_COORDINATOR."
         )
-    size = _number(env, launcher.size)
-    job = " ".join((launcher.name, *(env.get(name, "") for name in launcher.identity)))
+    size = number(env, launcher.size)
+    job = launcher.job(env)
     port = _PORTS[zlib.crc32(job.encode()) % len(_PORTS)]
     if "CONSENSUS_PORT" in env:
-        port = _number(env, "CONSENSUS_PORT")
+        port = number(env, "CONSENSUS_PORT")
     host = bind = "127.0.0.1"
     if not _is_one_host(env, launcher):
         host, bind = _first_host(env, launcher, settings), "0.0.0.0"
@@ -91,22 +64,26 @@ def locate(given: Settings, env: Mapping[str, str] = os.environ) -> Settings:
         if settings.cluster is not None:
             flags += [f"--cluster={cluster_name(settings.cluster)}"]
         _start_coordinator("--bind", f"{bind}:{port}", "--nodes", str(size), "--job", job, *flags)
-    return replace(settings, coordinator=f"{host}:{port}", job=job)
+    # Rank 0 may still be importing, and a short timeout is meant for the coordinator.
+    patience = max(_timeout(env) or 0, DEFAULT_PATIENCE_SECONDS)
+    return replace(settings, coordinator=f"{host}:{port}", job=job, first_timeout=patience)
 
 
-def _number(env: Mapping[str, str], name: str) -> int:
-    if not re.fullmatch(r"[0-9]{1,9}", env[name]):
-        raise InputError(f"The variable {name} should be a whole number, not {quoted(env[name])}.")
-    return int(env[name])
+def _timeout(env: Mapping[str, str]) -> float | None:
+    seconds: object = env.get("CONSENSUS_TIMEOUT") or None
+    with contextlib.suppress(TypeError, ValueError):
+        seconds = float(env.get("CONSENSUS_TIMEOUT", ""))
+    check_seconds(seconds, "CONSENSUS_TIMEOUT")
+    return seconds if isinstance(seconds, float) else None
 
 
-def _is_one_host(env: Mapping[str, str], launcher: _Launcher) -> bool:
+def _is_one_host(env: Mapping[str, str], launcher: Launcher) -> bool:
     if launcher.local_size in env:
         return env[launcher.local_size] == env[launcher.size]
     return env.get("MASTER_ADDR", "localhost") in ("localhost", "127.0.0.1", "::1")
 
 
-def _first_host(env: Mapping[str, str], launcher: _Launcher, settings: Settings) -> str:
+def _first_host(env: Mapping[str, str], launcher: Launcher, settings: Settings) -> str:
     """Where rank 0 runs."""
     if not (settings.secret_file or settings.insecure):
         raise InputError(
@@ -127,6 +104,13 @@ def _first_host(env: Mapping[str, str], launcher: _Launcher, settings: Settings)
 @functools.cache
 def _start_coordinator(*flags: str) -> None:
     """Once for each process. It ends when this process has, and the other nodes have left."""
+    deadline = time.monotonic() + _PORT_SECONDS * ("TORCHELASTIC_RUN_ID" in os.environ)
+    while (problem := _try_coordinator(flags)) is not None:
+        if "CONSENSUS_PORT" not in problem or time.monotonic() > deadline:
+            raise InputError(f"Rank 0 could not start the coordinator. {problem}")
+
+
+def _try_coordinator(flags: tuple[str, ...]) -> str | None:
     command = [sys.executable, "-P", "-m", "qconsensus.cli.coordinator", "--blind", *flags]
     # A session of its own, since the others may go on when this rank's process group is killed.
     child = subprocess.Popen(
@@ -143,10 +127,9 @@ def _start_coordinator(*flags: str) -> None:
         for line in child.stderr:
             if line.startswith("Listening on "):
                 atexit.register(_let_go, child)
-                return
+                return None
     child.wait()
-    problem = line.strip().removeprefix("error: ").replace("with --bind", "with CONSENSUS_PORT")
-    raise InputError(f"Rank 0 could not start the coordinator. {problem}")
+    return line.strip().removeprefix("error: ").replace("with --bind", "with CONSENSUS_PORT")
 
 
 def _let_go(child: subprocess.Popen[str]) -> None:

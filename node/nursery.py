@@ -22,7 +22,7 @@ from ..errors import ConsensusError
 from ..errors.log import is_log_shown, show_log
 from ..errors.wording import describe_status
 from ..wire.keys import Keys
-from ..wire.limits import take_long_turns
+from ..wire.limits import keep_freed_memory, take_long_turns
 from .connection import Settings, connect
 from .paced.member import PacedMember
 
@@ -40,6 +40,7 @@ def main(deaths: int) -> None:
     # The collector would write to every inherited object, and so copy the pages they are on.
     gc.freeze()
     take_long_turns(0)
+    keep_freed_memory()
     children: dict[int, int] = {}
     try:
         for index, name in enumerate(names):

@@ -20,7 +20,7 @@ from ..wire.limits import redial_seconds
 from .transport import Transport
 
 _HELLO_SECONDS = 0.25
-_DEFAULT_PATIENCE_SECONDS = 60.0
+DEFAULT_PATIENCE_SECONDS = 60.0
 # A coordinator with a short timeout still needs a moment to be started again.
 _MIN_PATIENCE_SECONDS = 10.0
 # Before the first welcome: how often to try the coordinator's next address, and how long failed
@@ -108,6 +108,7 @@ class Session:
         self._coordinator, self._patience = coordinator, patience_seconds
         self._heard_at = self._dialled_at = self._speak_at = transport.now()
         self._spoke_at = self._steady_since = self._heard_at
+        self._first_patience = DEFAULT_PATIENCE_SECONDS
         self._turned_away_at: float | None = None
         transport.dial()
 
@@ -196,6 +197,10 @@ class Session:
             return self._dropped, self.transport.dropped_connections()
 
     # How long the program will wait.
+
+    def wait_at_first(self, seconds: float | None) -> None:
+        """For a coordinator that has not yet told its own timeout."""
+        self._first_patience = seconds or self._first_patience
 
     def allow(self, seconds: Any) -> None:
         """For the call that begins now. Only the calling thread looks at this."""
@@ -323,9 +328,8 @@ class Session:
 
     def _watch_coordinator(self, now: float) -> None:
         timeout = self.welcome.timeout_seconds if self.welcome else None
-        patience = self._patience or max(
-            timeout or _DEFAULT_PATIENCE_SECONDS, _MIN_PATIENCE_SECONDS
-        )
+        usual = max(timeout, _MIN_PATIENCE_SECONDS) if timeout else self._first_patience
+        patience = self._patience or usual
         silence = now - self._heard_at
         if not self.transport.is_turned_away():
             self._turned_away_at = None

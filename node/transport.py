@@ -14,6 +14,7 @@ import zmq
 
 from ..wire import sockets
 from ..wire.address import Address
+from ..wire.alarm import WAKE, Alarm
 from ..wire.codec import Bytes
 from ..wire.door import Door
 from ..wire.keys import Keys
@@ -23,7 +24,7 @@ from ..wire.switchboard import Board, Switchboard
 Sender = Callable[[Bytes], None]
 Receiver = Callable[[], Bytes | None]
 
-_HANGUP_MS = 50
+_HANGUP_MS, _BRIEF_SECONDS = 50, 0.05
 
 
 class Transport(Protocol):
@@ -97,6 +98,7 @@ class ZmqTransport:
         self._control: tuple[sockets.Socket, sockets.Watch] | None = None
         self._inlet: tuple[sockets.Socket, sockets.Watch] | None = None
         self._board: Switchboard | None = None
+        self._alarm: Alarm | None = None
         self._outlets: dict[str, sockets.Socket] = {}
         self._callees: set[Address] = set()
         self._turned_away = False
@@ -137,17 +139,25 @@ class ZmqTransport:
             sockets.send(self._control[0], data)
 
     def hear(self, wait: bool) -> Bytes | None:
-        return sockets.receive(self._control[0], wait) if self._control else None
+        if self._control is None or (wait and not sockets.poll(self._control[:1], _BRIEF_SECONDS)):
+            return None
+        return sockets.receive(self._control[0], wait=False)
 
     def board(self) -> Board:
         if self._board is None:
             self._board = Switchboard(self._sockets, self._door, self._locate)
-            self._inlet = self._board.socket, self._board.watch
+            self._inlet, self._alarm = (self._board.socket, self._board.watch), self._board.alarm
         return self._board
 
     def open_inlet(self) -> None:
         self._inlet = self._sockets.inlet(zmq.PULL)
         self._door.serve(self._inlet[0])
+        self._alarm = Alarm(self._sockets, self._inlet[0])
+
+    def check_alarm(self) -> None:
+        """The one method that another thread may call at any time."""
+        if self._alarm:
+            self._alarm.check(self.now())
 
     def sender(self, address: str) -> Sender:
         if address not in self._outlets:
@@ -158,9 +168,21 @@ class ZmqTransport:
         return partial(sockets.send, self._outlets[address])
 
     def receiver(self, short: bool, seconds: float) -> Receiver:
-        assert self._inlet
-        self._inlet[0].set(zmq.RCVTIMEO, math.ceil(seconds * 1000))
-        return partial(sockets.receive, self._inlet[0], True, short)
+        assert self._inlet and self._alarm
+        inlet, alarm, receive = self._inlet[0], self._alarm, sockets.receive
+        # Waiting on one socket is much cheaper than polling two, so a node does that first.
+        inlet.set(zmq.RCVTIMEO, math.ceil(seconds * 1000))
+        alarm.seconds = seconds
+
+        def next_message() -> Bytes | None:
+            alarm.ticks += 1
+            try:
+                data = receive(inlet, True, short)
+            finally:
+                alarm.ticks += 1
+            return None if data == WAKE else data
+
+        return next_message
 
     def wait(self, seconds: float, *, neighbours: bool) -> bool:
         inlet = self._inlet if neighbours else None

@@ -137,8 +137,8 @@ def test_limits():
         loop["self"] = loop
         with raises(InputError, "holds itself"):
             node.average(loop)
-        with raises(InputError, "['z']", "real numbers"):
-            node.average({"z": np.array([1j])})
+        with raises(InputError, "['z']", "only numbers"):
+            node.average({"z": np.array(["a"])})
 
     team(work, 1)
 

@@ -3,6 +3,7 @@
 import socket
 
 import pytest
+from support import surface
 
 import qconsensus
 from qconsensus.wire.keys import write_secret
@@ -112,3 +113,10 @@ def test_a_local_node_that_cannot_join_says_why(fleet, write):
     body = "import os\nassert os.getsid(0) == os.getpid(), 'only here'\ndef step(links, x): ..."
     done = fleet.consensus("run", nodes=2, protocol=f"{write(body, 'p.py')}:step").ends(1)
     assert "could not join" in done.out and "only here" in done.out
+
+
+@pytest.mark.slow
+def test_every_subcommand_has_help(fleet):
+    names = [name.split()[1] for name in surface.flags() if " " in name]
+    shown = [fleet.consensus(name, "--help") for name in names]
+    assert len(names) > 6 and all(one.ends().out.startswith("Usage") for one in shown)

@@ -9,14 +9,17 @@ import uuid
 
 import pytest
 from support.containers import BASE_IMAGE, logs, shell, works
-from support.processes import DEADLINE_SECONDS, SCRIPTS, wait_until
+from support.processes import DEADLINE_SECONDS, wait_until
 from support.reference import outcome
 
 from qconsensus.lab import simulate
 
 pytestmark = [pytest.mark.deploy, pytest.mark.timeout(900)]
 
-TOOLS = {"Compose 1": "/usr/bin/docker-compose", "Compose 5": SCRIPTS / "docker-compose"}
+TOOLS = {
+    "Compose 1": "/usr/bin/docker-compose",
+    "Compose 5": ROOT / ".venv/conda/bin/docker-compose",
+}
 
 
 class Project:

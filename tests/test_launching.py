@@ -17,6 +17,7 @@ from qconsensus.lab import spawn
 from qconsensus.node import Node
 from qconsensus.node.connection import Settings
 from qconsensus.node.launchers import locate
+from qconsensus.node.ranks import launcher_of
 
 TRAIN = ROOT / "examples/train_linear_model.py"
 
@@ -147,3 +148,76 @@ def test_example_sensor_fusion(fleet):
 def test_example_gradient_tracking(fleet):
     printed = fleet.start("python", ROOT / "examples/gradient_tracking.py").ends().out
     assert float(printed.split()[-1]) < 1e-6
+
+
+def test_spawn_from_a_script(fleet, write):
+    script = """
+import dataclasses, functools, multiprocessing, pickle
+from qconsensus.lab import spawn
+
+@functools.cache
+def fibonacci(n):
+    return n if n < 2 else fibonacci(n - 1) + fibonacci(n - 2)
+
+@dataclasses.dataclass
+class Found:
+    total: float
+
+    @functools.cached_property
+    def half(self):
+        return self.total / 2
+
+def square(x):
+    return x * x
+
+def main(node):
+    with multiprocessing.Pool(2) as pool:
+        total = sum(pool.map(square, [1, 2])) + pool.apply(fibonacci, [60])
+    return pickle.loads(pickle.dumps(Found(node.average(total))))
+
+if __name__ == "__main__":
+    print(spawn(main, 2) == [Found(1548008755925)] * 2, spawn(lambda _: Found(3).half, 1))
+"""
+    assert fleet.start("python", write(script, "script.py")).ends().out == "True [1.5]\n"
+
+
+MEAN = "from qconsensus.node import Node\nwith Node() as n: print(n.average(float(n.name)))"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", ["1", "8"])
+def test_a_stray_rank_does_not_beat_mpirun(fleet, size):
+    if not shutil.which("mpirun"):
+        pytest.skip("needs Open MPI")
+    job = fleet.start(*MPIRUN, "-n", 3, "python", "-c", MEAN, env={"RANK": "0", "WORLD_SIZE": size})
+    assert job.ends().out.count("1.0") == 3
+
+
+@pytest.mark.slow
+def test_a_task_may_start_ranks_of_its_own(fleet):
+    if not shutil.which("mpirun"):
+        pytest.skip("needs Open MPI")
+    ranks = 'for k in 0 1 2; do RANK=$k WORLD_SIZE=3 MASTER_PORT=$$ python -c "$0" & done; wait'
+    assert fleet.start(*MPIRUN, "-n", 1, "sh", "-c", ranks, MEAN).ends().out.count("1.0") == 3
+
+
+@pytest.mark.slow
+def test_two_jobs_at_once_under_mpich(fleet):
+    if not (mpiexec := ROOT / ".venv/conda/bin/mpiexec.hydra").exists():
+        pytest.skip("needs MPICH: make .venv/conda")
+    command, env = (mpiexec, "-hosts", "127.0.0.1"), {"RANK": "0", "WORLD_SIZE": "1"}
+    jobs = [fleet.start(*command, "-n", n, "python", "-c", MEAN, env=env) for n in (2, 3)]
+    assert jobs[0].ends().out.count("0.5") == 2 and jobs[1].ends().out.count("1.0") == 3
+
+
+def test_which_launcher_counts():
+    stray, srun = (
+        {"RANK": "0", "WORLD_SIZE": "4"},
+        {"SLURM_PROCID": "1", "SLURM_STEP_NUM_TASKS": "4"},
+    )
+    pmi, run = {"PMI_RANK": "1", "PMI_SIZE": "4"}, {"TORCHELASTIC_RUN_ID": "a"}
+    found = [
+        launcher_of(env).name for env in (stray, stray | srun, stray | srun | run, pmi, pmi | srun)
+    ]
+    assert found == ["torchrun", "srun", "torchrun", "mpiexec", "srun"]
+    assert launcher_of(pmi | srun | {"MPI_LOCALNRANKS": "2"}).name == "mpiexec"

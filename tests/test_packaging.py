@@ -15,7 +15,7 @@ LAYERS = (
     {"protocols"},
     {"wire", "topology"},
     {"formats"},
-    {"plan"},
+    {"plan", "values"},
     {"monitor"},
     {"node", "coordinator", "mesh"},
     {"lab", "training"},

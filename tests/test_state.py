@@ -1,6 +1,7 @@
 """A state comes back bit for bit and with its types, whatever the taker's own looked like."""
 
 import collections
+import dataclasses
 import pickle
 from decimal import Decimal
 from fractions import Fraction
@@ -148,3 +149,15 @@ def test_tensors_models_and_optimizers():
     assert type(own["size"]) is torch.Size and own["sparse"].to_dense().equal(torch.eye(2))
     a, b = (advanced(one, 3)["model"].state_dict() for one in (state, own))
     assert all(torch.equal(a[key], b[key]) for key in a)
+
+
+def test_a_dataclass_is_filled_in_place():
+    @dataclasses.dataclass(frozen=True)
+    class Fit:
+        x: np.ndarray
+        note: str | None
+
+    own = {"fit": (fit := Fit(x := np.zeros(2), None))}
+    parts = [np.array(part, np.uint8) for part in Parcel({"fit": Fit(np.ones(2), "a")}).parts()]
+    Unwrapped(parts).load_into(own)
+    assert own["fit"] is fit and fit.x is x and (x.tolist(), fit.note) == ([1, 1], "a")

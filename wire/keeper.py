@@ -14,9 +14,14 @@ class Keeper:
     """
 
     def __init__(
-        self, lock: threading.RLock, chore: Callable[[], None], interval: Callable[[], float]
+        self,
+        lock: threading.RLock,
+        chore: Callable[[], None],
+        interval: Callable[[], float],
+        unlocked: Callable[[], None] = lambda: None,
     ) -> None:
-        self.lock = lock
+        """`unlocked` is called each time, whoever has the lock."""
+        self.lock, self._unlocked = lock, unlocked
         self._chore, self._interval = chore, interval
         self._stopped = threading.Event()
         self._thread = threading.Thread(target=self._work, name="qconsensus-keeper", daemon=True)
@@ -31,6 +36,7 @@ class Keeper:
 
     def _work(self) -> None:
         while not self._stopped.wait(self._interval()):
+            self._unlocked()
             if self.lock.acquire(blocking=False):
                 try:
                     self._chore()

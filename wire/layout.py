@@ -9,9 +9,16 @@ from collections.abc import Iterable
 
 from ..errors.wording import quoted
 
+# By key: more words on an array, or what stands in the place of one.
+Remarks = tuple[tuple[str, str], ...]
 
-def spell(verb: str, arrays: Iterable[tuple[str, str, tuple[int, ...]]]) -> bytes:
-    lines = (f"{key}\t{type_} of shape {shape}" for key, type_, shape in arrays)
+
+def spell(
+    verb: str, arrays: Iterable[tuple[str, str, tuple[int, ...]]], remarks: Remarks = ()
+) -> bytes:
+    more = dict(remarks)
+    lines = [f"{key}\t{type_} of shape {shape}{more.pop(key, '')}" for key, type_, shape in arrays]
+    lines += (f"{key}\t{text}" for key, text in more.items())
     return "\n".join((verb, *lines)).encode(errors="replace")
 
 
@@ -46,10 +53,11 @@ def difference(layouts: dict[str, bytes]) -> str:
     place = f" at {key if len(key) < 300 else quoted(key)}" if key else ""
     return (
         f"The values differ{place}: node {a} has {ours.get(key, 'no array')}, but node {b} has "
-        f"{theirs.get(key, 'no array')}. All nodes must pass the same structure, shapes and types."
+        f"{theirs.get(key, 'no array')}. All nodes must pass the same structure, shapes, "
+        "types, labels and text."
     )
 
 
 def _arrays(layout: bytes) -> dict[str, str]:
     lines = layout.decode(errors="replace").split("\n")[1:]
-    return {key: rest[:300] for key, _, rest in (line.rpartition("\t") for line in lines)}
+    return {key: rest[:350] for key, _, rest in (line.rpartition("\t") for line in lines)}

@@ -56,12 +56,16 @@ def reserve_descriptors(count: int, purpose: str) -> None:
 
 @functools.cache
 def keep_freed_memory() -> None:
-    """Spare long arrays a page fault for every 4 KiB.
+    """Spare long arrays a page fault for every 4 KiB. Only for processes of our own.
 
     glibc hands freed memory back to the kernel once it is twice the largest block ever freed, and
     counts blocks of up to 32 MiB. This one is never touched, so it costs nothing.
     """
     np.empty(30 * 2**20, np.uint8)
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
 
 
 def take_long_turns(pid: int) -> None:

@@ -90,9 +90,7 @@ class Column(Record, frozen=True):
     high: _Number
     high_node: Text
     points: Annotated[bytes, Meta(max_length=8 * 512)]  # some readings in order, as float64
-    weights: Annotated[
-        tuple[_Count, ...], Meta(max_length=512)
-    ]  # how many each stands for, or none
+    weights: Annotated[tuple[_Count, ...], Meta(max_length=512)]  # empty if all are 1
 
 
 class Group(Record, frozen=True):

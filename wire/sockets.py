@@ -18,12 +18,13 @@ from zmq.utils import z85
 from ..errors import InputError
 from .address import Address
 from .codec import Bytes
+from .forks import Endpoints
 from .keys import Keys
 from .limits import MAX_FRAME_BYTES, MAX_MESSAGE_BYTES
 
 Socket = zmq.Socket[bytes]
 
-_BRIEF_WAIT_MS = 50
+_MAX_ENDPOINTS = 4096
 LAST_WORDS_MS = 2000
 _QUEUED_MESSAGES = 1000
 
@@ -47,7 +48,7 @@ class Sockets:
         # The default is to linger for ever, which hangs an exit.
         self._context.set(zmq.BLOCKY, 0)
         self._open: list[Socket] = []
-        self._watches = itertools.count()
+        self._watches, self._endpoints = itertools.count(), Endpoints()
         if keys:
             # Without a ZAP handler, a CURVE server admits any client key.
             handler = self._context.socket(zmq.REP)
@@ -87,7 +88,8 @@ class Sockets:
             why = (error.strerror or "").partition(" (")[0]
             raise InputError(f"Cannot listen on {address}: {why}. {way_out}") from None
         port.setblocking(False)
-        return port, Address(numeric.host, port.getsockname()[1])
+        self._endpoints.own.add(bound := Address(numeric.host, port.getsockname()[1]))
+        return port, bound
 
     def inlet(self, kind: int, most_queued: int = 0) -> tuple[Socket, "Watch"]:
         """A ROUTER or PULL socket, to `serve` a port."""
@@ -135,7 +137,23 @@ class Sockets:
             socket.connect(f"tcp://{address}")
         except zmq.ZMQError:
             return False
+        self._endpoints.called.add(address)
         return True
+
+    def disconnect(self, socket: Socket, address: Address) -> None:
+        with contextlib.suppress(zmq.ZMQError):  # libzmq has given it up by itself
+            socket.disconnect(f"tcp://{address}")
+        if len(self._endpoints.called) > _MAX_ENDPOINTS:  # another socket may be calling there too
+            self._endpoints.called.discard(address)
+
+    def inner_caller(self, inlet: Socket, route: bytes) -> Socket:
+        """For another thread to send to a ROUTER or PULL socket."""
+        inlet.bind(endpoint := f"inproc://inner-{next(self._watches)}")
+        socket = self._socket(zmq.PUSH if inlet.type == zmq.PULL else zmq.DEALER, 1)
+        socket.set(zmq.LINGER, 0)
+        socket.set(zmq.ROUTING_ID, route)
+        socket.connect(endpoint)
+        return socket
 
     def watch(self, socket: Socket, kinds: int = _EVENTS) -> "Watch":
         endpoint = f"inproc://watch-{next(self._watches)}"
@@ -162,6 +180,7 @@ class Sockets:
         for socket in self._open:
             socket.close()
         self._open.clear()
+        self._endpoints = Endpoints()
         self._context.term()
 
     def _socket(self, kind: int, most_queued: int) -> Socket:
@@ -172,9 +191,6 @@ class Sockets:
         self._open.append(socket)
         if kind in (zmq.ROUTER, zmq.DEALER):
             socket.set(zmq.LINGER, 500)  # none would lose the last goodbye
-        if kind != zmq.PUSH:
-            # Waiting on one socket is much cheaper than polling two, so a node does that first.
-            socket.set(zmq.RCVTIMEO, _BRIEF_WAIT_MS)
         # Without a limit sending never drops, and a window bounds what can pile up.
         socket.set(zmq.SNDHWM, most_queued)
         # Bounds what a stranger can make us allocate before the handshake turns it away.
@@ -262,7 +278,7 @@ def receive_from(router: Socket) -> tuple[bytes, Bytes] | None:
 
 
 def receive(socket: Socket, wait: bool, copy: bool = True) -> Bytes | None:
-    """The next message or None, perhaps after waiting briefly. Copying suits a short message.
+    """The next message or None, perhaps after its RCVTIMEO. Copying suits a short message.
 
     Only a full frame is continued, so any other multipart message comes out as separate junk.
     """

@@ -3,7 +3,6 @@
 A *route* stands for a connection. That of a call stays the same when ZeroMQ reconnects it.
 """
 
-import contextlib
 import itertools
 import math
 from collections.abc import Callable, Collection, Iterable
@@ -13,6 +12,7 @@ import zmq
 
 from . import sockets
 from .address import Address
+from .alarm import WAKE, Alarm
 from .codec import Bytes
 from .door import Door
 from .flows import STILL, Flow, Gauge
@@ -70,6 +70,7 @@ class Switchboard:
         self.socket.set(zmq.LINGER, 0)  # for a call that is hung up
         self.socket.set(zmq.RECONNECT_IVL_MAX, _RECONNECT_MS)
         door.serve(self.socket)
+        self.alarm = Alarm(opened, self.socket)
         self._calls: dict[Address, bytes] = {}
         self._callees: dict[bytes, Address] = {}
         self._gauges: dict[bytes, Gauge] = {}  # of the routes that have been heard
@@ -91,8 +92,7 @@ class Switchboard:
             del self._calls[target]
             self._gauges.pop(route, None)
             self.watch.update().forget(target)
-            with contextlib.suppress(zmq.ZMQError):  # libzmq has given it up by itself
-                self.socket.disconnect(f"tcp://{target}")
+            self._sockets.disconnect(self.socket, target)
 
     def send(self, route: bytes, data: Bytes) -> bool:
         return sockets.send_to(self.socket, route, data)
@@ -100,16 +100,22 @@ class Switchboard:
     def receiver(self, short: bool, seconds: float) -> Callable[[], Arrival | None]:
         socket, gauges, receive = self.socket, self._gauges, self.socket.recv
         socket.set(zmq.RCVTIMEO, math.ceil(seconds * 1000))
+        (alarm := self.alarm).seconds = seconds
 
         def next_arrival() -> Arrival | None:
+            alarm.ticks += 1
             try:
                 route = receive()
             except zmq.Again:
                 return None
+            finally:
+                alarm.ticks += 1
             if short and route in gauges:
                 data = receive()
                 return route, data if len(data) < MAX_FRAME_BYTES else sockets.joined(socket, data)
             frame = receive(0, False)
+            if route == WAKE:
+                return None
             if route not in gauges and len(gauges) < _MAX_GAUGES:
                 gauges[route] = Gauge(frame)
             return route, sockets.joined(socket, frame.buffer) if frame.more else frame.buffer

@@ -62,6 +62,7 @@ class BlindCoordinator:
         self._checked_at, self._setbacks = now, 0
         self._told: TooFew | None = None
         self.pace = Pace()
+        self._is_orphan, self._processes = False, set[int]()  # those of a launcher's job
         self.hidden: Container[str] = ()  # addresses that the server has tried and never reached
 
     @property
@@ -159,6 +160,14 @@ class BlindCoordinator:
             self._release(member.name)
         self._lose(Loss(dead, "ended without a word, or lost its connection"), has_ended=True)
 
+    def lose_host(self) -> None:
+        """The rank that started it has ended. New processes are the next attempt's, and must wait
+        for their own coordinator.
+        """
+        self._is_orphan = True
+        if not self.roster.members:
+            self.end(FINISHED)
+
     def step_down(self) -> None:
         """Close without a word to the nodes. Their calls go on, and a successor may take over."""
         self.verdict = self.verdict or Verdict("interrupted", "The coordinator was interrupted.")
@@ -191,6 +200,10 @@ class BlindCoordinator:
         membership, epochs, history = self.membership, self._epochs, self._history
         if membership.is_foreign(route, hello):
             return
+        if self._is_orphan and hello.process not in self._processes:
+            return
+        if self._job:
+            self._processes.add(hello.process)
         if isinstance(self._life, Farewell):
             membership.post(route, self._life.message)
         elif hello.job not in ("", self._job):
@@ -262,7 +275,7 @@ class BlindCoordinator:
         for name in loss.names:
             if member := self.roster.members.get(name):
                 self._remove(member, has_ended=has_ended)
-            self.membership.depart(name, loss.how)
+            self.membership.depart(name, loss.how, is_end=has_ended and not final)
             if name not in missed:
                 self.membership.forget(name)
         if final and missed and self.plan.aborts:
@@ -274,7 +287,7 @@ class BlindCoordinator:
         for name in loss.names:
             if name not in self.lost:
                 self.membership.depart(name, loss.how)
-        self.end(Verdict("lost", f"{loss} {more or loss.way_out}"))
+        self.end(Verdict("lost", f"{loss} {more or loss.advice(aborts=self.plan.aborts)}"))
 
     def _release_leavers(self) -> None:
         if not self._leavers:

@@ -13,9 +13,9 @@ import numpy as np
 from ...errors import InputError
 from ...protocols import sums
 from ...protocols.arrays import Array
+from ...values.floats import STORAGE, narrowed
 from ...wire.calls import Down, Held, Note, Replay, Up, encode_piece
 from ...wire.codec import Bytes, PeerError
-from ..value import STORAGE, narrowed
 from .call import Call, Kept, Setting
 from .pieces import EMPTY, Grid, Pieces, as_bytes, numbers_in, pieces_of
 from .view import Branch
@@ -168,6 +168,7 @@ class Average(Call):
         self._check_weight(total.weight)
         with np.errstate(all="ignore"):
             mean = sums.mean_of_limbs(total, self._grid.q) if self._grid else sums.mean(total)
+            self.pieces.snap(self._cuts[piece], mean, len(self.members))
             self._send_down(piece, as_bytes(narrowed(mean, self._cuts[piece].type)))
 
     def _check_weight(self, total: float) -> None:

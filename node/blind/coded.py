@@ -5,15 +5,15 @@ that copy, and moves by gain · Σ a_ij (copy_j − copy_i), which keeps the mea
 misses. A stream's first message in an epoch is the whole value, so none begins with a large error.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from ...errors import InputError
 from ...protocols import coder
+from ...values.floats import narrowed
 from ...wire.calls import Part
-from ..value import narrowed
 from .mixers import MAX_STREAMS, Load
 from .pieces import Cut, Pieces, as_bytes, working_type
 from .view import Copy, Round, View
@@ -25,6 +25,7 @@ class CodedMixer:
         self._own = [pieces.read(each) for each in self.cuts.pieces]
         if not all(np.abs(own).max(initial=0) < np.finfo(own.dtype).max / 4 for own in self._own):
             raise InputError("With --bits, mix takes no NaN, infinity or number near overflow.")
+        self._heard: list[list[Part]] = []  # by piece
         self._coded: tuple[View, Copy, list[Load]] | None = None
 
     def loads(self, view: View) -> Iterable[Load]:
@@ -39,15 +40,18 @@ class CodedMixer:
             view.own_copies[stream] = self._coded[1]
         return self._coded[2]
 
-    def size(self, part: Part) -> int:
+    def fits(self, part: Part) -> bool:
         piece = self.cuts.pieces[part.piece]
         coding = part.serial > 1 and self._coding(piece)
-        return coding.size if coding else piece.size * working_type(piece).itemsize
+        return len(part.data) in (self._own[part.piece].nbytes, coding.size if coding else -1)
 
-    def result(self, view: View, round_: Round, heard: list[list[Part]]) -> Any:
+    def fold(self, index: int, round_: Round, parts: list[Part]) -> None:
+        self._heard[index:] = [parts]
+
+    def result(self, view: View, round_: Round) -> Any:
         assert self._coded
         copies, terms = view.copies.setdefault(self.cuts.digest, {}), []
-        for neighbour, weight, parts in zip(round_.neighbours, round_.weights, heard):
+        for neighbour, weight, parts in zip(round_.neighbours, round_.weights, zip(*self._heard)):
             # After a failed call a correction may be missing. That neighbour will start afresh.
             if copy := self._corrected(copies.pop(neighbour, None), parts):
                 copies[neighbour] = copy
@@ -68,7 +72,7 @@ class CodedMixer:
             return Copy(1, whole), [(as_bytes(each), 1) for each in whole]
         packets: list[memoryview] = []
         for piece, own, public in zip(self.cuts.pieces, self._own, copy.pieces):
-            if coding := self._coding(piece):
+            if (coding := self._coding(piece)) and not self.pieces.has_integers(piece):
                 gap = np.zeros(coding.stretches[0] * coder.BLOCK, own.dtype)
                 np.subtract(own, public, out=gap[: len(own)])
                 packets.append(as_bytes(coder.encode(coder.rotated(gap), coding)))
@@ -76,7 +80,7 @@ class CodedMixer:
                 packets.append(as_bytes(own.copy()))
         return self._moved(copy, packets), [(packet, copy.serial + 1) for packet in packets]
 
-    def _corrected(self, copy: Copy | None, parts: list[Part]) -> Copy | None:
+    def _corrected(self, copy: Copy | None, parts: Sequence[Part]) -> Copy | None:
         serial = parts[0].serial
         if serial == 1:
             return Copy(1, [np.frombuffer(p.data, own.dtype) for p, own in zip(parts, self._own)])
@@ -88,7 +92,7 @@ class CodedMixer:
         """Sender and receivers all do exactly this, so their copies stay the same."""
         pieces = [
             public + coder.restored(np.frombuffer(packet, np.uint8), coding)[: len(public)]
-            if (coding := self._coding(piece))
+            if (coding := self._coding(piece)) and len(packet) == coding.size
             else np.frombuffer(packet, public.dtype)
             for piece, public, packet in zip(self.cuts.pieces, copy.pieces, packets)
         ]

@@ -17,8 +17,8 @@ from ...errors import InputError
 from ...errors.checks import is_whole
 from ...protocols import coder, sums
 from ...protocols.arrays import Array
+from ...values.floats import narrowed
 from ...wire.calls import Up
-from ..value import narrowed
 from .average import Average, LongAverage, average
 from .call import Setting
 from .mixers import MAX_STREAMS

@@ -7,8 +7,8 @@ import numpy as np
 
 from ...protocols.arrays import Array, magnitude
 from ...protocols.inputs import values_of
+from ...values.floats import narrowed, widened
 from ...wire.calls import Part
-from ..value import narrowed, widened
 from .pieces import Cuts, Grid, Pieces, as_bytes, working_type
 from .view import Round, View
 
@@ -29,12 +29,14 @@ class Mixer(Protocol):
         """One for each piece. It is asked again whenever the call starts over."""
         ...
 
-    def size(self, part: Part) -> int:
-        """How many bytes a neighbour's part must have."""
+    def fits(self, part: Part) -> bool:
+        """Whether a neighbour's part has the right size."""
         ...
 
-    def result(self, view: View, round_: Round, heard: list[list[Part]]) -> Any:
-        """`heard` has each neighbour's parts."""
+    def fold(self, index: int, round_: Round, parts: list[Part]) -> None:
+        """One piece of each neighbour. They come in order, from 0 whenever the call starts over."""
+
+    def result(self, view: View, round_: Round) -> Any: ...
 
 
 class FloatMixer:
@@ -44,23 +46,24 @@ class FloatMixer:
     def loads(self, view: View) -> Iterable[Load]:
         return ((as_bytes(self.pieces.read(each)), 0) for each in self.cuts.pieces)
 
-    def size(self, part: Part) -> int:
+    def fits(self, part: Part) -> bool:
         piece = self.cuts.pieces[part.piece]
-        return piece.size * working_type(piece).itemsize
+        return len(part.data) == piece.size * working_type(piece).itemsize
 
-    def result(self, view: View, round_: Round, heard: list[list[Part]]) -> Any:
+    def fold(self, index: int, round_: Round, parts: list[Part]) -> None:
+        piece = self.cuts.pieces[index]
+        own, place = self.pieces.read(piece), self.pieces.place(piece)
         with np.errstate(all="ignore"):
-            for index, piece in enumerate(self.cuts.pieces):
-                own, place = self.pieces.read(piece), self.pieces.place(piece)
-                total = np.multiply(own, round_.own_weight, out=place)
-                term = np.empty_like(total)
-                for weight, parts in zip(round_.weights, heard):
-                    if weight:
-                        total += np.multiply(
-                            np.frombuffer(parts[index].data, own.dtype), weight, term
-                        )
-                if place is None:
-                    self.pieces.write(piece, narrowed(total, piece.type))
+            total = np.multiply(own, round_.own_weight, out=place)
+            term = np.empty_like(total)
+            for weight, part in zip(round_.weights, parts):
+                if weight:
+                    total += np.multiply(np.frombuffer(part.data, own.dtype), weight, term)
+            self.pieces.snap(piece, total, len(parts) + 1)
+            if place is None:
+                self.pieces.write(piece, narrowed(total, piece.type))
+
+    def result(self, view: View, round_: Round) -> Any:
         return self.pieces.result()
 
 
@@ -74,6 +77,7 @@ class LevelMixer:
     def __init__(self, pieces: Pieces, grid: Grid, memory: LevelMemory) -> None:
         self.pieces, self.cuts, self._q, self._memory = pieces, pieces.cuts, grid.q, memory
         self._levels = [pieces.levels(each, grid) for each in self.cuts.pieces]
+        self._kept: list[tuple[Array, Array]] = []
         before = memory.pop(self.cuts.digest, ())
         for piece, levels, (values, exact) in zip(self.cuts.pieces, self._levels, before):
             np.copyto(levels, exact, where=pieces.read(piece) == values)
@@ -81,20 +85,22 @@ class LevelMixer:
     def loads(self, view: View) -> Iterable[Load]:
         return ((as_bytes(levels.astype("<i8", copy=False)), 0) for levels in self._levels)
 
-    def size(self, part: Part) -> int:
-        return 8 * self.cuts.pieces[part.piece].size
+    def fits(self, part: Part) -> bool:
+        return len(part.data) == 8 * self.cuts.pieces[part.piece].size
 
-    def result(self, view: View, round_: Round, heard: list[list[Part]]) -> Any:
+    def fold(self, index: int, round_: Round, parts: list[Part]) -> None:
+        piece, own = self.cuts.pieces[index], self._levels[index]
+        gaps = [np.frombuffer(part.data, "<i8") - own for part in parts]
+        if max([1, *map(magnitude, gaps)]) * round_.denominator >= 2**62:
+            gaps = [gap.astype(object) for gap in gaps]
+        total = sum(above * gap for above, gap in zip(round_.numerators, gaps))
+        levels = (own + total // round_.denominator).astype(np.int64)
+        values = narrowed(values_of(levels, self._q), piece.type)
+        self.pieces.write(piece, values)
+        self._kept[index:] = [(widened(values, piece.type), levels)]
+
+    def result(self, view: View, round_: Round) -> Any:
         if len(self._memory) >= MAX_STREAMS:
             del self._memory[next(iter(self._memory))]
-        kept = self._memory[self.cuts.digest] = []
-        for index, (piece, own) in enumerate(zip(self.cuts.pieces, self._levels)):
-            gaps = [np.frombuffer(parts[index].data, "<i8") - own for parts in heard]
-            if max([1, *map(magnitude, gaps)]) * round_.denominator >= 2**62:
-                gaps = [gap.astype(object) for gap in gaps]
-            total = sum(above * gap for above, gap in zip(round_.numerators, gaps))
-            levels = (own + total // round_.denominator).astype(np.int64)
-            values = narrowed(values_of(levels, self._q), piece.type)
-            self.pieces.write(piece, values)
-            kept.append((widened(values, piece.type), levels))
+        self._memory[self.cuts.digest] = self._kept
         return self.pieces.result()

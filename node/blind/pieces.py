@@ -6,7 +6,7 @@ each begins a new block of the coder.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from functools import lru_cache
 from itertools import accumulate
 from typing import Any, NamedTuple
@@ -19,9 +19,10 @@ from ...protocols.arrays import Array
 from ...protocols.catalog import MAX_LEVEL
 from ...protocols.coder import BLOCK, blocks_for
 from ...protocols.inputs import quantize
+from ...values.floats import STORAGE, narrowed, snap, widened
+from ...values.walk import Value
 from ...wire import layout
 from ...wire.codec import PeerError
-from ..value import STORAGE, Value, narrowed, widened
 
 MAX_NUMBERS = 2**30
 
@@ -64,7 +65,9 @@ EMPTY = Cut("float64", 0, ())
 
 
 @lru_cache(maxsize=64)
-def cut(verb: str, arrays: tuple[Described, ...], trees: int = 1) -> Cuts:
+def cut(
+    verb: str, arrays: tuple[Described, ...], trees: int = 1, remarks: layout.Remarks = ()
+) -> Cuts:
     total = sum(math.prod(shape) for _, _, shape, _ in arrays)
     if total > MAX_NUMBERS:
         raise InputError(
@@ -76,7 +79,7 @@ def cut(verb: str, arrays: tuple[Described, ...], trees: int = 1) -> Cuts:
         runs.setdefault((type_, is_coded), []).append((leaf, math.prod(shape)))
     pieces = tuple(piece for run, sizes in runs.items() for piece in _cut_run(*run, sizes, trees))
     spelled = ((key, "coded " * is_coded + type_, shape) for key, type_, shape, is_coded in arrays)
-    text = layout.spell(verb, spelled)
+    text = layout.spell(verb, spelled, remarks)
     return Cuts(text, layout.digest(text + b"%d" % trees), pieces or (EMPTY,), total)
 
 
@@ -106,7 +109,8 @@ class Pieces:
             (one.key, one.type, one.array.shape, one.array.size >= least and not one.is_whole)
             for one in value.leaves
         ]
-        self.cuts = cut(verb, tuple(described), trees)
+        self.cuts = cut(verb, tuple(described), trees, value.remarks())
+        self._whole: Container[int] = {at for at, leaf in enumerate(value.leaves) if leaf.is_whole}
         self._flat = [leaf.array.reshape(-1) for leaf in value.leaves]
         # Apart, so that a small result which is kept does not hold a large one.
         self._results = [np.empty(leaf.array.size, STORAGE[leaf.type]) for leaf in value.leaves]
@@ -146,6 +150,15 @@ class Pieces:
         for at, (leaf, start, stop) in zip(_offsets(piece), piece.spans):
             self._results[leaf][start:stop] = numbers[at : at + stop - start]
 
+    def has_integers(self, piece: Cut) -> bool:
+        return bool(self._whole) and any(leaf in self._whole for leaf, _, _ in piece.spans)
+
+    def snap(self, piece: Cut, mean: Array, terms: int) -> None:
+        """In place, so that where all nodes hold the same integer, their mean is that integer."""
+        for at, (leaf, start, stop) in zip(_offsets(piece), piece.spans) if self._whole else ():
+            if leaf in self._whole:
+                snap(mean[at : at + stop - start], self._flat[leaf][start:stop], terms)
+
     def spoil(self, leaf: int, type_: str) -> None:
         self._results[leaf][:] = narrowed(np.array([np.nan]), type_)
 
@@ -161,6 +174,8 @@ class Pieces:
 
 class _OneArray(Pieces):
     """A float, or a contiguous array of float32 or float64. It needs no walk, which is slow."""
+
+    _whole: Container[int] = ()
 
     def __init__(self, cuts: Cuts, array: Array, *, is_float: bool) -> None:  # pyright: ignore[reportMissingSuperCall]
         self.cuts, self._is_float, self._result = cuts, is_float, np.empty_like(array)

@@ -7,7 +7,6 @@ import numpy as np
 from ...protocols.arrays import Array
 from ...protocols.links import Links
 from ...protocols.rules import Rules
-from ...wire.limits import keep_freed_memory
 from ...wire.rows import PIECE_COLUMNS
 from .exchanges import Exchanges
 from .neighbours import Neighbourhood
@@ -23,8 +22,6 @@ class PeerLinks(Links):
     def __init__(self, rules: Rules, exchanges: Exchanges) -> None:
         super().__init__(rules)
         self._exchanges = exchanges
-        if rules.dimension > _BLOCK_COLUMNS // 2:
-            keep_freed_memory()
 
     def own(self, x: Array) -> Array:
         return x.repeat(len(self.wiring.owner), axis=0)

@@ -1,5 +1,7 @@
 """A value from the user's program as one row of numbers, which is what a protocol averages."""
 
+import contextlib
+import sys
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -9,8 +11,9 @@ from ...errors import InputError
 from ...formats.one_value import node_value
 from ...protocols.arrays import Array
 from ...protocols.inputs import Numbers
+from ...values.floats import narrowed, widened
+from ...values.walk import Value
 from ...wire.layout import spell
-from ..value import Value, narrowed, widened
 
 
 class Row(NamedTuple):
@@ -21,16 +24,18 @@ class Row(NamedTuple):
 
 def as_row(given: Any, weight: float) -> Row:
     """Whatever numpy takes for one array comes back as a float64 array, or as a float."""
+    value, numbers = None, None
     if not isinstance(given, Mapping):
-        try:
+        with contextlib.suppress(InputError, TypeError, RuntimeError, ValueError):  # some torch's
             numbers = node_value(given, "The value")
-        except (InputError, TypeError, RuntimeError):  # the last two are torch's
-            pass
-        else:
+    if numbers:
+        with contextlib.suppress(InputError):
+            value = Value(given) if "pandas" in sys.modules else None
+        if not (value and any(leaf.is_labelled for leaf in value.leaves)):
             is_array = bool(numbers.shape) or isinstance(given, np.ndarray)
             return Row(numbers, b"", lambda new: new if is_array else new.item())
-    value = Value(given)
-    leaves = value.leaves
+    value = value or Value(given)
+    leaves, remarks = value.leaves, value.remarks()
     parts = [widened(leaf.array.reshape(-1), leaf.type) for leaf in leaves]
     ends = np.cumsum([len(part) for part in parts], dtype=int)
     flat = np.concatenate([np.empty(0), *parts])
@@ -45,9 +50,13 @@ def as_row(given: Any, weight: float) -> Row:
 
     def restore(new: Array) -> Any:
         pieces = np.split(new.reshape(-1), ends)
+        if numbers:
+            return np.array(value.rebuilt(pieces[:-1]), np.float64)
         return value.rebuilt([narrowed(piece, leaf.type) for piece, leaf in zip(pieces, leaves)])
 
-    if len(leaves) == 1 and not leaves[0].key and leaves[0].array.size:
+    if numbers and not remarks:  # labels that only count, in some order
+        return Row(Numbers(flat[None], numbers.shape), b"", restore)
+    if len(leaves) == 1 and not (leaves[0].key or remarks) and leaves[0].array.size:
         return Row(Numbers(flat[None], leaves[0].array.shape), b"", restore)
-    layout = spell("average", ((leaf.key, "numbers", leaf.array.shape) for leaf in leaves))
+    layout = spell("average", ((leaf.key, "numbers", leaf.array.shape) for leaf in leaves), remarks)
     return Row(Numbers(flat[None], flat.shape), layout, restore)

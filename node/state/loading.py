@@ -16,7 +16,8 @@ import numpy as np
 from ...errors import InputError
 from ...errors.wording import cause
 from ...protocols.arrays import Array
-from ..value import is_tensor
+from ...values.containers import container_of
+from ...values.leaves import is_tensor
 from . import arrays
 from .packing import FACTORIES, MAPPINGS, SEQUENCES, has_state
 
@@ -131,6 +132,17 @@ class Unwrapped:
             raise InputError(f"{key} refuses it: {cause(error)}") from error
         return own
 
+    def _record(self, own: Any, key: str, name: str, pairs: Any) -> Any:
+        if type(own).__name__ != name or not (container := container_of(own)):
+            raise InputError(f"Their {key} is a {name:.60}, and this node has none to fill.")
+        had = dict(container.items(own))
+        for field, tree in pairs:
+            if field not in type(own).__dataclass_fields__:
+                raise InputError(f"Their {key} has a field {field:.60}, and this node's has not.")
+            item = self._load(tree, had.get(field, _NOTHING), f"{key}.{field}")
+            object.__setattr__(own, field, item)  # it may be frozen
+        return own
+
     def _mapping(
         self, own: Any, key: str, name: str, factory: Any, metadata: Any, pairs: Any
     ) -> Any:
@@ -215,6 +227,7 @@ _LARGE: dict[str, Callable[..., Any]] = {
         "sparse",
         "lazy",
         "object",
+        "record",
         "mapping",
         "sequence",
     )

@@ -17,7 +17,8 @@ import numpy as np
 
 from ...errors import InputError
 from ...protocols.arrays import Array
-from ..value import MAX_DEPTH, is_tensor
+from ...values.containers import MAX_DEPTH, container_of
+from ...values.leaves import check_whole_tensor, is_tensor
 from . import arrays
 
 SEQUENCES: dict[str, Any] = {kind.__name__: kind for kind in (list, tuple, set, frozenset)}
@@ -77,7 +78,11 @@ class Parcel:
             return self._spell_tensor(thing, key, depth)
         if has_state(thing):
             return ["object", kind.__name__, self._spell(thing.state_dict(), key, depth)]
-        if isinstance(thing, dict):
+        if (container := container_of(thing)) and container.name == "record":
+            fields = container.items(thing)
+            pairs = [[name, self._spell(item, f"{key}.{name}", depth)] for name, item in fields]
+            return ["record", kind.__name__, pairs]
+        if container and isinstance(thing, dict):
             factory = getattr(getattr(thing, "default_factory", None), "__name__", None)
             # torch's load_state_dict reads the versions of layers from there.
             metadata = (
@@ -87,7 +92,7 @@ class Parcel:
             )
             pairs = [
                 [self._spell(name, key, depth), self._spell(item, f"{key}[{name!r:.60}]", depth)]
-                for name, item in thing.items()
+                for name, item in container.items(thing)
             ]
             return ["mapping", kind.__name__, factory, metadata, pairs]
         if isinstance(thing, tuple) or kind in (list, set, frozenset, deque):
@@ -96,14 +101,15 @@ class Parcel:
             return ["sequence", kind.__name__, more, items]
         raise InputError(
             f"{key:.300} is a {kind.__name__}, which cannot be sent to another node. A state takes "
-            "numbers, strings, None, bytes, arrays, tensors, dicts, lists, tuples and sets of "
-            "them, and objects with state_dict and load_state_dict."
+            "numbers, strings, None, bytes, arrays, tensors, dicts, lists, tuples, sets and "
+            "dataclasses of them, and objects with state_dict and load_state_dict."
         )
 
     def _spell_tensor(self, tensor: Any, key: str, depth: int) -> list[Any]:
         torch = sys.modules["torch"]
         if torch.nn.parameter.is_lazy(tensor):
             return ["lazy"]
+        check_whole_tensor(tensor, f"{key:.300}")
         if tensor.is_sparse:
             parts = self._spell([tensor._indices(), tensor._values()], key, depth)
             return ["sparse", parts, tuple(tensor.shape), tensor.is_coalesced(), str(tensor.device)]

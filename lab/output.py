@@ -1,0 +1,79 @@
+"""The workers' output, with each line marked. Tracebacks stay whole, and progress bars show."""
+
+import codecs
+import contextlib
+import os
+import select
+import threading
+from typing import IO, TextIO
+
+_MAX_LINE_CHARS = 2**24
+_TRACEBACK = "Traceback (most recent call last):"
+# A traceback is held until its writer has paused for so long, or has written this many lines.
+_PAUSE_SECONDS, _MAX_HELD_LINES = 0.2, 2000
+
+
+class Output:
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._bar: tuple[TextIO, str] | None = None  # a line that is open: where, and whose
+
+    def pump(self, source: IO[bytes], sink: TextIO, mark: str) -> None:
+        """Until the source ends."""
+        decode = codecs.getincrementaldecoder("utf-8")("replace").decode
+        pending, size, held, is_bar = list[str](), 0, list[str](), False
+        with source:
+            while True:
+                if held and not select.select([source], [], [], _PAUSE_SECONDS)[0]:
+                    held = self._write(sink, mark, held)
+                chunk = os.read(source.fileno(), 2**16)
+                *ended, rest = decode(chunk, not chunk).split("\n")
+                if ended:
+                    ended[0], pending, size = "".join((*pending, ended[0])), [], 0
+                pending.append(rest)
+                size, is_bar = size + len(rest), "\r" in rest[:-1] or (is_bar and not ended)
+                if size > _MAX_LINE_CHARS or (size and not chunk):
+                    ended, pending, size, is_bar = [*ended, "".join(pending)], [], 0, False
+                is_holding = held or any(line.endswith(_TRACEBACK) for line in ended)
+                held += map(_last_drawn, ended)
+                if not (is_holding and chunk and len(held) < _MAX_HELD_LINES):
+                    held = self._write(sink, mark, held)
+                if not chunk:
+                    return
+                if not held and (is_bar or (rest.endswith("\r") and self._is_alone(source))):
+                    line = "".join(pending)
+                    pending = ["\r", _last_drawn(line), "\r" * line.endswith("\r")]
+                    size, is_bar = len(pending[1]), True
+                    self._write(sink, mark, [], pending[1])
+
+    def end_bar(self) -> None:
+        """Before others write."""
+        with self._lock, contextlib.suppress(OSError, ValueError):
+            self._end_bar(None)
+
+    @staticmethod
+    def _is_alone(source: IO[bytes]) -> bool:
+        """Whether no line feed follows a carriage return."""
+        return not select.select([source], [], [], 0.01)[0]
+
+    def _write(self, sink: TextIO, mark: str, lines: list[str], bar: str = "") -> list[str]:
+        # If our reader has gone, the worker must still not block on a full pipe.
+        with self._lock, contextlib.suppress(OSError, ValueError):
+            if lines or bar:
+                self._end_bar(None if lines else sink, (sink, mark))
+                sink.write("".join(f"{mark}{line}\n" for line in lines) + (bar and mark + bar))
+                self._bar = (sink, mark) if bar else None
+                sink.flush()
+        return []
+
+    def _end_bar(self, redrawing: TextIO | None, writer: tuple[TextIO, str] | None = None) -> None:
+        if self._bar:
+            sink = self._bar[0]
+            is_replaced = sink is redrawing or self._bar == writer
+            sink.write("\r\x1b[K" if sink.isatty() else "\r" if is_replaced else "\n")
+            sink.flush()
+            self._bar = None
+
+
+def _last_drawn(line: str) -> str:
+    return line.rstrip("\r").rpartition("\r")[2]

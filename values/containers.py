@@ -1,0 +1,106 @@
+"""The kinds of container, as one table. Values and the states of `steps` are both walked by it."""
+
+import copy
+import dataclasses
+import numbers
+import sys
+from collections.abc import Callable, Iterator, Mapping, ValuesView
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import InputError
+
+MAX_DEPTH = 100
+MAX_ARRAYS = 100_000
+
+Items = list[tuple[Any, Any]]  # by key, place or field
+
+
+class Container(NamedTuple):
+    name: str
+    fits: Callable[[Any], bool]
+    items: Callable[[Any], Items]
+    rebuilt: Callable[[Any, Items], Any]  # one like the given, around other items
+
+
+def container_of(given: Any) -> Container | None:
+    return next((kind for kind in _KINDS if kind.fits(given)), None)
+
+
+def is_from(given: Any, module: str, *names: str) -> bool:
+    """Whether it is of one of these classes. A module that is not loaded has no instances."""
+    found = sys.modules.get(module)
+    return isinstance(given, tuple(getattr(found, name, ()) for name in names))
+
+
+def spell_key(key: Any) -> str:
+    """The same for keys that are equal, such as 0 and np.int64(0)."""
+    if isinstance(key, np.generic) and key.dtype.kind in "biufUS":
+        key = key.item()
+    if isinstance(key, tuple):
+        return f"({', '.join(map(spell_key, key))},)"
+    if isinstance(key, numbers.Integral) or (isinstance(key, float) and key.is_integer()):
+        return repr(int(key))
+    return str.__repr__(key) if isinstance(key, str) else repr(key)
+
+
+def _like_mapping(given: Any, items: Items) -> Any:
+    if not isinstance(given, dict):
+        return dict(items)
+    # A copy keeps the class, and the `_metadata` that torch's load_state_dict reads.
+    same = copy.copy(given)
+    for name, item in items:
+        same[name] = item
+    return same
+
+
+def _like_sequence(given: Any, items: Items) -> Any:
+    make = getattr(type(given), "_make", tuple) if isinstance(given, tuple) else list
+    return make(item for _, item in items)
+
+
+def _is_record(given: Any) -> bool:
+    return dataclasses.is_dataclass(type(given)) and not hasattr(given, "__array__")
+
+
+def _fields(given: Any) -> Items:
+    names = (one.name for one in dataclasses.fields(given))
+    return [(name, getattr(given, name)) for name in names if hasattr(given, name)]
+
+
+def _like_record(given: Any, items: Items) -> Any:
+    same = copy.copy(given)
+    for name, item in items:
+        object.__setattr__(same, name, item)  # it may be frozen
+    return same
+
+
+def _drawn(given: Any) -> Items:
+    if len(items := list(enumerate(islice(given, MAX_ARRAYS + 1)))) > MAX_ARRAYS:
+        raise InputError(f"An iterator gives over {MAX_ARRAYS:,} items. Pass them as an array.")
+    return items
+
+
+_KINDS = (
+    Container(
+        "mapping",
+        lambda one: isinstance(one, Mapping) or is_from(one, "torch.nn", "ParameterDict"),
+        lambda one: list(one.items()),
+        _like_mapping,
+    ),
+    Container(
+        "sequence",
+        lambda one: isinstance(one, list | tuple) or is_from(one, "torch.nn", "ParameterList"),
+        lambda one: list(enumerate(one)),
+        _like_sequence,
+    ),
+    Container("record", _is_record, _fields, _like_record),
+    Container(
+        "iterator",
+        lambda one: isinstance(one, Iterator | ValuesView) and not hasattr(one, "__array__"),
+        _drawn,
+        _like_sequence,
+    ),
+)

@@ -1,0 +1,56 @@
+"""Puts a Series or DataFrame in the order of its labels, so that like meets like on all nodes."""
+
+import hashlib
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..errors.wording import listed
+from ..protocols.arrays import Array
+from .containers import spell_key
+
+
+def in_label_order(
+    array: Array, axes: Sequence[Any]
+) -> tuple[Array, Callable[[Array], Array], str]:
+    """With the way back, and the labels in words. Labels that only count from 0 need no words."""
+    orders, words = list[tuple[int, Array]](), ""
+    for axis, index in enumerate(axes):
+        order, digest = _order(index)
+        if (order != np.arange(len(order))).any():
+            array = array.take(order, axis)
+            orders.append((axis, np.argsort(order)))
+        if digest:
+            first = [spell_key(label)[:20] for label in index.take(order[:4])]
+            more = f" and {len(order) - 4:,} more" * (len(order) > 4)
+            words += f", {('row', 'column')[axis]} labels {listed(first)}{more} (#{digest})"
+
+    def undo(new: Array) -> Array:
+        for axis, back in orders:
+            new = new.take(back, axis)
+        return new
+
+    return array, undo, words
+
+
+def _order(index: Any) -> tuple[Array, str]:
+    """Equal labels stay in their order."""
+    if index.dtype.kind in "mM" and hasattr(index, "asi8"):
+        keys, mark = index.as_unit("ns").asi8, index.dtype.kind
+    elif index.inferred_type in ("integer", "empty") and not index.hasnans:
+        keys, mark = index.to_numpy(np.int64), ""
+    else:
+        spelled = [spell_key(label) for label in index]
+        if not all(one.removeprefix("-").isdecimal() and len(one) < 19 for one in spelled):
+            order = np.array(sorted(range(len(spelled)), key=spelled.__getitem__), np.int64)
+            return order, _digest("\n".join(sorted(spelled)).encode(errors="replace"))
+        keys, mark = np.array(spelled, np.int64), ""
+    order = np.argsort(keys, kind="stable")
+    if not mark and (keys[order] == np.arange(len(keys))).all():
+        return order, ""
+    return order, _digest(mark.encode() + keys[order].astype("<i8").tobytes())
+
+
+def _digest(data: bytes) -> str:
+    return hashlib.blake2b(data, digest_size=6).hexdigest()

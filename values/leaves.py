@@ -1,0 +1,149 @@
+"""The kinds of leaf, as one table. Each becomes an array of real numbers, with a way back."""
+
+import sys
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import InputError
+from ..errors.wording import quoted
+from ..formats.one_value import is_masked, node_value
+from ..protocols.arrays import Array
+from .containers import is_from
+from .floats import widened
+from .labels import in_label_order
+
+_FLOATS = {8: "float64", 4: "float32", 2: "float16"}
+
+
+class Leaf(NamedTuple):
+    key: str  # such as ['encoder'][0]; empty for a value that is a single array
+    type: str  # of its result: a key of STORAGE
+    array: Array
+    restore: Callable[[Array], Any]  # from an array of its STORAGE type to what the user gave
+    remark: str = ""  # in which nodes must agree, beside its type and shape
+    is_labelled: bool = False  # by pandas, and not just with 0, 1, 2 and so on
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether it holds integers or booleans."""
+        return self.array.dtype.kind in "biu" and self.type != "bfloat16"
+
+    def numbers(self) -> Array:
+        """As numpy can work with them."""
+        return widened(self.array, self.type) if self.type == "bfloat16" else self.array
+
+    def then(self, step: Callable[[Any], Any], remark: str = "") -> "Leaf":
+        """With one more step on the way back."""
+        first = self.restore
+        return self._replace(restore=lambda new: step(first(new)), remark=self.remark + remark)
+
+
+def leaf_of(given: Any, key: str) -> Leaf:
+    origin = f"The value at {key}" if key else "The value"
+    return next(make for fits, make in _KINDS if fits(given))(given, key, origin)
+
+
+def is_tensor(given: Any) -> bool:
+    return is_from(given, "torch", "Tensor")
+
+
+def check_whole_tensor(tensor: Any, origin: str) -> None:
+    if is_from(tensor, "torch.distributed.tensor", "DTensor"):
+        raise InputError(
+            f"{origin} is a DTensor, of which each rank holds another shard. Pass its "
+            "full_tensor(), or its to_local() if all nodes of this cluster hold the same shard."
+        )
+
+
+def _tensor(given: Any, key: str, origin: str) -> Leaf:
+    torch = sys.modules["torch"]
+    if torch.nn.parameter.is_lazy(given):
+        raise InputError(f"{origin} belongs to a lazy layer, and has no shape yet. Run it once.")
+    check_whole_tensor(given, origin)
+    device, brain = given.device, given.dtype == torch.bfloat16
+    try:
+        tensor = given.detach().cpu().resolve_conj()
+        tensor = torch.view_as_real(tensor) if given.is_complex() else tensor
+        array = (tensor.view(torch.int16) if brain else tensor).numpy(force=True)
+    except (TypeError, RuntimeError) as error:
+        raise InputError(
+            f"{origin} is a tensor of {given.dtype}, {given.layout}, on {device}. Only dense "
+            "tensors of numbers will do."
+        ) from error
+
+    def restore(new: Array) -> Any:
+        made = torch.from_numpy(new.view(np.int16) if brain else new)
+        made = made.view(torch.bfloat16) if brain else made
+        made = torch.view_as_complex(made) if given.is_complex() else made
+        place = "cpu" if made.dtype == torch.float64 and device.type == "mps" else device
+        if given.stride() == made.stride():
+            return made.to(place)
+        # Fused optimizers take it for granted that a gradient has its parameter's strides.
+        return torch.empty_like(given, dtype=made.dtype, device=place).copy_(made)
+
+    if brain:
+        return Leaf(key, "bfloat16", array.view(np.uint16), restore)
+    leaf = _array(array, key, origin)
+    return leaf._replace(restore=restore, remark=", complex" * given.is_complex())
+
+
+def _table(given: Any, key: str, origin: str) -> Leaf:
+    array = np.asarray(given)
+    if array.dtype == object and all(map(_is_numeric, np.ravel(given.dtypes))):
+        array = given.to_numpy(np.float64, na_value=np.nan)
+    ordered, undo, labels = in_label_order(array, given.axes)
+    leaf = _array(ordered, key, origin).then(undo, labels)
+    return leaf._replace(is_labelled=bool(labels) or ordered is not array)
+
+
+def _is_numeric(dtype: Any) -> bool:
+    return dtype.kind in "biuf"
+
+
+def _array(given: Any, key: str, origin: str) -> Leaf:
+    array = np.asarray(given)
+    if is_masked(given):
+        array = np.where(given.mask, np.nan, array)
+    if (dtype := array.dtype).kind == "c":
+        parts = _array(np.stack((np.real(array), np.imag(array)), -1), key, origin)
+        return parts.then(lambda new: new.view(f"<c{2 * new.itemsize}")[..., 0], ", complex")
+    if dtype.kind == "V" and dtype.name == "bfloat16":  # from ml_dtypes, as jax uses
+        return Leaf(key, "bfloat16", array.view(np.uint16), lambda new: new.view(dtype))
+    if dtype.kind == "O":
+        array = node_value(array, origin).values.reshape(array.shape)
+    elif dtype.kind not in "biuf":
+        raise InputError(f"{origin} holds {quoted(str(dtype))}, and only numbers will do.")
+    type_ = _FLOATS.get(dtype.itemsize, "float64") if dtype.kind == "f" else "float64"
+    return Leaf(key, type_, array, lambda new: new)
+
+
+def _scalar(given: Any, key: str, origin: str) -> Leaf:
+    leaf = _array(given, key, origin)
+    return leaf.then((lambda new: new[()]) if isinstance(given, np.generic) else np.ndarray.item)
+
+
+def _is_scalar(given: Any) -> bool:
+    is_short = isinstance(given, int) and abs(given) < 2**63
+    return is_short or (isinstance(given, float | complex | np.generic) and not is_text(given))
+
+
+def is_text(given: Any) -> bool:
+    return isinstance(given, str | bytes)
+
+
+def _other(given: Any, key: str, origin: str) -> Leaf:
+    """Text, a fraction, a range, or something to refuse."""
+    found = node_value(given, origin)
+    leaf = _array(found.values.reshape(found.shape), key, origin)
+    return leaf if found.shape else leaf.then(float)
+
+
+_KINDS: tuple[tuple[Callable[[Any], bool], Callable[[Any, str, str], Leaf]], ...] = (
+    (is_tensor, _tensor),
+    (lambda one: is_from(one, "pandas", "Series", "DataFrame"), _table),
+    (_is_scalar, _scalar),
+    (lambda one: hasattr(one, "__array__") and not is_text(one), _array),
+    (lambda _: True, _other),
+)

@@ -1,0 +1,100 @@
+"""The one walk over a value: it finds the arrays, and the way back to the structure."""
+
+import hashlib
+import numbers
+from collections.abc import Callable
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..protocols.arrays import Array
+from .containers import MAX_ARRAYS, MAX_DEPTH, container_of, spell_key
+from .leaves import Leaf, is_text, leaf_of
+
+_NUMBERS = (numbers.Real, Decimal, np.bool_)
+
+_Builder = Callable[[list[Any]], Any]
+
+
+class Value:
+    """`leaves` are in the same order on every node, whatever the order of a dict's keys."""
+
+    def __init__(self, given: Any) -> None:
+        self.leaves: list[Leaf] = []
+        self.constants: list[tuple[str, str]] = []  # None and text: the key, and what is there
+        self._build = self._walk(given, "", 0)
+
+    def rebuilt(self, arrays: list[Array]) -> Any:
+        """The same structure around other numbers: an array for each leaf, of its STORAGE type."""
+        pairs = zip(self.leaves, arrays)
+        return self._build([leaf.restore(new.reshape(leaf.array.shape)) for leaf, new in pairs])
+
+    def remarks(self) -> tuple[tuple[str, str], ...]:
+        """By key, what nodes must agree in beside their arrays' types and shapes."""
+        return *((one.key, one.remark) for one in self.leaves if one.remark), *self.constants
+
+    def plain(self) -> Any:
+        """The same structure around numpy's arrays."""
+        return self._build([one.numbers() for one in self.leaves])
+
+    def _walk(self, given: Any, key: str, depth: int) -> _Builder:
+        if depth > MAX_DEPTH:
+            raise InputError(f"The value is nested over {MAX_DEPTH} deep, or holds itself.")
+        if isinstance(given, list) and (array := _plain_list(given, depth)) is not None:
+            return self._add(array, key)
+        if (kind := container_of(given)) is None:
+            return self._add(given, key)
+        items = kind.items(given)
+        if kind.name == "iterator":
+            return self._walk([item for _, item in items], key, depth)
+        keys = [
+            f"{key}.{k}" if kind.name == "record" else f"{key}[{spell_key(k)}]" for k, _ in items
+        ]
+        places = range(len(items))
+        order = places if kind.name == "sequence" else sorted(places, key=keys.__getitem__)
+        parts = {at: self._walk(items[at][1], keys[at], depth + 1) for at in order}
+        return lambda new: kind.rebuilt(given, [(items[at][0], parts[at](new)) for at in places])
+
+    def _add(self, given: Any, key: str) -> _Builder:
+        if (at := len(self.leaves)) + len(self.constants) == MAX_ARRAYS:
+            raise InputError(f"The value holds over {MAX_ARRAYS:,} arrays. Join some of them.")
+        try:
+            self.leaves.append(leaf_of(given, key))
+        except InputError:
+            if not (given is None or is_text(given)):
+                raise
+            if not key:
+                raise InputError(f"The value is {given!r:.60}, and holds no number.") from None
+            self.constants.append((key, _spell_constant(given)))
+            return lambda _: given
+        if type(given) is bool:  # beside None or text it is a setting, such as an optimizer's
+            return lambda new: given if self.constants and new[at] == given else new[at]
+        return lambda new: new[at]
+
+
+def _spell_constant(given: Any) -> str:
+    if len(text := spell_key(given)) <= 100:
+        return text
+    return f"{text[:100]}… (#{hashlib.blake2b(text.encode(), digest_size=6).hexdigest()})"
+
+
+def _plain_list(given: list[Any], depth: int) -> Array | None:
+    """A list of numbers, or equally long lists of them, as one array."""
+    if not _holds_numbers(given, depth):
+        return None
+    try:
+        array = np.array(given)
+        return array.astype(np.float64) if array.dtype == object else array
+    except (ValueError, OverflowError):
+        return None
+
+
+def _holds_numbers(given: list[Any], depth: int) -> bool:
+    types = set(map(type, given))
+    if types == {list}:
+        return depth < MAX_DEPTH and all(_holds_numbers(row, depth + 1) for row in given)
+    if np.ndarray in types and any(getattr(item, "ndim", 0) for item in given):
+        return False
+    return all(issubclass(kind, _NUMBERS) or kind is np.ndarray for kind in types)
