@@ -66,7 +66,9 @@ class _Display(Observer):
         if not self._line.is_due(urgent=begun and not self._begun):
             return
         self._begun = begun
-        line = f"{progress.joined:,}/{progress.nodes:,} nodes joined"
+        line = counted(progress.nodes, "node")
+        if progress.joined is not None:
+            line = f"{progress.joined:,}/{progress.nodes:,} nodes joined"
         if progress.round is not None:
             line += f", round {progress.round:,}, spread {progress.spread:.3g}"
         self._line.show(line + self._rate.text("rounds"), progress.awaited)

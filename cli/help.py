@@ -11,14 +11,16 @@ from . import USUAL_THRESHOLDS
 
 _GROUPS = {
     "Arguments": "",
-    "Kind of cluster": "--blind --max-nodes --repeat --coordinator --mesh --join --neighbour",
+    "Kind of cluster": "--blind --forward --max-nodes --repeat --coordinator --mesh --join "
+    "--neighbour --watch",
     "Network": "--topology --nodes --schedule --trace --round-length --positions --radius "
     "--directed --largest-component --weights --seed",
-    "Values": "--values --value --column --dim -Q --quantizer --bits",
+    "Values": "--values --value --field --stale --column --dim -Q --quantizer --bits",
     "Protocol": "--protocol --loss --delay --epsilon --max-rounds --window --pace",
-    "Reading files": "--topology-format --link-columns --time-column --encoding",
+    "Reading files": "--topology-format --link-columns --position-columns --time-column "
+    "--name-column --where --separator --no-link --encoding",
     "Addresses and security": "--name --bind --advertise --cluster --secret-file --insecure",
-    "Faults": "--timeout --join-timeout --on-loss --min-nodes --patience --restarts",
+    "Faults": "--timeout --join-timeout --on-loss --min-nodes --patience --restarts --grace",
     "Output": "--out --overwrite --figures --json --metrics --verbose",
     "Other options": "",
 }

@@ -12,10 +12,10 @@ import numpy as np
 
 from ..errors import ConsensusError, InputError
 from ..errors.wording import counted
-from ..formats.sensor_lines import NoSuchFields, comma_note, sensor_value
 from ..mesh.core import View
 from ..mesh.readings import reading_of
 from ..mesh.runner import Runner, Settings, run
+from ..mesh.sensor_lines import NoSuchFields, comma_note, sensor_value
 from .input_lines import Line, input_lines
 from .shell import say, warn
 from .status_line import TERMINAL_SECONDS, StatusLine

@@ -10,7 +10,7 @@ import numpy as np
 import typer
 
 from ..errors import InputError, RunError
-from ..formats.one_value import node_value
+from ..formats.values.one_value import node_value
 from ..node.connection import Settings, connect
 from ..node.member import Member
 from ..node.paced.member import Answer, PacedMember

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..errors.wording import listed
-from ..formats.one_value import describe_shape
+from ..formats.values.one_value import describe_shape
 from ..plan.plan import Plan
 from ..protocols.arrays import magnitude
 from ..protocols.inputs import MAX_UNQUANTIZED, Inputs, Numbers, quantize

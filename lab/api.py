@@ -26,11 +26,9 @@ def _takes(make: Callable[_P, Options]) -> Callable[[Callable[[Options], _R]], C
 
     def decorate(function: Callable[[Options], _R]) -> Callable[_P, _R]:
         def call(*args: _P.args, **kwargs: _P.kwargs) -> _R:
-            unknown, name = kwargs.keys() - signature.parameters.keys(), function.__name__
-            if args or unknown:
-                wrong = "positional arguments" if args else min(unknown)
-                raise TypeError(f"{name}() takes no {wrong}; see help({name})")
-            return function(make(*args, **kwargs))
+            if args:
+                raise TypeError(f"{function.__name__}() takes only keywords; see its help()")
+            return function(Options.chosen(**kwargs))
 
         returns = inspect.signature(function).return_annotation
         signature = inspect.signature(make).replace(return_annotation=returns)

@@ -38,7 +38,7 @@ def run_simulator(plan: Plan, recorder: Recorder, observer: Observer, launched_a
             assert state is not None
             monitor.confirm(state)
         else:
-            observer.progress(Progress(network.n, network.n, monitor.round, monitor.spread))
+            observer.progress(Progress(None, network.n, monitor.round, monitor.spread))
             due_at = time.monotonic() + plan.options.pace
             count = plan.window(monitor.round, _CACHE_SHARE * plan.inputs.values.size)
             rounds = network.rounds(monitor.round, count)

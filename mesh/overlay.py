@@ -187,9 +187,11 @@ class Overlay:
         self.outbox.append((link.address, link.peer, word))
 
     def _seek(self, purpose: Purpose, hops: int, callee: Contact | None) -> Seek:
-        me, term, scale = self._me, self._tree.term, (self._me.q, self._fixed_form)
+        me, term, form = self._me, self._tree.term, self._fixed_form
         refusals = self.contacts.refusals(callee)
-        return Seek("seek", "", me.token, purpose, hops, term, *scale, callee, me.cluster, refusals)
+        return Seek(
+            "seek", "", me.token, purpose, hops, term, me.q, form, callee, me.cluster, refusals
+        )
 
     def _walk(self, seek: Seek) -> None:
         if ways := [peer for peer in self._chosen() if peer != seek.token]:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from ..errors import InputError
 from ..errors.log import warn_user
 from ..errors.wording import quoted
-from ..formats.one_value import describe_shape, node_value
+from ..formats.values.one_value import describe_shape, node_value
 from ..protocols.inputs import Numbers
 from ..values.containers import container_of, is_from
 from ..values.walk import Value
@@ -36,7 +36,8 @@ def reading_of(value: Any, q: int, origin: str) -> tuple[Reading | None, list[st
     if not (kind := container_of(value)) or kind.name in ("sequence", "iterator"):
         found = _numbers(value, origin)
         _check_shape(found.shape)
-        exact = (found.exact.get(at, one) for at, one in enumerate(found.values[0].tolist()))
+        floats: list[float] = found.values[0].tolist()
+        exact = (found.exact.get(at, one) for at, one in enumerate(floats))
         return Reading(found.shape, (), tuple(_units(one, q, origin) for one in exact)), []
     fields = {str(name).encode(errors="replace").decode(): one for name, one in kind.items(value)}
     parsed = {name: _number(one) for name, one in fields.items()}

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..formats.record import HISTORY_COLUMNS
 from ..protocols.arrays import Array
+from .record import HISTORY_COLUMNS
 
 MAX_SAMPLED_NODES = 2000
 

@@ -13,7 +13,7 @@ _NOHUP = "SIGHUP", signal.SIG_IGN
 
 @dataclass(frozen=True)
 class Progress:
-    joined: int
+    joined: int | None  # None in the simulator
     nodes: int
     round: int | None  # None before the first
     spread: float

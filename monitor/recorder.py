@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from ..errors import RunError
-from ..formats.record import RecordFolder, pick_frames, write_record
 from ..plan.options import Options
 from .history import MAX_SAMPLED_NODES
 from .monitor import Monitor
+from .record import RecordFolder, pick_frames, write_record
 from .result import Outcome, Result, small_fields
 
 # Up to this many, inputs and results also stand in run.json; arrays.npz always has them.

@@ -319,7 +319,7 @@ class Session:
             # A node that has been silent itself need not blame its connection.
             is_speaking = now - self._spoke_at <= 2 * self.beat_seconds
             seconds = now - max(self._steady_since, self._dialled_at)
-            if is_speaking and seconds > redial_seconds(self.welcome.timeout_seconds):
+            if is_speaking and seconds > self._redial_seconds():
                 self._redial(now)
         elif isinstance(message, m.Count):
             self.count = message.round
@@ -353,9 +353,19 @@ class Session:
                 "runs and that the address is right, or raise --timeout."
             )
         # A connection can be dead without either end's kernel knowing, as after a partition.
-        redial = redial_seconds(timeout) if timeout else _REDIAL_SECONDS
-        if now - max(self._heard_at, self._dialled_at) > redial:
+        if now - max(self._heard_at, self._dialled_at) > self._redial_seconds():
             self._redial(now)
+
+    def _redial_seconds(self) -> float:
+        if not self.welcome:
+            return _REDIAL_SECONDS
+        # On a line that long notes have filled, a new connection would fare no better.
+        is_busy = isinstance(self._activity, _Unpaced) and self._activity.status.is_busy
+        return (
+            self.welcome.timeout_seconds
+            if is_busy
+            else redial_seconds(self.welcome.timeout_seconds)
+        )
 
     def _redial(self, now: float) -> None:
         if self.joined:

@@ -21,7 +21,9 @@ from .sources import load, names_a_graph, weight_rule
 _NO_VALUES = "the coordinator sees no value"
 _NO_ROUNDS = "the coordinator paces no rounds"
 PACED_ONLY = {
-    **dict.fromkeys(("values", "column", "dim"), f"{_NO_VALUES}. Each node brings its own"),
+    **dict.fromkeys(
+        ("values", "column", "where", "dim"), f"{_NO_VALUES}. Each node brings its own"
+    ),
     **dict.fromkeys(("out", "overwrite"), f"{_NO_VALUES}, so it has none to record"),
     "epsilon": f"{_NO_VALUES}, so it cannot test them",
     "protocol": f"{_NO_VALUES}, so it could not tell when a protocol has ended",

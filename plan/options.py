@@ -1,7 +1,6 @@
 """A run's options, declared once for the commands and for the Python API."""
 
 import math
-import numbers
 import os
 from collections.abc import Sequence
 from dataclasses import InitVar, dataclass, field, fields
@@ -9,9 +8,10 @@ from fractions import Fraction
 from typing import Any
 
 from ..errors import InputError
+from ..errors.checks import check_path, is_whole, is_within
 from ..errors.wording import quoted
-from ..formats.graphs import FORMATS
-from ..formats.text import Reading
+from ..formats.catalog import FORMATS
+from ..formats.text.files import Reading
 from ..protocols.compress import MAX_BITS, MIN_BITS
 from ..protocols.lossy import MAX_DELAY_ROUNDS
 from ..protocols.rules import QUANTIZERS
@@ -88,6 +88,17 @@ class Options:
     )
     time_column: str | int | None = _option(
         None, "T", "The column of times in a trace or a log, by name or number."
+    )
+    position_columns: str | Sequence[str | int] | None = _option(
+        None, "X,Y", "The two or three columns that hold a position, by name or number.", list
+    )
+    name_column: str | int | None = _option(
+        None, "C", "The column that names the nodes in a table of values or positions."
+    )
+    where: str | None = _option(None, "C=TEXT", "Keep the rows of values with this in column C.")
+    separator: str | None = _option(None, "CHAR", "What separates the cells of a table.")
+    no_link: float | None = _option(
+        None, "X", "The entry that stands for no link in a matrix, like -1.", float, (-1e300, 1e300)
     )
     values: Any = _option(
         None, "VALUES", "A file, a list 1,2,3, or ramp, step, spike, random. Default: ramp."
@@ -195,13 +206,24 @@ class Options:
         return name in self._given
 
     def reading(self) -> Reading:
-        ends = [part.strip() for text in self.link_columns or () for part in str(text).split(",")]
+        ends, axes = split_columns(self.link_columns), split_columns(self.position_columns)
         if len(ends) not in (0, 2):
             raise InputError(
                 "--link-columns takes two names or numbers, such as source,target or 2,3."
             )
-        time = None if self.time_column is None else str(self.time_column)
-        return Reading(self.encoding, ends, time, self.largest_component)
+        if len(axes) not in (0, 2, 3):
+            raise InputError("--position-columns takes two or three names or numbers, such as x,y.")
+        if self.separator is not None and (len(self.separator) != 1 or self.separator in '"\r\n'):
+            raise InputError(f"--separator takes one character, not {quoted(self.separator)}.")
+        column, equals, text = (self.where or "").partition("=")
+        if self.where is not None and not (column and equals):
+            raise InputError("--where takes a column and its text, such as type=temperature.")
+        time, name, no_link = (
+            None if one is None else str(one).removesuffix(".0")
+            for one in (self.time_column, self.name_column, self.no_link)
+        )
+        first = self.encoding, ends, time, self.largest_component, self.separator, no_link, name
+        return Reading(*first, axes, (column.strip(), text.strip()) if equals else None)
 
     def describe(self) -> dict[str, Any]:
         """For the record. Objects are named by their type, and the secret's path is left out."""
@@ -210,6 +232,10 @@ class Options:
             for option in fields(self)
             if option.name not in ("secret_file", "overwrite", *BLIND_ONLY)
         }
+
+
+def split_columns(given: Sequence[str | int] | None) -> list[str]:
+    return [part.strip() for text in given or () for part in str(text).split(",")]
 
 
 def flags(name: str, spec: Spec) -> Sequence[str]:
@@ -221,15 +247,15 @@ def _accept(name: str, value: Any, spec: Spec) -> Any:
     if spec.choices and value not in spec.choices:
         raise InputError(f"{flag} takes {' or '.join(spec.choices)}, not {quoted(str(value))}.")
     if spec.kind in (int, float):
-        number: Any = value if isinstance(value, numbers.Real) else math.nan
-        if not low <= number <= high or (spec.kind is int and number % 1):
+        if not (is_whole if spec.kind is int else is_within)(value, low, high):
             kind = "a whole number" if spec.kind is int else "a number"
             raise InputError(f"{flag} takes {kind} from {low:g} to {high:g}, not {value!r}.")
-        return (math.floor if spec.kind is int else float)(number)
-    if spec.metavar in ("FILE", "DIR") and not isinstance(value, str | os.PathLike):
-        raise InputError(f"{flag} takes a path, not {quoted(repr(value))}.")
-    if name in ("schedule", "encoding") and not isinstance(value, str):
-        raise InputError(f"{flag} takes a name, not {quoted(repr(value))}.")
+        return (math.floor if spec.kind is int else float)(value)
+    if spec.metavar in ("FILE", "DIR"):
+        check_path(value, flag)
+        return os.fsdecode(value) if isinstance(value, bytes) else value
+    if name in ("schedule", "encoding", "where", "separator") and not isinstance(value, str):
+        raise InputError(f"{flag} takes text, not {quoted(repr(value))}.")
     if spec.kind is list:
         return [str(item) for item in (value if isinstance(value, list | tuple) else [value])]
     return value

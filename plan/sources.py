@@ -10,14 +10,14 @@ import numpy as np
 
 from ..errors import InputError
 from ..errors.wording import counted, listed, quoted
-from ..formats.graphs import read_graph
-from ..formats.links import NamedLinks, from_networkx
-from ..formats.numbers import NumberError, exact_number, looks_numeric
-from ..formats.positions import read_positions
-from ..formats.text import File, Reading
-from ..formats.traces import read_trace
-from ..formats.values import GENERATED_VALUES, Values, generate_values, read_values
-from ..formats.weight_files import read_weights
+from ..formats.catalog import read_graph
+from ..formats.graphs.links import NamedLinks, from_networkx
+from ..formats.proximity.positions import read_positions
+from ..formats.proximity.traces import read_trace
+from ..formats.text.files import File, Reading
+from ..formats.text.numbers import NumberError, exact_number, looks_numeric
+from ..formats.values.sources import GENERATED_VALUES, Values, generate_values, read_values
+from ..formats.weights import read_weights
 from ..protocols.inputs import Numbers
 from ..topology.generators import TOPOLOGIES, generate, is_generated
 from ..topology.graph import Graph
@@ -25,7 +25,7 @@ from ..topology.network import Network
 from ..topology.one_peer import OnePeerWeights
 from ..topology.sequences import Cycle, Source
 from ..topology.weights import RULES, Constant, Matrix, Weights
-from .options import Options
+from .options import Options, split_columns
 
 _DEFAULT_NODES = 8
 
@@ -50,7 +50,7 @@ def load(options: Options, reading: Reading) -> tuple[Network, Numbers]:
     given = None
     if not (isinstance(pattern, str) and pattern in GENERATED_VALUES):
         expected = named[0] if named else options.nodes and _numbered(options.nodes)
-        given = read_values(pattern, _columns(options), expected or None, reading)
+        given = read_values(pattern, split_columns(options.column), expected or None, reading)
     elif options.column:
         raise InputError("--column picks from a values file. Give one with --values FILE.")
     if named is None:
@@ -87,10 +87,6 @@ def names_a_graph(options: Options) -> bool:
 
 def _numbered(n: int) -> list[str]:
     return list(map(str, range(n)))
-
-
-def _columns(options: Options) -> list[str]:
-    return [part.strip() for column in options.column or () for part in column.split(",")]
 
 
 def _read_network(options: Options, reading: Reading) -> Named | None:

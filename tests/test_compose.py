@@ -9,7 +9,7 @@ import uuid
 
 import pytest
 from support.containers import BASE_IMAGE, logs, shell, works
-from support.processes import DEADLINE_SECONDS, wait_until
+from support.processes import DEADLINE_SECONDS, ROOT, wait_until
 from support.reference import outcome
 
 from qconsensus.lab import simulate

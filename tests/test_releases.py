@@ -18,7 +18,7 @@ def breaks(old, new):
     for at, (name, kind, *default) in enumerate(old):
         if name not in now:
             yield f"{name} is gone"
-        elif kind != "KEYWORD_ONLY" and now[name][:2] != (at, kind):
+        elif kind not in ("KEYWORD_ONLY", "VAR_KEYWORD") and now[name][:2] != (at, kind):
             yield f"{name} has moved"
         elif default and now[name][2] != default:
             yield f"{name} has another default"

@@ -15,10 +15,10 @@ from support.processes import ROOT, wait_until
 from support.team import raises
 
 from qconsensus.errors import InputError
-from qconsensus.formats.sensor_lines import sensor_value
 from qconsensus.mesh import Mesh
 from qconsensus.mesh.facts import Facts, facts_of
 from qconsensus.mesh.readings import reading_of
+from qconsensus.mesh.sensor_lines import sensor_value
 from qconsensus.mesh.summary import check, merged, summary_of
 
 Q = 10**6

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..errors.wording import quoted
-from ..formats.one_value import is_masked, node_value
+from ..formats.values.one_value import is_masked, node_value
 from ..protocols.arrays import Array
 from .containers import is_from
 from .floats import widened

@@ -122,7 +122,7 @@ class News(Record, frozen=True):
     name: Text
     mark: _Count  # by which a later call to its address tells that it has found the same node
     is_fixed: bool
-    # Neighbours that others may call. On the wire, None stands for those that the receiver has seen.
+    # Neighbours that others may call. On the wire, None stands for the same as before.
     near: Annotated[tuple[Contact, ...], Meta(max_length=16)] | None
     term: Term
     is_child: bool  # of the receiver

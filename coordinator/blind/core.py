@@ -29,6 +29,8 @@ _CHECK_SECONDS = 0.05
 # A node whose connection was reset is back within this time, and is not taken for dead.
 _RECONNECT_SECONDS = 0.25
 _HIDDEN_BEATS = 2
+# While a call creeps over a slow line, heartbeats share its queues.
+_SLOW_TIMEOUTS = 3
 
 
 class _Life(enum.Enum):
@@ -327,7 +329,7 @@ class BlindCoordinator:
             if now - one.closed_at > _RECONNECT_SECONDS + more * (one.hello.address in hidden)
         ]:
             self.ended(dead)
-        elif loss := membership.silent():
+        elif loss := membership.silent(self._slowed(), _SLOW_TIMEOUTS):
             heirs = self._epochs.heirs()
             if not heirs or any(now - one.spoke_at < membership.timeout / 2 for one in heirs):
                 self._lose(loss, final=True)
@@ -335,6 +337,11 @@ class BlindCoordinator:
                 self._lose(loss, has_ended=True, final=True)
             else:
                 self._epochs.search()
+
+    def _slowed(self) -> list[Member]:
+        now, beat, inside = self.membership.now, self.membership.beat_seconds, self.members
+        heard = (one.status for one in inside if one.is_heard(now, beat))
+        return inside if any(one.is_busy and one.waited_seconds > beat for one in heard) else []
 
     def _check_gathering(self) -> None:
         membership, history = self.membership, self._history

@@ -169,8 +169,9 @@ class Epochs:
             if self.is_in_touch():
                 self.change()
             return
-        if not self.history.heirs:
-            self._turn_away(self._stranded(), _STRANDED)
+        if not self.history.heirs and (
+            self._turn_away(self._stranded(), _STRANDED) or not isinstance(state, TooFew)
+        ):
             return
         inside, outside = self._statuses()
         if not any(one.progress.loop for one in inside.values()):
@@ -241,8 +242,7 @@ class Epochs:
         is_too_late = history.is_finished and all(one.is_successor for one in inside)
         if self._turn_away(inside if is_too_late else self._stranded(), _STRANDED):
             return
-        # Programs that go on in a new `with` block have a state that a restarted one lacks.
-        fresh = [o for o in inside if o.is_successor or o.hello.process not in history.finishers]
+        fresh = [one for one in inside if not self._goes_on(one)]
         if history.is_finished and len(fresh) < len(inside):
             for member in fresh:
                 self.set_aside(member)
@@ -321,12 +321,18 @@ class Epochs:
 
     def _stranded(self) -> list[Member]:
         """With no heir left: the nodes whose loops need a state that nobody has."""
+        if self.history.is_finished and any(map(self._goes_on, self._roster)):
+            return []
         return [
             one
             for one in self._roster
             if (at := one.status.progress).is_out
             or (at.loop and (one.hello.epoch or one.token in self.history.latecomers))
         ]
+
+    def _goes_on(self, member: Member) -> bool:
+        """A program that goes on in a new `with` block has a state that a restarted one lacks."""
+        return not member.is_successor and member.hello.process in self.history.finishers
 
     def _turn_away(self, members: list[Member], how: str) -> bool:
         for member in members:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ...formats.record import pick_frames
+from ...monitor.record import pick_frames
 from ...protocols.arrays import Array
 from ...topology.graph import Graph
 
@@ -28,12 +28,14 @@ def network_data(arrays: dict[str, Array], *, directed: bool) -> dict[str, Any] 
     shown = (rounds if fixed else link_rounds)[picks]
     values = arrays["samples"][np.searchsorted(rounds, shown), :, 0]
     frames = [links[offsets[i] : offsets[i + 1]][:_MAX_LINKS] for i in ([0] if fixed else picks)]
+    whole = Graph.of_pairs(len(names), links)
     return {
         "names": [str(name) for name in names],
-        "places": _layout(Graph.of_pairs(len(names), links)).round(4).tolist(),
+        "places": _layout(whole).round(4).tolist(),
         "rounds": shown.tolist(),
         "values": [[float(f"{value:.10g}") for value in row] for row in values.tolist()],
         "links": [frame.ravel().tolist() for frame in frames],
+        "ever": [] if fixed else whole.ends[:_MAX_LINKS].ravel().tolist(),  # up in some round
         "directed": directed,
     }
 

@@ -23,8 +23,16 @@ function fit(places, width, height) {
   ]);
 }
 
-function drawLinks(pen, links, radius, directed) {
-  pen.strokeStyle = `rgba(91, 102, 117, ${Math.max(0.06, Math.min(0.55, 2500 / links.length))})`;
+function downLinks(ever, links) {
+  const key = (list, i) => Math.min(list[i], list[i + 1]) * points.length + Math.max(list[i], list[i + 1]);
+  const up = new Set(links.map((_, i) => key(links, i - (i % 2))));
+  return ever.filter((_, i) => !up.has(key(ever, i - (i % 2))));
+}
+
+function drawLinks(pen, links, radius, directed, isDown) {
+  const strength = Math.max(0.06, Math.min(0.55, (isDown ? 250 : 2500) / links.length));
+  pen.strokeStyle = `rgba(${isDown ? "197, 90, 17" : "91, 102, 117"}, ${strength})`;
+  pen.setLineDash(isDown ? [2, 4] : []);
   pen.beginPath();
   for (let i = 0; i < links.length; i += 2) {
     const [[ax, ay], [bx, by]] = [points[links[i]], points[links[i + 1]]];
@@ -53,7 +61,9 @@ function draw() {
   pen.scale(devicePixelRatio, devicePixelRatio);
   points = fit(network.places, width, height);
   const radius = Math.max(2.5, Math.min(15, 78 / Math.sqrt(points.length)));
-  drawLinks(pen, links, radius, network.directed);
+  const down = downLinks(network.ever, links);
+  drawLinks(pen, down, radius, false, true);
+  drawLinks(pen, links, radius, network.directed, false);
   Object.assign(pen, { font: "11px system-ui, sans-serif", textAlign: "center", textBaseline: "middle" });
   points.forEach(([x, y], node) => {
     const share = high > low ? (values[node] - low) / (high - low) : 0.5;
@@ -69,6 +79,7 @@ function draw() {
   const count = (number) => number.toLocaleString("en");
   const noun = links.length === 2 ? "link" : "links";
   byId("round").textContent = `round ${count(network.rounds[frame])} · ${count(links.length / 2)} ${noun}`;
+  if (down.length) byId("round").textContent += `, ${count(down.length / 2)} down (dotted)`;
   byId("low").textContent = Number(low.toPrecision(8));
   byId("high").textContent = Number(high.toPrecision(8));
 }

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...errors.wording import listed
-from ...formats.record import damaged, read_record
+from ...monitor.record import damaged, read_record
 from ...protocols.arrays import Array
 from ..plotting import COLOURS
 from .network import network_data
@@ -17,7 +17,7 @@ from .network import network_data
 _MAX_POINTS = 1200
 
 _ARRAYS = (
-    *("names", "true_average", "sample_rounds", "sample_nodes", "samples"),
+    *("names", "values", "true_average", "sample_rounds", "sample_nodes", "samples"),
     *("link_rounds", "link_offsets", "links"),
 )
 
@@ -111,6 +111,10 @@ def _facts(summary: dict[str, Any], arrays: dict[str, Array], average: float) ->
     facts["True average"] = f"{average:.10g}"
     if (dimension := arrays["true_average"].size) > 1:
         facts["True average"] += f" (coordinate {summary['tracked'][0]} of {dimension:,})"
+    if result["converged"]:
+        ends = arrays["values"].reshape(len(arrays["values"]), -1)[:, summary["tracked"][0]]
+        low, high = f"{ends.min():.10g}", f"{ends.max():.10g}"
+        facts["Agreed value"] = low if low == high else f"{low} to {high}"
     if result["error"] is not None:
         facts["Error"] = f"{result['error']:.3g}"
     if theory:

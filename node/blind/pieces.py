@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...errors import InputError
-from ...formats.one_value import node_value
+from ...formats.values.one_value import node_value
 from ...protocols.arrays import Array
 from ...protocols.catalog import MAX_LEVEL
 from ...protocols.coder import BLOCK, blocks_for

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...errors import InputError
-from ...formats.one_value import node_value
+from ...formats.values.one_value import node_value
 from ...protocols.arrays import Array
 from ...protocols.inputs import Numbers
 from ...values.floats import narrowed, widened

@@ -14,7 +14,7 @@ from greenlet import getcurrent, greenlet
 
 from qconsensus.coordinator.paced import PacedCoordinator
 from qconsensus.errors import ConsensusError
-from qconsensus.formats.one_value import node_value
+from qconsensus.formats.values.one_value import node_value
 from qconsensus.node.connection import become_member
 from qconsensus.node.session import Session
 from qconsensus.wire.codec import PeerError, encode

@@ -1,0 +1,171 @@
+"""Edge lists. Every line is a link, a node, a title, a header, a count, a comment or an error."""
+
+import re
+from collections import Counter
+from decimal import Decimal
+
+from ...errors.wording import counted, quoted
+from ...topology.graph import check_size
+from ..text.numbers import looks_missing, looks_numeric
+from ..text.table import TOTAL, Table, describe_columns, heading, is_spoilt, leaving_out
+from .link_columns import Ends, has_arrows
+from .links import NamedLinks
+
+_STRENGTH = re.compile(r"weight|chance|prob(ability)?|freq(uency)?|count|strength|quality|prr")
+_ZERO = re.compile(r"[-+]?(0+[.,]?0*|[.,]0+)([eE][-+]?\d+)?")
+_WHOLE_FLOAT = re.compile(r"\d\.\d+e\+\d\d|\d+\.0+")
+_WHOLE = re.compile(r"[0-9]{1,18}")
+_FRACTIONAL = re.compile(r"-?\d+[.,]\d*[1-9]0{0,20}")
+_COUNT = re.compile(
+    r"(?i)(nodes|vertices|edges|links) ?[:=]? ?\d+|[nm] ?[:=] ?\d+"
+    r"|\(?\d+ (nodes|vertices|edges|rows?( affected)?)\)?"
+)
+
+
+def skip_worded_counts(table: Table) -> None:
+    """`Nodes: 4` above the links, and a database's `(3 rows)` below them."""
+    for at in (0, 0, -1):
+        row = table.rows[at]
+        if len(table.rows) <= 2 or not _COUNT.fullmatch(" ".join(row)):
+            continue
+        if not row[0].isalpha() or sum(row[0] in other for other in table.rows) == 1:
+            table.file.notice(f"line {table.lines.pop(at)} taken for a count.")
+            del table.rows[at]
+
+
+def take_counts(table: Table) -> list[str]:
+    """Remove a leading `n`, `m`, `n m` or `n n m` that matches. Returns the nodes that n counts."""
+    rows = table.rows
+    taken = 2 if len(rows) > 2 and len(rows[0]) == len(rows[1]) == 1 < len(rows[2]) else 1
+    cells, body = [cell for row in rows[:taken] for cell in row], rows[taken:]
+    if not body or len(cells) > 3 or not all(map(_WHOLE.fullmatch, cells)):
+        return []
+    n, m = int(cells[0]), int(cells[-1])
+    counts_links = m == len(body) or (2 * m == len(body) > 2 and len(cells) == 2)
+    # Above links that all have a weight, a bare pair is none of them.
+    stands_out = taken == 1 and len(cells) == 2 < min(len(body), *map(len, body))
+    if stands_out and not counts_links and max(map(len, body)) == min(map(len, body)):
+        raise table.file.error(
+            f"this looks like a count of {m:,} links, but {len(body):,} follow. Correct or remove "
+            "it, or if it is a link, give --topology-format edges.",
+            table.lines[0],
+        )
+    if (len(cells) > 1 and not counts_links) or (len(cells) == 3 and cells[0] != cells[1]):
+        return []
+    names = {cell for row in body for cell in row[:2]}
+    numbers = [int(name) for name in names] if all(map(_WHOLE.fullmatch, names)) else []
+    span = range(n) if "0" in names else range(1, n + 1)
+    spans = bool(numbers) and n > 0 and max(numbers) in span
+    spans = spans and (stands_out or (max(numbers) == span[-1] and 2 * len(names) > n))
+    if not (n == len(names) or spans or (len(cells) == 1 and counts_links)):
+        return []
+    if taken == 1 and len(cells) == len(body[0]) == 2 and cells[0] in names and n != m:
+        if any(set(row[:2]) == set(cells) for row in body) or m != len(body):
+            return []  # as a link it would change nothing
+        raise table.file.error(
+            f"{quoted(' '.join(cells))} is a link, or a count of the nodes and links. For a count, "
+            "remove it or put # before it; for a link, give --topology-format edges.",
+            table.lines[0],
+        )
+    table.file.notice(f"line {table.lines[0]} taken for a count, since it matches.")
+    table.skip(taken)
+    check_size(n * spans)
+    return list(map(str, span)) if spans else []
+
+
+def refuse_strays(table: Table, ends: Ends) -> None:
+    """Lines that would read as links, and are none."""
+    file, (a, b, _) = table.file, ends
+    if len(table.rows) > max(map(len, table.rows)) == 1 and re.search(
+        r"\w\W+\w", table.rows[-1][0]
+    ):
+        raise file.error(
+            f"no line has two names, such as {quoted(table.rows[-1][0])}. As a separator, use a "
+            "comma, a semicolon, a bar, a tab or spaces, or name yours with --separator.",
+            table.lines[-1],
+        )
+    if ends.header and _STRENGTH.fullmatch(heading("".join(ends.header[b : b + 1]))):
+        raise file.error("its second column holds weights. A link needs two columns of names.")
+    firsts, seconds = table.column(a), table.column(b)
+    if len(set(firsts)) == len(firsts) > 2:
+        _refuse_tables_of_nodes(table, set(firsts), seconds)
+    uses = Counter(firsts + seconds)
+    words = {name for name in uses if name and not looks_numeric(name)}
+    if not words:
+        return
+    last = table.rows[-1]
+    if len(table.rows) > 2 and TOTAL.fullmatch(last[0]) and uses[last[0]] <= 1:
+        file.notice(f"line {table.lines.pop()} taken for a total.")
+        table.rows.pop()
+    are_numbered = len(uses) - len(words) > len(words)
+    for one, other, line in zip(table.column(a), table.column(b), table.lines):
+        if spoilt := next(filter(is_spoilt, (one, other)), None):
+            raise file.error(
+                f"{quoted(spoilt)} is a spreadsheet's error, not a name. Mend it.", line
+            )
+        is_remark = {one, other} <= words and uses[one] == uses[other] == 1 + (one == other)
+        is_remark = is_remark or (words == {one} and not other)
+        is_missing = other in words and looks_missing(other)
+        if are_numbered and (is_remark or is_missing):
+            raise file.error(
+                f"{quoted(f'{one} {other}'.strip())} stands among numbered nodes. Remove the line "
+                "or put # before it, or if it belongs, give --topology-format edges.",
+                line,
+            )
+
+
+def _refuse_tables_of_nodes(table: Table, nodes: set[str], seconds: list[str]) -> None:
+    """With a row for each node, the second column may hold something other than one neighbour."""
+    lists = (re.split(r"[,; ]+", cell.strip("[]")) for cell in seconds if cell not in nodes)
+    if any(len(names) > 1 and nodes.issuperset(names) for names in lists):
+        what = "lists of neighbours. Write an adjacency list as `a: b, c`"
+    elif 4 * sum(map(bool, map(_FRACTIONAL.fullmatch, set(seconds) - nodes))) > len(seconds):
+        if any(map(_FRACTIONAL.fullmatch, nodes)):
+            return
+        what = "measurements. Give those to --values or --positions"
+    else:
+        return
+    raise table.file.error(
+        f"its second column seems to hold {what}, or for links, give --topology-format edges."
+    )
+
+
+def read_edge_list(table: Table, ends: Ends, nodes: list[str]) -> NamedLinks:
+    sender, receiver, header = ends
+    strength = next(
+        (i for i, name in enumerate(header or ()) if _STRENGTH.fullmatch(heading(name))), None
+    )
+    if not header and receiver == 1 and max(map(len, table.rows), default=0) == 3:
+        strength = 2
+    table.file.form = f"an edge list, with the ends in {describe_columns(header, sender, receiver)}"
+    width, between = max(map(len, table.rows), default=0), 1 if has_arrows(table.rows) else None
+    table.file.form += leaving_out(header, width, sender, receiver, between)
+    links, zeros, needed = NamedLinks(nodes=nodes), 0, max(sender, receiver) + 1
+    for row, line in zip(table.rows, table.lines):
+        if len(row) == 1 and table.delimiter == "\t" and not table.file.sheet:
+            row = row[0].split()  # typed by hand below lines that have tabs
+        if len(row) < needed:
+            row = row + [""] * (needed - len(row))
+        a, b = row[sender], row[receiver]
+        if not a:
+            raise table.file.error("a link's first end is blank. Fill it in or remove it.", line)
+        if not b:
+            nodes.append(a)
+        elif strength is not None and strength < len(row) and _ZERO.fullmatch(row[strength]):
+            nodes += a, b
+            zeros += 1
+        else:
+            links.add(a, b)
+    respell_whole_floats(links.senders, links.receivers, nodes)
+    if zeros:
+        table.file.notice(f"{counted(zeros, 'row')} with a weight of 0 read as no link.")
+    return links
+
+
+def respell_whole_floats(*columns: list[str]) -> None:
+    """numpy saves node 3 as 3.000000000000000000e+00, and pandas as 3.0 in a column with a gap."""
+    odd = {name for column in columns for name in column if not name.isdecimal()}
+    if odd and all(map(_WHOLE_FLOAT.fullmatch, odd)):
+        plain = {name: f"{Decimal(name).normalize():f}" for name in odd}
+        for column in columns:
+            column[:] = [plain.get(name, name) for name in column]

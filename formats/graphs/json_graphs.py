@@ -1,0 +1,84 @@
+"""Node-link JSON and schedule files."""
+
+import re
+from typing import Any
+
+from ...errors.wording import quoted
+from ...topology.graph import check_size
+from ...topology.names import clean_name
+from ...topology.sequences import check_period
+from ..text.files import File
+from .links import NamedLinks
+
+
+def is_json(file: File) -> bool:
+    return file.suffix == ".json" or bool(re.match(r'\{\s*"|\[\s*[\[{]', file.head))
+
+
+def read_json_graph(file: File) -> NamedLinks:
+    data = file.json()
+    if isinstance(data, list):
+        if len(data) > 2 and all(isinstance(row, list) and len(row) == len(data) for row in data):
+            raise file.error(
+                "this looks like a matrix. Save it as CSV, or list its links as pairs."
+            )
+        data = {"edges": data}
+    key = next(
+        (k for k in ("rounds", "edges", "links") if isinstance(data, dict) and k in data), ""
+    )
+    if not key or not isinstance(data[key], list):
+        raise file.error('a JSON graph needs a list called "edges", "links" or "rounds".')
+    if key == "rounds" and data.get("version", 1) != 1:
+        raise file.error("this schedule file is from a later release. Upgrade qconsensus.")
+
+    def name(item: Any) -> str:
+        if isinstance(item, dict):
+            item = item.get("id", item.get("name"))
+        if isinstance(item, list):  # networkx writes a tuple so
+            item = tuple(item)
+        if item is None or isinstance(item, bool | dict):
+            raise file.error("a node or a link's end has no id. Give each a number or a string.")
+        return clean_name(int(item) if isinstance(item, float) and item.is_integer() else item)
+
+    listed = data.get("nodes", [])
+    if type(listed) is int and listed >= 0:
+        check_size(listed)
+        listed = range(listed)
+    if not isinstance(listed, list | range):
+        raise file.error('"nodes" must be a count or a list of names.')
+    unnamed = any(isinstance(n, dict) and not {"id", "name"} & n.keys() for n in listed[:1])
+    nodes = [name(node) for node in (range(len(listed)) if unnamed else listed)]
+    known = set(nodes)
+    if len(known) < len(nodes):
+        raise file.error('a name appears twice in "nodes". Keep one.')
+
+    rounds = data[key] if key == "rounds" else [data[key]]
+    check_period(len(rounds))
+    if not rounds or not all(isinstance(pairs, list) for pairs in rounds):
+        raise file.error('"rounds" must hold a list of links for each round, and at least one.')
+    links = NamedLinks(
+        nodes=nodes,
+        period=len(rounds),
+        directed=bool(data["directed"]) if "directed" in data else None,
+    )
+    when: list[int] = []
+    ends: list[Any] = []
+    for round_, pairs in enumerate(rounds):
+        for pair in pairs:
+            if isinstance(pair, dict):
+                pair = [pair.get("source", pair.get("from")), pair.get("target", pair.get("to"))]
+            if not isinstance(pair, list) or len(pair) < 2 or (key == "rounds" and len(pair) > 2):
+                raise file.error(f"{quoted(str(pair))} is not a link. Write one as [a, b].")
+            ends += pair[:2]
+            when.append(round_)
+    names = [name(end) for end in ends]
+    if strange := [end for end in names if end not in known] if "nodes" in data else []:
+        # D3's files point at nodes by their place in the list.
+        by_place = all(type(end) is int and 0 <= end < len(nodes) for end in ends)
+        if not by_place or known.intersection(names):
+            raise file.error(f'a link names node {quoted(strange[0])}, which is not in "nodes".')
+        names = [nodes[end] for end in ends]
+    links.senders, links.receivers = names[::2], names[1::2]
+    file.form = "a schedule" if key == "rounds" else "node-link JSON"
+    links.rounds = when if key == "rounds" else None
+    return links

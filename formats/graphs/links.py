@@ -1,0 +1,110 @@
+"""Links by name, as any reader finds them, and their way into a numbered cycle."""
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError
+from ...errors.wording import counted, quoted
+from ...topology.graph import check_size
+from ...topology.names import MAX_NAME_CHARS, clean_name, natural_order
+from ...topology.sequences import Cycle
+from ..text.files import File, Reading
+
+
+@dataclass
+class NamedLinks:
+    senders: list[str] = field(default_factory=list[str])
+    receivers: list[str] = field(default_factory=list[str])
+    nodes: Iterable[str] = ()  # those that links do not name need to be here
+    rounds: list[int] | None = None  # for each link; None for a fixed graph
+    period: int = 1
+    # What the file says of itself. An edge list does not say.
+    directed: bool | None = None
+
+    @staticmethod
+    def mixed(nodes: Iterable[str], links: Iterable[tuple[str, str, bool]]) -> "NamedLinks":
+        """Each link says whether it is an arc. Among arcs, any other link stands for two."""
+        given = list(links)
+        found = NamedLinks(nodes=nodes, directed=any(is_arc for *_, is_arc in given))
+        for a, b, is_arc in given:
+            found.add(a, b)
+            if found.directed and not is_arc:
+                found.add(b, a)
+        return found
+
+    def first(self) -> str:
+        if not self.senders:
+            return "it has no links"
+        return f"the first link is {quoted(self.senders[0])} to {quoted(self.receivers[0])}"
+
+    def add(self, sender: str, receiver: str) -> None:
+        self.senders.append(sender)
+        self.receivers.append(receiver)
+
+    def number(self, origin: str, directed: bool, reading: Reading) -> tuple[list[str], Cycle]:
+        """The names in natural order, and the links between their numbers."""
+        distinct = {*self.nodes, *self.senders, *self.receivers}
+        check_size(len(distinct), len(self.senders))
+        if not distinct:
+            raise InputError(f"{origin}: it holds no nodes.")
+        if "" in distinct or len(max(distinct, key=len)) > MAX_NAME_CHARS:
+            name = "" if "" in distinct else max(distinct, key=len)
+            raise InputError(
+                f"{origin}: a name has 1 to {MAX_NAME_CHARS} characters, unlike {quoted(name)}."
+            )
+        if half := re.search("[\ud800-\udfff]", "".join(distinct)):
+            raise InputError(f"{origin}: a name holds {half[0]!a}, half of a character. Retype it.")
+        names = natural_order(distinct)
+        index = dict(zip(names, range(len(names))))
+        ends = np.empty((len(self.senders), 2), np.int64)
+        ends[:, 0] = np.fromiter(map(index.__getitem__, self.senders), np.int64, len(ends))
+        ends[:, 1] = np.fromiter(map(index.__getitem__, self.receivers), np.int64, len(ends))
+        rounds = (
+            np.zeros(len(ends), np.int64) if self.rounds is None else np.array(self.rounds, int)
+        )
+
+        given, loops = len(ends), int((ends[:, 0] == ends[:, 1]).sum())
+        two_way = directed and self.directed is False
+        if two_way:
+            ends, rounds = np.concatenate((ends, ends[:, ::-1])), np.tile(rounds, 2)
+        cycle = Cycle.of_links(len(names), self.period, rounds, ends, directed)
+        repeats = given - loops - len(cycle.ends) // (2 if two_way else 1)
+        if self.directed and not directed:
+            reading.notices.append(
+                f"{origin}: a directed graph, read with every link going both ways. For one-way "
+                "links, give --directed --protocol push-sum."
+            )
+        if self.rounds is None and (repeats or loops):
+            folded = [(repeats, "repeated link"), (loops, "loop")]
+            what = " and ".join(counted(*item) for item in folded if item[0])
+            hint = "" if directed or self.directed is not None else " (a b and b a are one link)"
+            reading.notices.append(f"{origin}: {what} folded{hint if repeats else ''}.")
+        return names, cycle
+
+
+def names_for(file: File, ids: Sequence[str], labels: Sequence[str]) -> list[str]:
+    """networkx keeps the names in the labels, but in other people's files labels repeat."""
+    labels = [*map(clean_name, labels)]
+    if len(set(labels) - {""}) == len(ids):
+        return labels
+    if any(labels):
+        file.notice("its labels repeat or are missing, so nodes are named by their ids.")
+    return [*map(clean_name, ids)]
+
+
+def from_networkx(graphs: Sequence[Any]) -> NamedLinks:
+    """One graph, or one for each round."""
+    nodes = {node: clean_name(node) for graph in graphs for node in graph}
+    links = NamedLinks(nodes=nodes.values(), directed=any(g.is_directed() for g in graphs))
+    rounds: list[int] = []
+    for round_, graph in enumerate(graphs):
+        for a, b in (graph.to_directed(as_view=True) if links.directed else graph).edges():
+            links.add(nodes[a], nodes[b])
+            rounds.append(round_)
+    if len(graphs) > 1:
+        links.rounds, links.period = rounds, len(graphs)
+    return links

@@ -1,0 +1,85 @@
+"""Matrix Market, by NIST's specification, with its numbers kept as typed.
+
+scipy's reader stops at the first character that it does not know, so it takes 0,5 for 0.
+"""
+
+import re
+from collections.abc import Iterator
+
+from ...errors.wording import quoted
+from ...topology.graph import MAX_LINKS, MAX_NODES
+from ..text.files import File
+from ..text.numbers import NumberError, exact_number, parse_number
+from .matrices import Entries
+
+_BANNER = re.compile(r"(?im)^[ \t]*%%? ?MatrixMarket\b(.*)")
+_KINDS = re.compile(
+    r"matrix (coordinate|array) (real|double|integer|pattern)( general| symmetric| skew-symmetric|)"
+)
+_SIZES = re.compile(r"(\d{1,18})\s+(\d{1,18})(?:\s+(\d{1,18}))?")
+
+
+def is_matrix_market(file: File) -> bool:
+    return bool(_BANNER.search(file.text[:10_000]))
+
+
+def read_matrix_market(file: File) -> Entries:
+    banner = _BANNER.search(file.text)
+    if not (kinds := banner and _KINDS.fullmatch(" ".join(banner[1].lower().split()))):
+        raise file.error(
+            "not valid Matrix Market of real numbers, which begins with a line such as "
+            "%%MatrixMarket matrix coordinate real general."
+        )
+    (line, text), *body = list(file.lines()) or [(1, "")]
+    is_dense, symmetry = kinds[1] == "array", kinds[3].strip() or "general"
+    if not (sizes := _SIZES.fullmatch(text)) or sizes[1] != sizes[2] or is_dense == bool(sizes[3]):
+        raise file.error("its size line must give a square matrix.", line)
+    n, gap = int(sizes[1]), {"general": None, "symmetric": 0, "skew-symmetric": 1}[symmetry]
+    count = int(sizes[3] or (n * n if gap is None else n * (n + 1) // 2 - gap * n))
+    if n > MAX_NODES or count != len(body) or (count > 2 * MAX_LINKS and not is_dense):
+        raise file.error(
+            f"it declares {quoted(text)}, which is less or more than it holds ({len(body):,}), "
+            f"or past the limit of {MAX_NODES:,} nodes. Correct the size line, or fetch it again.",
+            line,
+        )
+    # An array goes down its columns, and a symmetric one holds only the lower triangle.
+    places = ((i, j) for j in range(n) for i in range(0 if gap is None else j + gap, n))
+    cells: dict[tuple[int, int], str] = {}
+    for line, text in body:
+        try:
+            at, number = _entry(
+                text.split(), places if is_dense else None, n, kinds[2] == "pattern"
+            )
+            if at in cells and kinds[2] != "pattern":  # repeated entries add up
+                number = str(exact_number(cells[at]) + exact_number(number))
+        except NumberError as error:
+            raise file.error(f"not valid Matrix Market: {error}", line) from None
+        cells[at] = number
+    for (i, j), number in list(cells.items()) if gap is not None else ():
+        mirrored = str(-exact_number(number)) if gap else number
+        other = cells.setdefault((j, i), mirrored)
+        if other != mirrored and exact_number(other) != exact_number(mirrored):
+            raise file.error(
+                f"it is {symmetry}, but its entries {i + 1} {j + 1} and {j + 1} {i + 1} differ."
+            )
+    file.form = "Matrix Market"
+    zeros = {number for number in set(cells.values()) if not exact_number(number)}
+    return Entries(n, None, {at: x for at, x in cells.items() if x not in zeros}, first=1)
+
+
+def _entry(
+    words: list[str], places: Iterator[tuple[int, int]] | None, n: int, is_pattern: bool
+) -> tuple[tuple[int, int], str]:
+    if places:
+        at, rest = next(places), words
+    else:
+        indices = [int(word) - 1 for word in words[:2] if word.isdecimal() and len(word) < 19]
+        if len(indices) < 2 or min(indices) < 0 or max(indices) >= n:
+            raise NumberError(f"an entry begins with a row and a column from 1 to {n:,}.")
+        at, rest = (indices[0], indices[1]), ["1"] if is_pattern else words[2:]
+    if len(rest) != 1:
+        raise NumberError("an entry has one number.")
+    # Fortran writes its exponents with a D. The format has no marks for thousands.
+    number = rest[0].lower().replace("d", "e").replace(",", ".")
+    parse_number(number)
+    return at, number

@@ -1,0 +1,132 @@
+"""A plain table as a graph: by its evidence an edge list, a matrix or an adjacency list."""
+
+import re
+
+from ..text.files import File
+from ..text.numbers import exact_number
+from ..text.table import Table, read_table
+from .edge_lists import read_edge_list, refuse_strays, skip_worded_counts, take_counts
+from .link_columns import (
+    Ends,
+    ends_by_evidence,
+    has_arrows,
+    named_ends,
+    settle_first_row,
+    take_words_above_numbers,
+)
+from .links import NamedLinks
+from .lookalikes import refuse_headed_matrix, refuse_lookalikes
+from .matrices import Entries, text_matrix
+
+_NODE_AND_COLON = re.compile(r"[^:,;\t{]+:(\s|$|\[)|\d+:[\d, ]+$")
+
+
+def read_plain_table(file: File) -> NamedLinks:
+    table = read_table(file)
+    skip_worded_counts(table)
+    ends, nodes = named_ends(table), []
+    if ends is None:
+        if (entries := text_matrix(table)) and (entries.names or _is_adjacency(entries)):
+            if not entries.names:
+                file.notice("a square table. For an edge list, give --topology-format edges.")
+            return entries.links(file)
+        if entries:
+            file.notice("a square table. For a matrix, give --topology-format matrix.")
+        elif _lists_neighbours(table.rows):
+            return read_adjacency_list(file)
+        refuse_headed_matrix(table)
+        nodes = take_counts(table)
+        if not entries:
+            refuse_lookalikes(table)
+        ends = settle_first_row(table, ends_by_evidence(table))
+    elif table.rows:
+        ends = settle_first_row(table, ends)
+    if table.rows:
+        refuse_strays(table, ends)
+    return read_edge_list(table, ends, nodes)
+
+
+def read_edges(file: File) -> NamedLinks:
+    """The user has said that it is an edge list, so only a plain header is not a link."""
+    table = read_table(file)
+    if (ends := named_ends(table)) is None:
+        ends = Ends(0, 2 if has_arrows(table.rows) else 1, None)
+        take_words_above_numbers(table, ends)
+    tell_sides_apart(table)
+    return read_edge_list(table, ends, [])
+
+
+def konect_kind(file: File) -> str:
+    found = re.match(r"\s*% ?(sym|asym|bip)\b", file.text)
+    return found[1] if found else ""
+
+
+def read_konect(file: File) -> NamedLinks:
+    links = read_edges(file)
+    file.form = "a KONECT edge list"
+    return links
+
+
+def tell_sides_apart(table: Table) -> None:
+    """In KONECT's two-sided networks, each side counts its nodes from 1."""
+    if konect_kind(table.file) == "bip":
+        table.file.notice(
+            "a bipartite network, so the nodes of its sides are named a1, a2… and b1, b2…"
+        )
+        for row in table.rows:
+            row[:2] = [side + name for side, name in zip("ab", row)]
+
+
+def is_adjacency_list(file: File) -> bool:
+    has_colons = all(map(_NODE_AND_COLON.match, file.head.split("\n")))
+    by_networkx = re.search(r"(?m)^# GMT ", file.text[:2000]) and "{" not in file.head
+    return has_colons or bool(by_networkx) or file.suffix == ".adjlist"
+
+
+def read_adjacency_list(file: File) -> NamedLinks:
+    """A node and its neighbours on each line, perhaps with a colon after the node."""
+    file.form, nodes = "an adjacency list", []
+    links, rows = NamedLinks(nodes=nodes), read_table(file).rows
+    if all(":" in line for _, line in file.lines()):
+        pairs = (line.partition(": " if ": " in line else ":") for _, line in file.lines())
+        rows = [[node.strip(), *_neighbours(rest.strip(" \t[]"))] for node, _, rest in pairs]
+    for node, *near in rows:
+        if node.count("(") > node.count(")"):
+            raise file.error("its names are in brackets and hold spaces. Save it as GraphML.")
+        nodes.append(node)
+        for other in filter(None, near):
+            links.add(node, other)
+    return links
+
+
+def _neighbours(text: str) -> list[str]:
+    return [
+        cell.strip(" '\"") for cell in re.split("[,;]" if re.search("[,;]", text) else r"\s", text)
+    ]
+
+
+def _lists_neighbours(rows: list[list[str]]) -> bool:
+    """Each node heads one line, and the lines are ragged or name each other."""
+    widths = set(map(len, rows))
+    if max(widths) < 3 or len({row[0] for row in rows}) < len(rows):
+        return False
+    near = {row[0]: set(row[1:]) for row in rows}
+    if any(len(near[row[0]] - {row[0]}) < len(row) - 1 for row in rows):
+        return False
+    if all(node in near.get(other, ()) for node in near for other in near[node]):
+        return True
+    return len(widths) > 2 and all(others <= near.keys() for others in near.values())
+
+
+def _is_adjacency(entries: Entries) -> bool:
+    """Whether a square table of numbers looks more like a matrix than like a few links."""
+    cells = entries.cells
+    hollow = not any(i == j for i, j in cells)
+    binary = all(exact_number(cell, entries.mark) == 1 for cell in set(cells.values()))
+    fractional = any(
+        exact_number(cell, entries.mark) % 1 for (_, j), cell in cells.items() if j < 2
+    )
+    if entries.size <= 2:
+        return hollow or fractional
+    symmetric = all(cells.get((j, i)) == cell for (i, j), cell in cells.items())
+    return hollow or binary or fractional or (symmetric and entries.size > 3) or entries.size > 8

@@ -1,0 +1,1 @@
+"""Graphs that follow from where nodes are, or from when they meet."""

@@ -1,0 +1,225 @@
+"""`--trace`: contacts over time, as a graph for each round."""
+
+import bisect
+import math
+from fractions import Fraction
+from operator import eq
+
+from ...errors.wording import quoted
+from ...topology.graph import check_size
+from ...topology.sequences import check_period
+from ..catalog import expect_table
+from ..graphs.edge_lists import respell_whole_floats
+from ..graphs.link_columns import HEADER_ROWS, Ends, named_ends
+from ..graphs.links import NamedLinks
+from ..graphs.tables import konect_kind, tell_sides_apart
+from ..text.files import File
+from ..text.numbers import looks_missing
+from ..text.table import Table, describe_columns, heading, leaving_out, read_table
+from ..text.times import TIME_HEADING, Time, holds_times, join_date_and_clock, parse_time, rises
+
+_CHANGES = {"up": "up", "on": "up", "down": "down", "off": "down"}
+_UNIX_BITS = 29  # seconds since 1970 have more, and few names do
+
+
+def read_trace(file: File, round_length: Fraction | None) -> NamedLinks:
+    """A link is up in each round that its contact touches. Time counts from the first contact."""
+    expect_table(file, "a table of contacts")
+    table = read_table(file)
+    when, (a, b, header) = _columns(table)
+    tell_sides_apart(table)
+    if table.rows[0][1:2] and table.rows[0][1].upper() == "CONN":
+        file.form = "a trace of connections that go up and down"
+    else:
+        columns = describe_columns(header, when), describe_columns(header, a, b)
+        file.form = "a trace, with the time in {} and the ends in {}".format(*columns)
+        file.form += leaving_out(header, len(table.rows[-1]), when, a, b)
+    mark = table.decimal_mark(row[when] for row in table.rows if when < len(row))
+    events: list[tuple[Time, str, str, str]] = []
+    for row, line in zip(table.rows, table.lines):
+        connection = len(row) > 1 and row[1].upper() == "CONN"
+        cells = (
+            [row[0], *row[2:5]] if connection else [row[i] for i in (when, a, b) if i < len(row)]
+        )
+        if not connection:
+            rest = (cell.lower() for i, cell in enumerate(row) if i not in (when, a, b))
+            cells.append(next((_CHANGES[cell] for cell in rest if cell in _CHANGES), "at"))
+        if len(cells) != 4 or not all(cells) or cells[3].lower() not in ("at", "up", "down"):
+            raise file.error("a contact is `time a b` or `time CONN a b up/down`.", line)
+        time = parse_time(cells[0], mark)
+        if time is None:
+            raise file.error(f"{quoted(cells[0])} is not a time in seconds or in ISO form.", line)
+        events.append((time, cells[1], cells[2], cells[3].lower()))
+    if not events:
+        raise file.error("it holds no contacts.")
+    events.sort(key=lambda event: event[0])
+
+    times = sorted({event[0] for event in events})
+
+    def round_of(time: Time) -> int:
+        if round_length is None:
+            return bisect.bisect_left(times, time)
+        return int((time - times[0]) // round_length)
+
+    period = round_of(times[-1]) + 1
+    check_period(period)
+    rounds: list[int] = []
+    nodes = {name for event in events for name in event[1:3]}
+    spans = any(event[3] != "at" for event in events)
+    links = NamedLinks(nodes=nodes, rounds=rounds, period=period, directed=False if spans else None)
+
+    def add(pair: tuple[str, str], first: int, last: int) -> None:
+        check_size(len(nodes), len(rounds) + last - first)
+        rounds.extend(range(first, last + 1))
+        links.senders += [pair[0]] * (last + 1 - first)
+        links.receivers += [pair[1]] * (last + 1 - first)
+
+    up_since: dict[tuple[str, str], int] = {}
+    for time, one, other, kind in events:
+        now, pair = round_of(time), (min(one, other), max(one, other))
+        if kind == "at":
+            add((one, other), now, now)
+        elif kind == "up":
+            up_since.setdefault(pair, now)
+        elif pair in up_since:
+            first = up_since.pop(pair)
+            # A contact that ends just as a round begins is not part of that round.
+            on_edge = round_length is None or (time - times[0]) % round_length == 0
+            add(pair, first, max(first, now - on_edge))
+    for pair, first in up_since.items():
+        add(pair, first, period - 1)
+    links.nodes = [*nodes]
+    respell_whole_floats(links.senders, links.receivers, links.nodes)
+    return links
+
+
+def _columns(table: Table) -> tuple[int, Ends]:
+    """The time's column and the ends'. Titles and the header are removed."""
+    file, wanted = table.file, table.file.reading.time_column
+    ends = named_ends(table)
+    header = (ends and ends.header) or _take_timed_header(table)
+    for row in table.rows:
+        # Under `date, time`, the later columns must keep their places.
+        is_headed = header and len(header) == len(row)
+        if (clock := join_date_and_clock(row)) and header and is_headed:
+            row.insert(clock, "")
+            header[clock] = ""
+    if not table.rows:
+        raise file.error("it holds no contacts.")
+    if not header:
+        _skip_titles(table)
+    names = [heading(cell) for cell in header or ()]
+    width, taken = max(len(names), len(table.rows[-1])), ends[:2] if ends else ()
+    free = [i for i in range(width) if i not in taken and (not names or names[i : i + 1] != [""])]
+    if names[:1] in (["id"], ["index"]) and 0 in free and len(free) > 3:
+        free.remove(0)
+    timed = [i for i in free if names[i:] and TIME_HEADING.fullmatch(names[i])]
+    if wanted:
+        when = table.find_column(header, wanted, "--time-column")
+    elif {"end", "stop", "duration", "endtime"} & {names[i] for i in free if names[i:]}:
+        raise file.error(
+            "write a contact that lasts as `time CONN a b up` and `… down`, or keep only its start "
+            "with --time-column."
+        )
+    elif timed or (ends and len(free) == 1):
+        when = (timed or free)[0]
+    else:
+        when = _one_time(table, free, header) if ends else _time_by_evidence(table)
+    a, b, *_ = taken or [*(i for i in free if i != when), width, width + 1]
+    return when, Ends(a, b, header)
+
+
+def _take_timed_header(table: Table) -> list[str] | None:
+    wanted = heading(table.file.reading.time_column or "")
+    for at, row in enumerate(table.rows[:HEADER_ROWS]):
+        names = [heading(cell) for cell in row]
+        is_timed = any(TIME_HEADING.fullmatch(name) or name == wanted != "" for name in names)
+        if (
+            is_timed
+            and len(row) == len(table.rows[-1]) > 2
+            and not any(n[:1].isdecimal() for n in names)
+        ):
+            return table.take_header(at)
+    return None
+
+
+def _skip_titles(table: Table) -> None:
+    """A row of words at the top is a title, unless it is a contact whose time is spoilt."""
+    rows = table.rows
+
+    def is_title(at: int) -> bool:
+        if len(row := rows[at]) != len(rows[-1]):
+            return parse_time(row[0], ",") is None
+        is_spoilt = any(looks_missing(cell) or cell[:1].isdecimal() for cell in row)
+        return not is_spoilt and all(set(row).isdisjoint(other) for other in rows[at + 1 :])
+
+    most = min(len(rows) - 1, HEADER_ROWS)
+    titles = next((at for at in range(most) if not is_title(at)), most)
+    table.skip_titles(titles if titles < HEADER_ROWS else 0)
+
+
+def _one_time(table: Table, columns: list[int], header: list[str] | None) -> int:
+    """Of the columns beside the ends, the one that can be the time."""
+    found = [i for i in columns if holds_times(table.column(i))]
+    for test in (_is_unix_time, lambda cells: len(set(cells)) > 1, rises):
+        if len(found) > 1:
+            found = [i for i in found if test(table.column(i))] or found
+    if len(found) != 1:
+        could = (
+            f"the time could be in {describe_columns(header, *found)}"
+            if found
+            else "no column holds times"
+        )
+        raise table.file.error(f"{could}. Name the right one with --time-column.")
+    return found[0]
+
+
+def _bits(cells: list[str]) -> float:
+    """Roughly, in the largest of these numbers."""
+    longest = max(cells, key=lambda cell: (len(cell), cell))
+    return math.log2(2 + abs(parse_time(longest, ".") or 0))
+
+
+def _is_unix_time(cells: list[str]) -> bool:
+    return _bits(cells) > _UNIX_BITS
+
+
+def _overlap(one: list[str], other: list[str]) -> float:
+    return len(set(one) & set(other)) / len({*one, *other})
+
+
+def _time_by_evidence(table: Table) -> int:
+    """`time a b`, or `a b time` with perhaps a weight before the time."""
+    width = len(table.rows[-1])
+    if konect_kind(table.file):
+        if width < 4:
+            raise table.file.error("this KONECT network has no times. Give it to --topology.")
+        return 3
+    first, second, third = map(table.column, range(3))
+    later = [i for i in range(2, min(width, 8)) if holds_times(table.column(i))]
+    later = [i for i in later if not table.column(i)[-1].startswith("-")]  # a signal's strength
+    if not later or second[-1].upper() == "CONN":
+        return 0
+    if not holds_times(first):
+        return _one_time(table, later, None)
+    if not holds_times(second):
+        return 0
+    # The ends of a contact differ, share their names, and are of one size. Times rise.
+    sizes = [_bits(table.column(i)) for i in range(3)]
+    has_fractions = "." in "".join(third) and "." not in "".join(second)
+    is_dated = max(sizes[:2]) < _UNIX_BITS and any(_is_unix_time(table.column(i)) for i in later)
+    if has_fractions or is_dated:
+        return _one_time(table, later, None)
+    later_rises = any(rises(table.column(i)) for i in later)
+    lead = 2 * (any(map(eq, first, second)) - any(map(eq, second, third)))
+    lead += round(2 * (_overlap(second, third) - _overlap(first, second)))
+    lead += max(-2, min(2, round(abs(sizes[0] - sizes[1]) - abs(sizes[1] - sizes[2]))))
+    lead += rises(first) - later_rises
+    if lead > 0 or (lead == 0 and rises(first)):
+        return 0
+    if lead < -1 or (lead < 0 and later_rises and not rises(first)):
+        return _one_time(table, later, None)
+    raise table.file.error(
+        "its lines could be `time a b` or `a b time`. Say which with --time-column 1 or "
+        f"--time-column {later[-1] + 1}."
+    )

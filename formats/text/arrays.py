@@ -1,0 +1,93 @@
+"""numpy's .npy and .npz, scipy's sparse .npz, and MATLAB's .mat. Nothing is unpickled."""
+
+import io
+import math
+import warnings
+import zipfile
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError
+from ...errors.wording import listed, quoted
+from ...protocols.arrays import Array
+from ...topology.graph import check_size
+from .files import File
+from .matlab import read_variables
+
+
+def is_npy(file: File) -> bool:
+    return file.data.startswith(b"\x93NUMPY")
+
+
+def is_npz(file: File) -> bool:
+    return bool(file.members) and not file.sheet
+
+
+def is_mat(file: File) -> bool:
+    is_marked = file.data.startswith(b"MATLAB ") and file.data[126:128] in (b"IM", b"MI")
+    return is_marked or (file.suffix == ".mat" and b"\0\0" in file.data[:20])
+
+
+def holds_array(file: File) -> bool:
+    return is_npy(file) or is_npz(file) or is_mat(file)
+
+
+def read_array(file: File) -> Any:
+    """The file's one array of real numbers, which may be one of scipy's sparse ones."""
+    kind = ".mat" if is_mat(file) else ".npz" if is_npz(file) else ".npy"
+    file.form = f"a {kind} array"
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            array = {".mat": _mat, ".npz": _npz, ".npy": _npy}[kind](file)
+    except InputError:
+        raise
+    except Exception as error:  # these readers raise many kinds
+        raise file.error(f"this {kind} file is damaged ({error!s:.200}). Save it again.") from None
+    if array.dtype.kind not in "biuf":
+        raise file.error(f"it holds {array.dtype}, not real numbers. Save a numeric array.")
+    if 0 in array.shape:
+        raise file.error("its array is empty.")
+    return array
+
+
+def _npy(file: File, data: bytes | None = None) -> Array:
+    """It allocates no more than the file holds, whatever that declares."""
+    stream = io.BytesIO(data := data or file.data)
+    header = np.lib.format.read_array_header_1_0, np.lib.format.read_array_header_2_0
+    shape, fortran, dtype = header[np.lib.format.read_magic(stream) != (1, 0)](stream)
+    if dtype.hasobject:
+        return np.empty(0, dtype)
+    return np.frombuffer(data, dtype, offset=stream.tell()).reshape(
+        shape, order="F" if fortran else "C"
+    )
+
+
+def _npz(file: File) -> Any:
+    from scipy.sparse import load_npz
+
+    archive = zipfile.ZipFile(io.BytesIO(file.data))
+    arrays = {name.removesuffix(".npy"): _npy(file, archive.read(name)) for name in file.members}
+    if not {"format", "shape", "data"} <= arrays.keys():
+        return _the_one(file, arrays)
+    check_size(int(arrays["shape"].max()))
+    file.form = "a sparse .npz array"
+    array: Any = load_npz(io.BytesIO(file.data))
+    if hasattr(array, "indptr"):  # scipy's compiled code trusts the indices
+        array.check_format(full_check=True)
+        if (array.indptr[1:] < array.indptr[:-1]).any():
+            raise ValueError("its rows are out of order")
+    return array
+
+
+def _mat(file: File) -> Any:
+    return _the_one(file, read_variables(file))
+
+
+def _the_one(file: File, arrays: dict[str, Any]) -> Any:
+    names = [name for name, array in arrays.items() if math.prod(array.shape) > 1] or list(arrays)
+    if len(names) != 1:
+        what = f"several arrays: {listed(names)}" if names else "no array of numbers"
+        raise file.error(f"it holds {what}. Save the one that you mean in a file of its own.")
+    file.form += f", {quoted(names[0])}"
+    return arrays[names[0]]

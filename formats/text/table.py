@@ -1,0 +1,248 @@
+"""Text as rows of cells, whatever separates them."""
+
+import bisect
+import csv
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from ...errors.wording import listed, quoted
+from .files import File
+from .numbers import decimal_mark, looks_grouped, looks_numeric
+
+_COMMENT = re.compile(r"\s[#%](?:\s.*)?$|\s#.*$")
+_QUOTED = re.compile(r'"[^"]*"')
+_WORD = re.compile(r'"([^"]*)"|(\S+)')
+_SPACED_DECIMAL_COMMAS = re.compile(r"[^\s,]+(,\d+)?(\s+[^\s,]+(,\d+)?)+")
+# Such as #N/A, or the #### of a cell that is too narrow.
+_SPREADSHEET_ERROR = re.compile(r"#(N/[A-Z]\b|NV\b|Н/Д|[¡¿]?[^\W\da-z]{3,9}(/0)?[!?]|#{2,}[,;\t|])")
+# The line under a heading in Markdown, and in what databases print.
+_RULE = re.compile(r"[-=+|: \t]*")
+_OPEN_CELL = re.compile(r'(^|[,;\t|]) ?"[^"]*(""[^"]*)*$')
+_MATLAB_ROW = re.compile(r"[-+\d./e ,\t]+;?\s*")
+_SAMPLE_LINES, _MAX_CELL_LINES = 200, 50
+TOTAL = re.compile(
+    r"(?i)((grand|sub) ?)?(totals?|sum|mean|average|avg|(?-i:All)|overall"
+    r"|summe|gesamt|somme|suma|totale|итого|合计|合計):?"
+)
+_UNIT = re.compile(
+    r"\[.*\]|\([^,]*\)|[-–—/%°]|°[CF]|(?i:units?|id|name|text|deg\w*|sec(onds?)?)"
+    r"|[kMmµ]?(m[23²³]?|s|l|W|Wh|V|A|Hz|g|Pa|bps)(/[a-z]+)?|dBm?|hPa|K|ppm"
+)
+
+
+@dataclass
+class Table:
+    """Rows that hold something, each with its line. Cells are trimmed; an empty one is ""."""
+
+    file: File
+    rows: list[list[str]]
+    lines: list[int]
+    delimiter: str | None  # None for white space
+    # Comment lines, split like rows, in case one is a node whose name begins with #.
+    comments: dict[int, list[str]]
+
+    def skip(self, count: int) -> None:
+        del self.rows[:count], self.lines[:count]
+
+    def column(self, at: int) -> list[str]:
+        return [row[at] if at < len(row) else "" for row in self.rows]
+
+    def find_column(self, header: Sequence[str] | None, column: str, flag: str) -> int:
+        """The column that the user has named, or numbered from 1."""
+        for same in (str, heading):
+            found = [i for i, cell in enumerate(header or ()) if same(cell) == same(column)]
+            if len(found) == 1:
+                return found[0]
+        width = max([len(header or ()), *map(len, self.rows)])
+        if column.isdecimal() and len(column) < 10 and 1 <= int(column) <= width:
+            return int(column) - 1
+        choice = f"one of {listed(header, 20)}, or " if header else ""
+        raise self.file.error(
+            f"it has no single column {quoted(column)}. {flag} takes {choice}a number, "
+            f"1 to {width}."
+        )
+
+    def take_header(self, at: int) -> list[str]:
+        """Remove a header, the titles above it, and its repetitions."""
+        header = self.rows[at]
+        self.skip_titles(at)
+        kept = [i for i, row in enumerate(self.rows) if row != header]
+        self.rows[:], self.lines[:] = [self.rows[i] for i in kept], [self.lines[i] for i in kept]
+        # R numbers its rows in a first column that has no heading.
+        numbered = enumerate(self.rows, 1)
+        has_row_names = all(len(row) == len(header) + 1 and row[0] == str(n) for n, row in numbered)
+        header = ["", *header] if has_row_names and self.rows else header
+        self.skip_units()
+        return header
+
+    def skip_units(self) -> None:
+        """A row such as `-, -, kV` under a header."""
+        cells = [cell for cell in self.rows[0] if cell] if len(self.rows) > 1 else []
+        if are_units(cells) and not set(cells) & {cell for row in self.rows[1:] for cell in row}:
+            is_plain = len(cells) == len(self.rows[0]) and all(map(str.isalpha, cells))
+            # A node may be called m or s, so letters alone need numbers below them.
+            if not is_plain or all(map(looks_numeric, self.rows[1][-1:])):
+                self.file.notice(f"line {self.lines[0]} taken for a row of units.")
+                self.skip(1)
+
+    def decimal_mark(self, cells: Iterable[str]) -> str:
+        """What marks the decimals in these cells; "" if their commas could be either."""
+        cells = list(cells)
+        mark = decimal_mark(cells, self.delimiter)
+        if mark == "." and self.delimiter == ";":
+            pointed = [cell for cell in cells if "." in cell]
+            if pointed and all(map(looks_grouped, pointed)):
+                if len(pointed) < len(cells):
+                    raise self.file.error(
+                        f"the point in {pointed[0]} could mark decimals or thousands. Remove "
+                        "thousands separators, or give every number its decimals."
+                    )
+                self.file.notice(f"the point in {pointed[0]} is read as a decimal point.")
+        return mark
+
+    def skip_titles(self, count: int) -> None:
+        if count:
+            lines = "line" if count == 1 else f"lines {self.lines[0]} to"
+            self.file.notice(f"{lines} {self.lines[count - 1]} taken for a title or header.")
+            self.skip(count)
+
+
+def read_table(file: File) -> Table:
+    kept: list[str] = []
+    numbers: list[int] = []
+    comments: dict[int, str] = {}
+    declared = "\t" if file.sheet else None
+    for number, line in enumerate(_lines(file.text), 1):
+        start = line.lstrip()
+        if not start or (
+            "---" in start and _RULE.fullmatch(start) and (len(kept) < 3 or "+" in start)
+        ):
+            continue
+        if start.startswith(("#", "%", "//")) and not _SPREADSHEET_ERROR.match(start):
+            comments[number] = start
+        elif not kept and (found := re.fullmatch(r'"?sep=(.)"?[,;]*', line)):
+            declared = found[1]
+        else:
+            if ("#" in line or "%" in line) and '"' not in line:
+                line = _without_comment(line)
+            if line.endswith("}"):
+                line = line.partition(" {")[0]  # networkx puts a link's attributes there
+            kept.append(line)
+            numbers.append(number)
+    if (given := file.reading.separator) and any(given in line for line in kept[-1:]):
+        declared = declared or given
+    if not declared and _are_matlab_rows(kept):
+        kept = [line.replace(";", " ").replace(",", " ") for line in kept]
+    delimiter = declared or _delimiter(kept)
+    rows, lines = [], []
+    for number, line in zip(numbers, kept):
+        row = _split(file, line, number, delimiter)
+        if row and row[0].startswith("# "):  # a comment that a spreadsheet put in quotes
+            continue
+        if row:
+            rows.append(row)
+            lines.append(number)
+    if not any(map(any, rows)):
+        raise file.error("it holds no data.")
+    if any("" in row for row in rows):
+        used = sorted({at for row in rows for at, cell in enumerate(row) if cell})
+        rows = [[row[at] for at in used[: bisect.bisect_left(used, len(row))]] for row in rows]
+        rows = [row or [""] for row in rows]
+    split = {number: text.split(delimiter) for number, text in comments.items()}
+    return Table(file, rows, lines, delimiter, split)
+
+
+def _are_matlab_rows(lines: list[str]) -> bool:
+    """A square of numbers whose rows end in semicolons, perhaps but for the last."""
+    size = len(lines)
+    rows = (_MATLAB_ROW.fullmatch(line) and re.findall(r"[^\s,;]+", line) for line in lines)
+    is_square = size > 1 and all(row and len(row) == size for row in rows)
+    return (
+        is_square and all(";" in line for line in lines[:-1]) and (size > 2 or "," not in lines[0])
+    )
+
+
+def _lines(text: str) -> list[str]:
+    """A line break inside a quoted cell becomes a space. Blank lines keep the numbering."""
+    lines = text.split("\n")
+    for at, line in enumerate(lines) if '"' in text else ():
+        if line.count('"') % 2 and _OPEN_CELL.search(line) and not line.startswith(("#", "%")):
+            ahead = lines[at + 1 : at + _MAX_CELL_LINES]
+            if more := next((k for k, other in enumerate(ahead, 1) if other.count('"') % 2), 0):
+                lines[at : at + more + 1] = [" ".join((line, *ahead[:more])), *[""] * more]
+    return lines
+
+
+def _without_comment(line: str) -> str:
+    """`a b # why` loses its comment, but `Room #2,20.5` and `a,20 %` are left alone."""
+    found = _COMMENT.search(line)
+    if not found:
+        return line
+    spaced = found[0][2:3].isspace()
+    return line[: found.start()] if spaced or not re.search("[,;\t]", line) else line
+
+
+def _delimiter(lines: list[str]) -> str | None:
+    """The first of tab, semicolon, bar and comma that most lines have. Titles may lack it."""
+    sample = [_QUOTED.sub("x", line) for line in lines[-_SAMPLE_LINES:]]
+    for mark in "\t;|,":
+        marked = [line.strip() for line in sample if mark in line.strip(" \t")]
+        if 2 * len(marked) >= len(sample) > 0 or (marked and mark in sample[-1].strip()):
+            spaced = mark == "," and all(map(_SPACED_DECIMAL_COMMAS.fullmatch, marked))
+            # `a 1,5` is a name and a decimal comma; `Room 1,5` with a header `name,value` is not.
+            if spaced and not re.fullmatch(r"[^\d]*,[^\d]*", lines[0]) and _has_decimals(marked):
+                return None
+            return mark
+    return None
+
+
+def _has_decimals(lines: list[str]) -> bool:
+    return all(re.search(r"\s[-+−]?\d+,\d+(\s|$)", line) for line in lines)
+
+
+def _split(file: File, line: str, number: int, delimiter: str | None) -> list[str]:
+    if delimiter is None:
+        if '"' in line:
+            return [(inside or word).strip() for inside, word in _WORD.findall(line)]
+        return line.split() if line.strip(",; \t") else []
+    cells = line.split(delimiter)
+    if '"' in line:
+        try:
+            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        except csv.Error as error:
+            raise file.error(f"cannot split this line: {error}.", number) from None
+    cells = [cell.strip() for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def are_units(row: list[str]) -> bool:
+    return any(row) and all(_UNIT.fullmatch(cell) for cell in row if cell)
+
+
+def heading(cell: str) -> str:
+    """A column's name without case, spaces or punctuation."""
+    return re.sub(r"[\W_]+", "", cell).casefold()
+
+
+def is_spoilt(cell: str) -> bool:
+    """A spreadsheet has put its own error in place of the content."""
+    return cell.startswith("#") and bool(
+        _SPREADSHEET_ERROR.fullmatch(cell) or set(cell[1:]) == {"#"}
+    )
+
+
+def describe_columns(header: Sequence[str] | None, *columns: int) -> str:
+    named = (
+        quoted(header[i]) if header and i < len(header) and header[i] else str(i + 1)
+        for i in columns
+    )
+    return f"column{'s' * (len(columns) > 1)} {listed(list(named))}"
+
+
+def leaving_out(header: Sequence[str] | None, width: int, *used: int | None) -> str:
+    """For the account: the columns that a reading has no use for."""
+    others = [i for i in range(width) if i not in used]
+    return f", leaving out {describe_columns(header, *others)}" if others else ""

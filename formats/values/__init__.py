@@ -1,0 +1,1 @@
+"""The nodes' values, from files and from Python's objects."""

@@ -1,0 +1,122 @@
+"""Where a table of values begins: below its titles and header, and never below a bad reading."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+from ...errors.wording import quoted
+from ..text.numbers import looks_missing, looks_numeric
+from ..text.table import Table, are_units, heading
+
+LEADING_NUMBER = re.compile(r"[-+−(~<>$€£]? ?[.,]?\d")
+YEAR = re.compile(r"(19|20)\d\d")
+
+_NAME_HEADING = re.compile(
+    r"(node|mote|sensor|host|agent|robot|station|device|vertex|worker|site|)(name|id|no|nr|label|)"
+)
+_PLACE_HEADING = re.compile(r"country|region|state|city|town|area|room|building|place|location")
+_INDEX_HEADING = re.compile(r"|index|row|unnamed0")
+_MAX_TITLE_ROWS = 6
+
+
+def heads_names(cell: str) -> bool:
+    return bool(heading(cell) and _NAME_HEADING.fullmatch(heading(cell)))
+
+
+def heads_index(cell: str) -> bool:
+    """The row numbers that pandas and R put first."""
+    return _INDEX_HEADING.fullmatch(heading(cell)) is not None
+
+
+def take_header(table: Table, nodes: Sequence[str] | None) -> list[str] | None:
+    """Remove the titles and the header, and return the header."""
+    rows = table.rows
+    width = Counter(map(len, rows[-50:][::-1])).most_common(1)[0][0]
+    first = _first_reading(table, width, nodes)
+    # R leaves out the heading of its row names.
+    if first and len(rows[first - 1]) == width - 1 > 1:
+        rows[first - 1].insert(0, "")
+    wide = [at for at in range(first) if len(rows[at]) >= width]
+    if not wide:
+        _refuse_lone_name(table, first)
+        # One word above rows such as 18,61 may head a single column with decimal commas.
+        whole = all(row[-1].isdecimal() for row in rows[first:] if len(row) > 1)
+        if not (first and width == 2 and table.delimiter == "," and whole):
+            table.skip_titles(first)
+            return None
+        wide = [first - 1]
+    wide = wide[:1] + [at for at in wide[1:] if not are_units(rows[at])]
+    named = [at for at in wide if width > 1 and any(map(heads_names, rows[at]))]
+    full = [at for at in wide if sum(map(bool, rows[at])) == width]
+    at = named[0] if named else (full or wide)[-1]
+    header = rows[at]
+    if width == 1 and at and len(rows) - first != len(nodes or ()):
+        _refuse_second_word(table, at)
+    if table.delimiter is None and len(header) > width:
+        header = [" ".join(header)] if width == 1 else None
+    table.skip_titles(at)
+    if width == 1 and re.search(r"\d", " ".join(rows[0])):
+        table.skip_titles(1)
+    else:
+        table.skip(1)
+    # A row of units under the header has no name.
+    if at + 1 < first and not rows[0][0]:
+        table.skip_titles(1)
+    elif at + 1 < first or (width > 1 and not rows[0][0]):
+        table.skip_units()
+    return header
+
+
+def _first_reading(table: Table, width: int, nodes: Sequence[str] | None) -> int:
+    rows = table.rows
+
+    def is_heading(row: list[str]) -> bool:
+        if row is rows[0] and width > 1 and row == [str(i) for i in range(width)]:
+            # pandas numbers its columns from 0, and would write a reading of 0 as 0.0.
+            return len(rows) > 1 and all("." in cell for other in rows[1:] for cell in other)
+        if len(row) == width > 1 and (not row[0] or row[0] not in (nodes or ())):
+            # Numbers head the columns beside pandas' index, and years do beside `name`.
+            numbered = row[1:] == [str(i) for i in range(len(row) - 1)]
+            dated = _PLACE_HEADING.fullmatch(heading(row[0])) and YEAR.fullmatch(row[-1][:4])
+            timed = heading(row[0]) in ("time", "date", "timestamp") and width > 2
+            is_labelled = (heads_names(row[0]) or dated or timed) and row is not rows[-1]
+            if is_labelled or (numbered and not row[0]):
+                return True
+        if width == 1 and len(row) > 1 and row[0].isalpha():
+            return True
+        # `20 °C` is a reading to be corrected. Taken for a header, it would be left out unseen.
+        cells = row[1:] if width > 1 and len(row) > 1 else row
+        spoilt = (LEADING_NUMBER.match(cell) or (cell and looks_missing(cell)) for cell in cells)
+        return not (looks_numeric(row[0]) or any(spoilt) or row == [""])
+
+    first = next((i for i, row in enumerate(rows) if not is_heading(row)), None)
+    if first is None:
+        raise table.file.error("it holds no numbers. Give each node a value.", table.lines[-1])
+    # A title with a number in it, such as a date, is known by the header that follows it.
+    for at in range(first + 1, min(len(rows) - 1, first + _MAX_TITLE_ROWS)):
+        odd = all(len(row) != width or not looks_numeric(row[-1]) for row in rows[:at])
+        labelled = width > 1 and heads_names(rows[at][0]) and rows[at][0] not in (nodes or ())
+        if len(rows[at]) == width and is_heading(rows[at]) and (odd or labelled):
+            return at + 1
+    return first
+
+
+def _refuse_lone_name(table: Table, first: int) -> None:
+    """`a,` just above `b,2` is a blank reading."""
+    if first and table.delimiter and table.lines[first] - table.lines[first - 1] == 1:
+        row, line = table.rows[first - 1], table.lines[first - 1]
+        if " " not in row[0] and table.delimiter in table.file.text.split("\n", line)[line - 1]:
+            raise table.file.error(
+                f"{quoted(row[0])} has a blank for its value. Fill it in, or remove the line.", line
+            )
+
+
+def _refuse_second_word(table: Table, at: int) -> None:
+    """In one column, `err` under `value` is a bad reading as likely as a header under a title."""
+    above, line = " ".join(table.rows[at - 1]), table.lines[at]
+    if " " not in above and line - table.lines[at - 1] == 1:
+        raise table.file.error(
+            f"{quoted(' '.join(table.rows[at]))} is not a number. Correct it, or if it is a "
+            "header, remove the title above it.",
+            line,
+        )

@@ -1,0 +1,260 @@
+"""Tables of values: which column holds the names, and which the readings."""
+
+import bisect
+import re
+from collections.abc import Sequence
+from fractions import Fraction
+from itertools import pairwise
+
+from ...errors.wording import listed, quoted
+from ...protocols.inputs import Numbers
+from ..text.files import CODE_PAGES, File
+from ..text.numbers import NumberError, collect, looks_missing, looks_numeric, parse_number
+from ..text.table import Table, describe_columns, is_spoilt, leaving_out, read_table
+from ..text.times import join_date_and_clock
+from . import layouts
+from .headers import LEADING_NUMBER, heads_index, heads_names, take_header
+from .logs import last_readings
+
+
+def read_value_table(
+    file: File, columns: Sequence[str], nodes: Sequence[str] | None, *, only_rows: bool = False
+) -> tuple[Numbers, list[str] | None]:
+    """With `only_rows`, every row is a node."""
+    table = read_table(file)
+    if file.guessed_encoding and nodes:
+        table = _in_matching_code_page(file, set(nodes)) or table
+    _restore_commented_rows(table, nodes)
+    file.form = "a table of values"
+    _join_dates_under_one_heading(table)
+    header = take_header(table, nodes)
+    is_recast, wanted = False, file.reading.name_column
+    if file.reading.where and not only_rows:
+        _keep_rows(table, header, *file.reading.where)
+    layouts.drop_totals(table, nodes)
+    if not only_rows:
+        is_recast, header = _as_plain_table(table, header, nodes, columns)
+    known = set(nodes or map(str, range(len(table.rows))))
+    if not (is_recast or wanted):
+        _join_decimal_commas(table, header, known, columns)
+    width = max(len(header or ()), max(map(len, table.rows)))
+    for row, line in zip(table.rows, table.lines):
+        if header and len(row) > len(header):
+            raise file.error(
+                f"it has {len(row)} cells, but the header has {len(header)}. Give all vectors the "
+                "same length, and put quotes around a cell that holds the separator.",
+                line,
+            )
+        row += [""] * (width - len(row))
+
+    if is_recast:  # it has kept just the columns that were asked for, as its last ones
+        picked = list(range(width - len(columns), width))
+    else:
+        picked = [table.find_column(header, column, "--column") for column in columns]
+    if wanted and not is_recast:
+        name_column = table.find_column(header, wanted, "--name-column")
+    else:
+        name_column = _name_column(table, header, known, picked, must_differ=only_rows)
+    if not picked:
+        used = (i for i in range(width) if (header and header[i]) or any(r[i] for r in table.rows))
+        picked = [i for i in used if i != name_column]
+        if header and heads_index(header[0]) and all(row[0].isdecimal() for row in table.rows):
+            picked = [i for i in picked if i]
+        notes = [i for i in picked if _holds_words(table, i)]
+        if header and 0 < len(notes) < len(picked):
+            file.notice(f"left out {listed([header[i] for i in notes])}, which holds no numbers.")
+            picked = [i for i in picked if i not in notes]
+        if len(picked) == len(nodes or ()) != len(table.rows) and not only_rows and width > 2:
+            raise file.error(
+                f"it has {len(table.rows):,} rows and {len(picked):,} columns of numbers, for "
+                f"{len(picked):,} nodes. If it is a log with a column for each sensor, name its "
+                "column of times or row numbers with --time-column."
+            )
+        if len(picked) > 1 and not only_rows:
+            labels = [header[i] if header else str(i + 1) for i in picked]
+            file.notice(f"columns {listed(labels)} read as a vector; --column picks among them.")
+    if not picked:
+        raise file.error("it has names but no values.", table.lines[0])
+    names = None if name_column is None else _names(table, name_column)
+    if not is_recast:
+        file.form += f", with the values in {describe_columns(header, *picked)}"
+        if name_column is None:
+            _refuse_gaps(table, len(table.rows) if file.reading.where else len(nodes or ()))
+        else:
+            file.form += f" and the names in {describe_columns(header, name_column)}"
+        file.form += leaving_out(header, width, *picked, name_column)
+    return _numbers(table, header, picked), names
+
+
+def _keep_rows(table: Table, header: list[str] | None, column: str, text: str) -> None:
+    cells = table.column(table.find_column(header, column, "--where"))
+    if not (kept := [at for at, cell in enumerate(cells) if cell == text]):
+        held = listed([*dict.fromkeys(cells)])
+        raise table.file.error(f"no row has {quoted(text)} for --where. That column holds {held}.")
+    table.file.notice(f"kept the {len(kept):,} of {len(cells):,} rows that --where picks.")
+    table.rows[:], table.lines[:] = [table.rows[i] for i in kept], [table.lines[i] for i in kept]
+
+
+def _as_plain_table(
+    table: Table, header: list[str] | None, nodes: Sequence[str] | None, columns: Sequence[str]
+) -> tuple[bool, list[str] | None]:
+    """Whether its layout has changed, and its header."""
+    header = header or layouts.take_numeric_header(table, nodes, columns)
+    recast = last_readings(table, header, nodes, columns)
+    if not (recast or columns):
+        recast = layouts.stand_one_row_up(table, header, nodes)
+    if not recast:
+        layouts.drop_sum(table, header, nodes, columns)
+    return bool(recast), recast or header
+
+
+def _join_dates_under_one_heading(table: Table) -> None:
+    """Splitting at spaces has made two cells of a date and its clock."""
+    if table.delimiter is None and len(table.rows[0]) != len(table.rows[-1]):
+        for row in table.rows:
+            join_date_and_clock(row)
+
+
+def _in_matching_code_page(file: File, nodes: set[str]) -> Table | None:
+    """The table in the first code page that makes it hold the graph's names, if there is one."""
+    for page in CODE_PAGES:
+        if file.recode(page):
+            table = read_table(file)
+            if nodes <= {cell for row in table.rows for cell in row}:
+                if page != CODE_PAGES[0]:
+                    file.remarks.pop(0)
+                    file.notice(f"not UTF-8; read as {page}, in which it has the graph's names.")
+                return table
+    return None
+
+
+def _restore_commented_rows(table: Table, nodes: Sequence[str] | None) -> None:
+    """A node may be called #1, and then its line is not a comment."""
+    known = set(nodes or ()) if table.comments else ()
+    for line, cells in table.comments.items():
+        if cells[0].strip() in known:
+            at = bisect.bisect(table.lines, line)
+            table.rows.insert(at, [cell.strip() for cell in cells])
+            table.lines.insert(at, line)
+
+
+def _join_decimal_commas(
+    table: Table, header: list[str] | None, known: set[str], columns: Sequence[str]
+) -> None:
+    """One column of numbers with decimal commas looks just like two columns of whole numbers."""
+    rows = table.rows
+    whole = all(
+        re.fullmatch(r"[-+−]?[0-9]+(,[0-9]+([eE][-+]?[0-9]+)?)?", ",".join(row)) for row in rows
+    )
+    if table.delimiter != "," or not whole or (header and len(header) > 1):
+        if header and len(header) == 1 and table.delimiter == ",":
+            header.append("value")
+        return
+    firsts = [row[0] for row in rows]
+    if not header and (len(known.intersection(firsts)) * 2 > len(rows) or columns):
+        return
+    if header or any(len(row) == 1 or re.match("0[0-9]", row[1]) for row in rows):
+        table.rows[:] = [[",".join(row)] for row in rows]
+        table.file.notice("read as one column with decimal commas.")
+    else:
+        raise table.file.error(
+            f"{quoted(','.join(rows[0]))} could be a decimal number, a vector, or a name that the "
+            "graph does not have and its value. Add a header line that names the columns.",
+            table.lines[0],
+        )
+
+
+def _name_column(
+    table: Table, header: list[str] | None, known: set[str], picked: list[int], *, must_differ: bool
+) -> int | None:
+    rows = table.rows
+    if len(rows[0]) == 1:
+        return None
+    free = [i for i in range(min(len(rows[0]), 20)) if i not in picked]
+    if not free:
+        return None
+    labelled = [i for i in free if header and heads_names(header[i])]
+    index = [0] if header and free[0] == 0 and heads_index(header[0]) else []
+    worded = [i for i in free if not any(looks_numeric(row[i]) for row in rows)]
+    worded = [i for i in worded if any(not looks_missing(row[i]) for row in rows)]
+    unique = [i for i in worded if len(set(table.column(i))) == len(rows)]
+    if must_differ and unique:  # nothing but a name is needed of such a column
+        labelled, worded = [i for i in labelled if len(set(table.column(i))) == len(rows)], unique
+    likely = labelled + worded + index
+    # Row numbers always look like generated names, so they count only when nothing else is a name.
+    for column in (labelled + worded) or free[:1]:
+        if 2 * len(known.intersection(row[column] for row in rows)) > len(rows):
+            if header and column not in likely:
+                table.file.notice(f"column {quoted(header[column])} read as the nodes' names.")
+            return column
+    if likely:
+        # Of `country, city`, the one that never repeats; but a `name` that repeats is an error.
+        return (labelled or unique or likely)[0]
+    cells = [row[0] for row in rows]
+    counting = cells == [str(i + 1) for i in range(len(rows))] and len(rows) > 2
+    mixed = not all(looks_numeric(cell) or looks_missing(cell) for cell in cells)
+    return 0 if 0 in free and (counting or mixed) else None
+
+
+def _holds_words(table: Table, column: int) -> bool:
+    cells = [row[column] for row in table.rows]
+    return not any(map(LEADING_NUMBER.match, cells)) and not all(map(looks_missing, cells))
+
+
+def _names(table: Table, column: int) -> list[str]:
+    seen: dict[str, int] = {}
+    for row, line in zip(table.rows, table.lines):
+        name = row[column]
+        if not name:
+            raise table.file.error("the name is blank. Fill it in, or remove the line.", line)
+        if seen.setdefault(name, line) != line:
+            raise table.file.error(
+                f"node {quoted(name)} is given twice, first on line {seen[name]}. Keep one, or "
+                "give --name-column.",
+                line,
+            )
+    return list(seen)
+
+
+def _refuse_gaps(table: Table, nodes: int) -> None:
+    """Where only the order names a node, an empty line may be a blank reading."""
+    lines = table.lines
+    for line, cells in table.comments.items() if len(lines) != nodes else ():
+        # A ruler stands beside other comments.
+        is_alone = table.comments.keys().isdisjoint((line - 1, line + 1))
+        if is_alone and is_spoilt("".join(cells).strip()) and lines[0] - 1 <= line <= lines[-1] + 1:
+            raise table.file.error(
+                "a spreadsheet saves #### for a cell that is too narrow. Widen the column and save "
+                "it again, or if this is a comment, remove it.",
+                line,
+            )
+    steps = [
+        (before + 1, any(line not in table.comments for line in range(before + 1, after)))
+        for before, after in pairwise(lines)
+    ]
+    gaps = [line for line, empty in steps if empty]
+    double_spaced = len(gaps) == len(steps) > 1
+    if gaps and len(lines) != nodes and not double_spaced:
+        raise table.file.error(
+            "this blank line may be a missing reading. Fill it in or remove it, or give the "
+            "number of values with --nodes.",
+            gaps[0],
+        )
+
+
+def _numbers(table: Table, header: list[str] | None, picked: list[int]) -> Numbers:
+    mark = table.decimal_mark(row[i] for row in table.rows for i in picked)
+    numbers: list[float | Fraction] = []
+    for row, line in zip(table.rows, table.lines):
+        for i in picked:
+            try:
+                numbers.append(parse_number(row[i], mark))
+            except NumberError as error:
+                if len(picked) == 1:
+                    raise table.file.error(str(error), line) from None
+                raise table.file.error(
+                    f"in column {quoted(header[i]) if header else i + 1}, {error} All vectors must "
+                    "have the same length; --column picks the columns to average.",
+                    line,
+                ) from None
+    return collect(numbers, len(table.rows), () if len(picked) == 1 else (len(picked),))

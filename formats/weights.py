@@ -1,0 +1,57 @@
+"""`--weights FILE`: a doubly stochastic matrix."""
+
+from collections.abc import Sequence
+from decimal import Decimal
+
+from ..errors import InputError
+from ..errors.wording import listed, quoted
+from ..topology.names import natural_order
+from ..topology.rounding import MAX_DECIMALS, problem_of, repaired
+from ..topology.weights import MAX_DENOMINATOR, Matrix
+from .catalog import read_matrix
+from .graphs.matrices import Entries
+from .text.files import File
+from .text.numbers import NumberError, exact_number
+
+
+def read_weights(file: File, names: Sequence[str] | None) -> tuple[list[str], Matrix]:
+    """Rows are in node order, unless the file names them. Without `names`, the file sets them."""
+    entries = read_matrix(file)
+    labels = entries.labels()
+    if names is None:
+        names = natural_order(labels)
+    if entries.size != len(names):
+        raise file.error(f"the matrix has {entries.size} rows, but there are {len(names)} nodes.")
+    index = {name: i for i, name in enumerate(names)}
+    if entries.names and (strange := [name for name in labels if name not in index]):
+        raise file.error(f"the graph has no node {listed(strange)}. Use the graph's names.")
+    place = [index[name] for name in labels] if entries.names else range(len(names))
+    try:
+        cells = {
+            (place[i], place[j]): exact_number(text, entries.mark)
+            for (i, j), text in entries.cells.items()
+        }
+    except NumberError as error:
+        raise file.error(str(error)) from None
+
+    problem = problem_of(cells, names)
+    if problem or max(weight.denominator for weight in cells.values()) > MAX_DENOMINATOR:
+        cells = repaired(cells, names, _decimals(entries))
+        if cells is None:
+            raise InputError(
+                f"{file.path} breaks Assumption 1: {problem or 'its fractions are too long'}. The "
+                "matrix must be doubly stochastic with a positive diagonal; 1/3 may be written so."
+            )
+        file.notice("rounded decimals read as the nearby exact weights that add up to 1.")
+    (i, j), first = min(cells.items())
+    file.account(f"the first weight is {first}, from node {quoted(names[i])} to {quoted(names[j])}")
+    return list(names), Matrix(len(names), {(i, j): a for (i, j), a in cells.items() if i != j})
+
+
+def _decimals(entries: Entries) -> int:
+    """How many decimals the file was saved with, taking its largest entries' word for it."""
+    texts = {text.replace(",", ".") for text in entries.cells.values() if "/" not in text}
+    numbers = [Decimal(text).normalize() for text in texts if text.replace(".", "")[:1].isdigit()]
+    digits = max((len(number.as_tuple().digits) for number in numbers), default=0)
+    decimals = max((-int(number.as_tuple().exponent) for number in numbers), default=0)
+    return min(digits if digits >= 3 else decimals, decimals, MAX_DECIMALS)
