@@ -162,7 +162,7 @@ def test_formats_that_count_from_one_keep_a_node_without_links(content, write):
 def test_columns_are_named_in_the_account_and_can_be_chosen(write):
     path = write("id,left,right\n1,a,b\n2,b,c\n3,d,e\n4,e,f\n")
     found = check(topology=path, link_columns="left,right")
-    account = "with the ends in columns 'left', 'right', leaving out column 'id'; the first link is 'a' to 'b'"
+    account = "columns 'left', 'right', leaving out column 'id'; the first link is 'a' to 'b'"
     assert account in found.notices[-1] and account in found.problem
     assert read(topology=path) == read(topology=path, link_columns=["2", 3])
     assert check(topology=write("x y\na b\nb c"), topology_format="edges").components == 2
