@@ -121,7 +121,9 @@ class Post:
             lines.prefer(route) if route in lines.peers else lines.ask_who(route)
 
     def flow(self, peer: int) -> Flow:
-        return self._board.flow(self._lines.routes.get(peer, ()))
+        """Only the route in use counts as waiting. What waits on a dead one stays for ever."""
+        routes = self._lines.routes.get(peer, [])
+        return self._board.flow(routes[:-1])._replace(waiting=0).plus(self._board.flow(routes[-1:]))
 
     def tidy(self, links: Mapping[int, Link], now: float) -> dict[Address, float]:
         """Close what is no longer needed. Returns who turns the handshake down, and since when."""
