@@ -259,11 +259,14 @@ def send_to(router: Socket, route: bytes, data: Bytes) -> bool:
     """False if the route's connection is gone, or so clogged that it is as good as gone."""
     try:
         _send_frame(router, route, _NOBLOCK | _MORE)
+        if len(data) < _ZERO_COPY_BYTES:
+            _send_frame(router, data, _NOBLOCK)
+        else:
+            send(router, data)
     except zmq.ZMQError as error:
         if error.errno not in (zmq.EHOSTUNREACH, zmq.EAGAIN):
             raise
         return False
-    send(router, data)
     return True
 
 

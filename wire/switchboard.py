@@ -6,6 +6,7 @@ A *route* stands for a connection. That of a call stays the same when ZeroMQ rec
 import itertools
 import math
 from collections.abc import Callable, Collection, Iterable
+from functools import partial
 from typing import Protocol
 
 import zmq
@@ -70,6 +71,7 @@ class Switchboard:
         self.socket.set(zmq.LINGER, 0)  # for a call that is hung up
         self.socket.set(zmq.RECONNECT_IVL_MAX, _RECONNECT_MS)
         door.serve(self.socket)
+        self.send = partial(sockets.send_to, self.socket)
         self.alarm = Alarm(opened, self.socket)
         self._calls: dict[Address, bytes] = {}
         self._callees: dict[bytes, Address] = {}
@@ -93,9 +95,6 @@ class Switchboard:
             self._gauges.pop(route, None)
             self.watch.update().forget(target)
             self._sockets.disconnect(self.socket, target)
-
-    def send(self, route: bytes, data: Bytes) -> bool:
-        return sockets.send_to(self.socket, route, data)
 
     def receiver(self, short: bool, seconds: float) -> Callable[[], Arrival | None]:
         socket, gauges, receive = self.socket, self._gauges, self.socket.recv
