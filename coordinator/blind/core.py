@@ -1,6 +1,7 @@
-"""The blind coordinator's decisions, as a plain object: who comes, who goes, and who is lost.
+"""The blind coordinator's decisions, as a plain object: who has gone, and who is lost.
 
-It hears heartbeats and counts, and never a value. What a change means for the calls is in `Epochs`.
+It hears heartbeats and counts, and never a value. Who may come is in `Admission`, and what a change
+means for the calls is in `Epochs`.
 """
 
 import enum
@@ -16,12 +17,13 @@ from ...wire.codec import PeerError
 from ..journal import Journal
 from ..membership import Farewell, Loss, Membership
 from ..roster import Member, Presence
-from .epochs import SEARCHING, Epochs
+from .admission import Admission
+from .epochs import Epochs
 from .lateness import Patience, late, waited_call
 from .leavers import Leaver, Leavers
 from .overview import overview
 from .pace import Pace
-from .states import Blocked, Gathering, Searching, Serving, TooFew
+from .states import Blocked, Gathering, Serving, TooFew
 
 FINISHED = Verdict("finished")
 
@@ -50,7 +52,7 @@ class BlindCoordinator:
         job: str = "",
     ) -> None:
         """A `hosted` coordinator stays when all have left, until its host calls `end`."""
-        self.plan, self._hosted, self._job, options = plan, hosted, job, plan.options
+        self.plan, self._hosted, options = plan, hosted, plan.options
         self.verdict: Verdict | None = None
         self._journal = Journal(lambda: (self.membership.now - now, self.calls))
         terms = options.timeout, join_timeout, options.cluster
@@ -64,7 +66,7 @@ class BlindCoordinator:
         self._checked_at, self._setbacks = now, 0
         self._told: TooFew | None = None
         self.pace = Pace()
-        self._is_orphan, self._processes = False, set[int]()  # those of a launcher's job
+        self._admission = Admission(plan, membership, self._epochs, self._leavers, job)
         self.hidden: Container[str] = ()  # addresses that the server has tried and never reached
 
     @property
@@ -121,7 +123,8 @@ class BlindCoordinator:
         if member and isinstance(message, m.Status | m.Leave):
             self.pace.hear(member.name, message.effort)
         if isinstance(message, m.Hello):
-            self._hello(route, message)
+            farewell = self._life if isinstance(self._life, Farewell) else None
+            self._admission.hear(route, message, farewell)
         elif member is None:
             return
         elif self.verdict:
@@ -166,7 +169,7 @@ class BlindCoordinator:
         """The rank that started it has ended. New processes are the next attempt's, and must wait
         for their own coordinator.
         """
-        self._is_orphan = True
+        self._admission.is_orphan = True
         if not self.roster.members:
             self.end(FINISHED)
 
@@ -195,75 +198,6 @@ class BlindCoordinator:
         ):
             if not self.verdict:
                 check()
-
-    # Joining.
-
-    def _hello(self, route: bytes, hello: m.Hello) -> None:
-        membership, epochs, history = self.membership, self._epochs, self._history
-        if membership.is_foreign(route, hello):
-            return
-        if self._is_orphan and hello.process not in self._processes:
-            return
-        if self._job:
-            self._processes.add(hello.process)
-        if isinstance(self._life, Farewell):
-            membership.post(route, self._life.message)
-        elif hello.job not in ("", self._job):
-            text = "Another job uses this port. Set CONSENSUS_PORT to a free one."
-            membership.refuse(route, text)
-        elif hello.protocol_digest:
-            membership.refuse(route, "A blind cluster has no protocol. Leave out --protocol.")
-        elif not (hello.token in history.heirs or history.is_newer(hello) or epochs.is_in_touch()):
-            if is_searching := isinstance(epochs.state, Searching):
-                history.keep_out(hello.token)
-            membership.post(route, m.Notice(text=SEARCHING) if is_searching else m.Beat())
-        elif self._is_early(hello):
-            membership.post(route, m.Beat())
-        else:
-            self._admit(route, hello)
-
-    def _is_early(self, hello: m.Hello) -> bool:
-        """Whether its program has left a loop of `steps` and is back before the others have left.
-
-        It would be taken for a node that was restarted, and skip its next loop.
-        """
-        if not self._history.is_finished or self.roster.knows(hello) or hello.done >= 0:
-            return False
-        heirs, is_back = self._epochs.heirs(), hello.process in self._history.finishers
-        return is_back and bool(heirs) and not any(self._waits_past_end(one) for one in heirs)
-
-    def _waits_past_end(self, member: Member) -> bool:
-        status = member.status
-        return status.waited_seconds > 0 and status.round + status.progress.shift >= self.calls
-
-    def _admit(self, route: bytes, hello: m.Hello) -> None:
-        membership, epochs = self.membership, self._epochs
-        arrival = membership.admit(route, hello, may_move=self.is_gathering)
-        if arrival is None:
-            return
-        member, former = arrival.member, arrival.former
-        if self._history.epoch and not self.is_gathering and arrival.how:
-            self._journal.add(f"Node {member.name} {arrival.how}.")
-        if former and former.token != member.token:
-            epochs.forget(former, has_ended=former.presence is Presence.CLOSED)
-        self._leavers.pop(member.name, None)
-        if len(self.roster.members) + len(membership.departures) > self.roster.places:
-            membership.forget(next(iter(membership.departures)))
-            member.succeed()  # it has that node's place
-        welcome = m.Welcome(
-            name=member.name,
-            q=self.plan.q,
-            max_level=0,
-            timeout_seconds=membership.timeout,
-            beat_seconds=membership.beat_seconds,
-            nodes=self.plan.start.n,
-            blind=True,
-            bits=self.plan.options.bits or 0,
-        )
-        membership.post(route, welcome)
-        if self._history.is_newer(hello):
-            self._history.adopt(hello)
-        epochs.halt(member)
 
     # Going.
 
