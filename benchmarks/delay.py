@@ -8,11 +8,13 @@ import contextlib
 import fcntl
 import os
 import queue
+import secrets
 import select
 import struct
 import tempfile
 import threading
 import time
+from collections.abc import Iterator
 
 from support.hosts import ip
 from support.processes import Fleet
@@ -25,31 +27,33 @@ _TUNSETIFF, _TUN_WITHOUT_HEADER = 0x400454CA, 0x1001
 
 def make_host(stack: contextlib.ExitStack, number: int) -> tuple[str, int]:
     """A namespace at 10.77.0.number, and the descriptor that its packets come out of."""
-    name = f"qc{os.getpid()}-{number}"
+    name = f"qc{secrets.token_hex(4)}-{number}"
     device = os.open("/dev/net/tun", os.O_RDWR)
     fcntl.ioctl(device, _TUNSETIFF, struct.pack("16sH", name.encode(), _TUN_WITHOUT_HEADER))
     ip("netns", "add", name)
     stack.callback(ip, "netns", "delete", name)
     ip("link", "set", name, "netns", name)
     ip("-n", name, "address", "add", f"10.77.0.{number}/24", "dev", name)
-    ip("-n", name, "link", "set", name, "up")
+    for link in (name, "lo"):
+        ip("-n", name, "link", "set", link, "up")
     return name, device
 
 
-def carry(devices: dict[int, int]) -> None:
+def carry(devices: dict[int, int], delay: float) -> None:
     in_flight: queue.SimpleQueue[tuple[float, bytes]] = queue.SimpleQueue()
 
     def take() -> None:
         with contextlib.suppress(OSError):
             while True:
                 for device in select.select(devices.values(), [], [])[0]:
-                    in_flight.put((time.monotonic() + DELAY_SECONDS, os.read(device, 2**16)))
+                    in_flight.put((time.monotonic() + delay, os.read(device, 2**16)))
 
     def give() -> None:
         with contextlib.suppress(OSError):
             while True:
                 due, packet = in_flight.get()
-                time.sleep(max(0, due - time.monotonic()))
+                if (seconds := due - time.monotonic()) > 0:  # even a sleep of 0 takes 50 µs
+                    time.sleep(seconds)
                 if packet[0] >> 4 == 4 and packet[19] in devices:  # IPv4, by the last address byte
                     os.write(devices[packet[19]], packet)
 
@@ -57,9 +61,17 @@ def carry(devices: dict[int, int]) -> None:
         threading.Thread(target=work, daemon=True).start()
 
 
-def rate(fleet: Fleet, hosts: list[str], **options: object) -> float:
+@contextlib.contextmanager
+def far_hosts(count: int, delay: float) -> Iterator[list[tuple[str, ...]]]:
+    """For each host, the words that run a command on it."""
+    with contextlib.ExitStack() as stack:
+        made = {number: make_host(stack, number) for number in range(1, count + 1)}
+        carry({number: device for number, (_, device) in made.items()}, delay)
+        yield [("ip", "netns", "exec", name) for name, _ in made.values()]
+
+
+def rate(fleet: Fleet, inside: list[tuple[str, ...]], **options: object) -> float:
     shared = {"secret_file": "secret", "json": True}
-    inside = [("ip", "netns", "exec", host) for host in hosts]
     options |= {"bind": "0.0.0.0:5555", "nodes": NODES, "max_rounds": 100}
     hub = fleet.start(*inside[0], "consensus-coordinator", **options, **shared, **ENDLESS)
     nodes = [
@@ -73,11 +85,9 @@ def rate(fleet: Fleet, hosts: list[str], **options: object) -> float:
 
 def main() -> None:
     with contextlib.ExitStack() as stack:
-        made = {number: make_host(stack, number) for number in range(1, NODES + 2)}
-        carry({number: device for number, (_, device) in made.items()})
+        hosts = stack.enter_context(far_hosts(NODES + 1, DELAY_SECONDS))
         fleet = stack.enter_context(Fleet(stack.enter_context(tempfile.TemporaryDirectory())))
         fleet.consensus("keygen", "secret").ends()
-        hosts = [name for name, _ in made.values()]
         cases = {
             "synchronous": {},
             "synchronous, --window 1": {"window": 1},

@@ -7,9 +7,12 @@ from support import surface
 from support.processes import ROOT
 
 
-@pytest.fixture(params=sorted(ROOT.glob("tests/stored/surface-*.json")), ids=lambda path: path.stem)
-def released(request):
-    return json.loads(request.param.read_text())
+def stored(part):
+    """The entries of every release."""
+    releases = [json.loads(path.read_text()) for path in ROOT.glob("tests/stored/surface-*.json")]
+    entries = [entry for release in releases for entry in release.get(part, {}).items()]
+    assert entries
+    return entries
 
 
 def breaks(old, new):
@@ -39,22 +42,27 @@ def test_breaks_are_recognised():
     ]
 
 
-def test_names_and_signatures(released):
-    now = surface.names()
-    assert not released["names"].keys() - now.keys()
-    for name, old in released["names"].items():
+@pytest.mark.parametrize(
+    "part", ["names", pytest.param("names that need torch", marks=pytest.mark.torch)]
+)
+def test_names_and_signatures(part):
+    if part != "names":
+        pytest.importorskip("torch")
+    now = surface.names(surface.PUBLIC if part == "names" else ["training"])
+    for name, old in stored(part):
+        assert name in now
         assert set(old.get("bases", ())) <= set(now[name].get("bases", ())), name
         if "signature" in old:
             assert not list(breaks(old["signature"], now[name]["signature"])), name
 
 
-def test_flags_and_their_variables(released):
+def test_flags_and_their_variables():
     now = surface.flags()
-    for command, flags in released["flags"].items():
+    for command, flags in stored("flags"):
         assert not set(flags) - set(now[command]), command
 
 
-def test_json_keys(released, fleet):
+def test_json_keys(fleet):
     now = surface.json_keys(fleet)
-    for command, keys in released["json"].items():
+    for command, keys in stored("json"):
         assert not set(keys) - set(now[command]), command

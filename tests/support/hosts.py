@@ -58,11 +58,15 @@ def readdress(place, old, new):
         ip("-n", place[-1], "address", verb, f"10.77.0.{k}/24", "dev", f"link{old}")
 
 
+def throttle(namespace, device, rate):
+    bucket = "root", "tbf", "rate", rate, "burst", "64kb", "latency", "50ms"
+    ip("netns", "exec", namespace, "tc", "qdisc", "add", "dev", device, *bucket)
+
+
 def limit(place, k, rate):
     """Both directions of the link of host k."""
-    for name, device in ((place[-1], f"link{k}"), (place[-1].split("-")[0] + "-0", f"port{k}")):
-        bucket = "root", "tbf", "rate", rate, "burst", "64kb", "latency", "50ms"
-        ip("netns", "exec", name, "tc", "qdisc", "add", "dev", device, *bucket)
+    throttle(place[-1], f"link{k}", rate)
+    throttle(place[-1].split("-")[0] + "-0", f"port{k}", rate)
 
 
 @contextlib.contextmanager

@@ -11,7 +11,7 @@ import tempfile
 
 import typer.main
 
-from .processes import Fleet
+from .processes import Fleet, wait_until
 
 PUBLIC = ("coordinator", "errors", "lab", "mesh", "node", "protocols")
 
@@ -32,10 +32,10 @@ def _members(kind):
     return sorted(name for name in names if name[0] != "_" or name in special)
 
 
-def names():
+def names(modules=PUBLIC):
     """Each public name, with its signature if it is a function, or its bases if a class."""
     found = {}
-    for module_name in PUBLIC:
+    for module_name in modules:
         module = importlib.import_module(f"qconsensus.{module_name}")
         for name in module.__all__:
             thing, path = getattr(module, name), f"{module_name}.{name}"
@@ -71,6 +71,32 @@ def _paths(value, prefix=""):
             yield from _paths(first, f"{prefix}{key}.")
 
 
+def _of_a_mesh(fleet):
+    first = fleet.mesh_node(value=1)
+    fleet.mesh_node(value=3, join=first.address)
+    wait_until(lambda: first.shows(nodes=2), "the mesh")
+    status = fleet.consensus("status", first.address, json=True, timeout=60).result()
+    return {"consensus-node --mesh": first.lines()[-1], "consensus status": status}
+
+
+def _of_a_blind_cluster(fleet):
+    hub = fleet.coordinator(blind=True, nodes=2)
+    fleet.node(hub, "stranger").ends(2)
+    nodes = [fleet.node(hub, value="-") for _ in range(2)]
+    for node in nodes:
+        node.stdin.write(b"1\n"), node.stdin.flush()
+    wait_until(nodes[0].lines, "a call")
+
+    def status():
+        found = fleet.consensus("status", hub.address, json=True, timeout=60).result()
+        return found["links"] and found
+
+    printed = {"consensus status, of a blind coordinator": wait_until(status, "a link")}
+    for node in nodes:
+        node.stdin.close()
+    return printed | {"consensus-coordinator --blind": hub.result()}
+
+
 def json_keys(fleet):
     coordinator = fleet.coordinator(nodes=1, out="record")
     fleet.node(coordinator, "stranger").ends(2)  # so that there is an event
@@ -83,6 +109,7 @@ def json_keys(fleet):
             for name in ("run", "simulate", "check")
         },
     }
+    printed |= _of_a_mesh(fleet) | _of_a_blind_cluster(fleet)
     claim = importlib.import_module("qconsensus.lab.paper.claims").Claim
     printed["consensus paper"] = {"claims": [{f.name: 0 for f in dataclasses.fields(claim)}]}
     return {name: sorted(_paths(value)) for name, value in printed.items()}
@@ -91,6 +118,7 @@ def json_keys(fleet):
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder, Fleet(folder) as fleet:
         parts = {"names": names(), "flags": flags(), "json": json_keys(fleet)}
+    parts["names that need torch"] = names(["training"])
     rows = {
         part: ",\n".join(f"  {json.dumps(k)}: {json.dumps(v)}" for k, v in found.items())
         for part, found in parts.items()
