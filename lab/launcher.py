@@ -100,12 +100,16 @@ class _Job:
         self._core, self._workers, self._env, self._terms = core, workers, env, terms
         self.done, self._restarts = Launch(), Counter[str]()
         self._stop_at = self._kill_at = math.inf
-        self._is_stopping = False
+        self._passed: set[int] = set()  # the signals that have told the workers to stop
         self._waiting, self._awaited_at = (0, list[str]()), math.inf
         self._pace_at, self._paced_calls = time.monotonic() + _PACE_SECONDS, 0
         core.membership.leave_ends_untold()
         for name in core.plan.start.names:
             self._start(name)
+
+    @property
+    def _is_stopping(self) -> bool:
+        return bool(self._passed)
 
     def say(self, text: str) -> None:
         self._workers.output.end_bar()
@@ -123,6 +127,9 @@ class _Job:
             self._stop(number)
         elif number == signal.SIGINT:
             self.done.is_interrupted, self._kill_at = True, 0.0
+        elif number not in self._passed:  # a repeat would disturb a worker that is saving
+            self._passed.add(number)
+            self._workers.signal(number, stops=True)
 
     def is_over(self) -> bool:
         core, workers, now = self._core, self._workers, time.monotonic()
@@ -144,7 +151,8 @@ class _Job:
         self._workers.start(name, self._env | own)
 
     def _stop(self, number: int) -> None:
-        self._is_stopping, self._kill_at = True, time.monotonic() + self._terms.grace
+        self._passed.add(number)
+        self._kill_at = time.monotonic() + self._terms.grace
         self._workers.signal(number, stops=True)
 
     def _note_end(self, name: str, status: int) -> None:
@@ -160,6 +168,8 @@ class _Job:
                 self.say(f"Node {name} {how}.")
             if status and terms.is_fatal(name):
                 self._stop(signal.SIGTERM)
+        elif self.done.is_interrupted and status and not {-status, status - 128} & self._passed:
+            self.say(f"Node {name} {how} while the job was stopping.")
         self._core.died(name, how)
 
     def _comment(self, now: float) -> None:

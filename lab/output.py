@@ -24,7 +24,7 @@ class Output:
         pending, size, held, is_bar = list[str](), 0, list[str](), False
         with source:
             while True:
-                if held and not select.select([source], [], [], _PAUSE_SECONDS)[0]:
+                if held and _is_quiet(source, _PAUSE_SECONDS):
                     held = self._write(sink, mark, held)
                 chunk = os.read(source.fileno(), 2**16)
                 *ended, rest = decode(chunk, not chunk).split("\n")
@@ -40,7 +40,8 @@ class Output:
                     held = self._write(sink, mark, held)
                 if not chunk:
                     return
-                if not held and (is_bar or (rest.endswith("\r") and self._is_alone(source))):
+                # A line feed may be about to follow a carriage return.
+                if not held and (is_bar or (rest.endswith("\r") and _is_quiet(source, 0.01))):
                     line = "".join(pending)
                     pending = ["\r", _last_drawn(line), "\r" * line.endswith("\r")]
                     size, is_bar = len(pending[1]), True
@@ -50,11 +51,6 @@ class Output:
         """Before others write."""
         with self._lock, contextlib.suppress(OSError, ValueError):
             self._end_bar(None)
-
-    @staticmethod
-    def _is_alone(source: IO[bytes]) -> bool:
-        """Whether no line feed follows a carriage return."""
-        return not select.select([source], [], [], 0.01)[0]
 
     def _write(self, sink: TextIO, mark: str, lines: list[str], bar: str = "") -> list[str]:
         # If our reader has gone, the worker must still not block on a full pipe.
@@ -73,6 +69,11 @@ class Output:
             sink.write("\r\x1b[K" if sink.isatty() else "\r" if is_replaced else "\n")
             sink.flush()
             self._bar = None
+
+
+def _is_quiet(source: IO[bytes], seconds: float) -> bool:
+    (poll := select.poll()).register(source, select.POLLIN)
+    return not poll.poll(1000 * seconds)
 
 
 def _last_drawn(line: str) -> str:

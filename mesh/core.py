@@ -19,7 +19,7 @@ from .facts import Facts, facts_of
 from .link import BEAT_SECONDS
 from .overlay import Identity, Letter, Overlay, log
 from .readings import Reading, describe_form
-from .sensor import Sensor
+from .sensor import Sensor, firm_form
 from .summary import check, leading
 from .tree import Sum, Tree
 
@@ -189,8 +189,7 @@ class Core:
         if self._sum.is_whole or self._sum.nodes >= wanted or self._shown.nodes == 1:
             self._shown, self._partial_since = self._sum, now
         if self.sensor.fixed_form is None:
-            lead = leading(self._sum.summary)
-            overlay.form = lead.form if lead else None
+            overlay.form = firm_form(self._sum.summary)
         if self._sum.is_whole:
             self._check_fit()
 

@@ -132,6 +132,8 @@ class Post:
             self._look_around(links, now)
         refusing: dict[Address, float] = {}
         for target, call in list(self._calls.items()):
+            if self._calls.get(target) is not call:  # it has made room for another
+                continue
             age, peer = now - call.opened_at, self._lines.peers.get(call.route, call.peer)
             if not self._board.is_turned_away(call.route):
                 call.unrefused_at = now

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from ..errors import InputError
 from ..errors.log import warn_user
 from ..errors.wording import quoted
-from ..formats.values.one_value import describe_shape, node_value
+from ..formats.values.one_value import describe_shape, is_masked, node_value
 from ..protocols.inputs import Numbers
 from ..values.containers import container_of, is_from
 from ..values.walk import Value
@@ -69,7 +69,7 @@ def _numbers(value: Any, origin: str) -> Numbers:
 
 def _number(field: Any) -> float | Fraction | None:
     if getattr(field, "ndim", None) == 0:  # a scalar of numpy or torch
-        field = field.item()
+        field = None if is_masked(field) and field.mask else field.item()
     if isinstance(field, bool) or not isinstance(field, numbers.Real | Decimal):
         return None
     if isinstance(field, numbers.Rational):

@@ -16,6 +16,12 @@ from .summary import leading, summary_of
 _FIRST, _REPEATED, _FIXED = range(3)
 
 
+def firm_form(mesh: Summary) -> Form | None:
+    """The mesh's form, unless only single lines vouch for it."""
+    lead = leading(mesh)
+    return lead.form if lead and lead.firmness > _FIRST else None
+
+
 class Sensor:
     def __init__(
         self, name: str, q: int, stale: float | None, notice: Callable[[str], None]
@@ -44,7 +50,7 @@ class Sensor:
         if wanted is None and (lead := leading(mesh)):
             is_own = lead.readings == 1 and bool(self.summary) and self.summary[0].form == lead.form
             holder = "this node" if is_own else "the mesh"
-            wanted = None if is_own and is_repeated else lead.form
+            wanted = None if is_repeated and (is_own or lead.firmness == _FIRST) else lead.form
         if wanted not in (None, reading.form):
             raise InputError(
                 f"{origin} is {describe_form(reading.form)}, but {holder} holds "

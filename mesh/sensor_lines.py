@@ -21,7 +21,7 @@ class NoSuchFields(InputError):
 
 def sensor_value(text: str, fields: Sequence[str], origin: str) -> str | dict[str, Any] | None:
     """Text is left for `node_value`. Each of the `fields` is a PATH, or NAME=PATH."""
-    if text.strip('"').lower() in _NO_READING:
+    if _is_absence(text.strip('"')):
         return None
     if not text.startswith("{"):
         if fields:
@@ -32,6 +32,9 @@ def sensor_value(text: str, fields: Sequence[str], origin: str) -> str | dict[st
     except (ValueError, RecursionError) as error:
         raise InputError(f"{origin} is not a whole JSON object: {str(error)[:100]}.") from None
     if not fields:
+        # A field of null or `unavailable` withdraws its number. Other text tells of an event.
+        if not any(type(one) in (int, float) or _is_absence(one) for one in found.values()):
+            raise NoSuchFields(f"{origin} has no number of its own. Pick nested ones with --field.")
         return found
     paths = {field.partition("=")[0]: field.partition("=")[2] or field for field in fields}
     picked = {name: one for name, path in paths.items() if (one := _at(found, path)) is not _ABSENT}
@@ -50,6 +53,10 @@ def comma_note(text: str, origin: str) -> str | None:
         f"{origin}, {text}, is read as the vector ({numbers}). If its comma is a decimal one, have "
         "the sensor print a point, as with LC_ALL=C."
     )
+
+
+def _is_absence(field: Any) -> bool:
+    return field is None or (isinstance(field, str) and field.lower() in _NO_READING)
 
 
 def _at(thing: Any, path: str) -> Any:

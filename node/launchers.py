@@ -31,7 +31,8 @@ _PORT_SECONDS = 10
 
 def locate(given: Settings, env: Mapping[str, str] = os.environ) -> Settings:
     """Fill in what the program left out. As rank 0, start the coordinator."""
-    launcher = launcher_of(env)
+    is_placed = env.get("CONSENSUS_COORDINATOR") and "CONSENSUS_NAME" in env
+    launcher = None if is_placed else launcher_of(env)
     rank = launcher and number(env, launcher.rank)
     settings = replace(
         given,

@@ -100,7 +100,9 @@ def _hydra_proxy(env: Env) -> str:
     """MPICH gives a job no id. But on one host, one process has made all ranks' PMI_FD."""
     with contextlib.suppress(OSError, KeyError, ValueError):
         if sys.platform == "linux":
-            with socket.socket(fileno=os.dup(int(env["PMI_FD"]))) as line:
+            is_blocking = os.get_blocking(descriptor := int(env["PMI_FD"]))
+            with socket.socket(fileno=os.dup(descriptor)) as line:
+                line.setblocking(is_blocking)  # a default timeout has just changed that
                 made_by = line.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)
                 return str(struct.unpack_from("i", made_by)[0])
     return ""

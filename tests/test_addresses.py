@@ -1,8 +1,14 @@
 """Nodes on two hosts find each other, whatever kind of address the coordinator has."""
 
+import contextlib
+
 import pytest
 from support.hosts import can_make_hosts, hosts
 from support.processes import wait_until
+
+from qconsensus.wire.address import Address
+from qconsensus.wire.door import Door
+from qconsensus.wire.sockets import Sockets
 
 
 @pytest.fixture(scope="module")
@@ -50,3 +56,11 @@ def test_a_mesh_whose_first_node_listens_everywhere(fleet, two_hosts, host):
     first = fleet.mesh_node(*two_hosts[0], bind="[::]:7001", value=1, insecure=True)
     fleet.mesh_node(*two_hosts[1], join=f"{host}:7001", value=2, insecure=True)
     wait_until(lambda: first.shows(value=1.5, nodes=2), "the mean")
+
+
+def test_a_door_that_advertises_a_name_stays_where_it_is():
+    with contextlib.closing(Sockets(None)) as opened:
+        door = Door(opened, None, Address("localhost", 0), [])
+        places = [door.face([]) or door.bound for _ in range(2)]
+        door.close()
+    assert places[0] == places[1]

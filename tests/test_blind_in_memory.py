@@ -5,16 +5,22 @@ To replay a failure: QCONSENSUS_SEEDS=123:124 pytest tests/test_blind_in_memory.
 
 import os
 import random
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from support.blind_world import BlindWorld, tiny_pieces, value_of
 
+from qconsensus.coordinator.blind import gates
+from qconsensus.coordinator.blind.blockages import Blockages
 from qconsensus.coordinator.blind.overview import overview
+from qconsensus.coordinator.blind.states import Serving
 from qconsensus.errors import InputError
 from qconsensus.plan.blind import blind_plan
 from qconsensus.plan.options import Options
+from qconsensus.topology.graph import Graph
 from qconsensus.wire import forwarding
+from qconsensus.wire import messages as m
 
 SEEDS = range(*map(int, os.environ.get("QCONSENSUS_SEEDS", "0:36").split(":")))
 TIMEOUT = 4
@@ -316,3 +322,30 @@ def test_without_forwarding_a_pair_with_no_way_is_named(open_ones, verb):
     assert world.time < 2 * TIMEOUT and not world.returned[1]
     for host in world.nodes.values():
         assert "cannot reach node" in str(host.error) and "--forward" in str(host.error)
+
+
+def test_a_node_that_waits_for_its_lineup_has_not_parted_from_one_at_a_gate():
+    held = m.Status(epoch=7, waited_seconds=1, progress=m.Progress(loop=1, stage="start"))
+    for epoch, right in ((0, None), (7, (["a"], ["b"]))):
+        inside = {"a": held, "b": m.Status(epoch=epoch, waited_seconds=1)}
+        assert gates.deadlock(inside, gates.Gate(), 7) == right
+
+
+def test_outages_far_apart_in_one_long_call_cost_no_member():
+    members = [
+        SimpleNamespace(name=str(k), token=k, hello=SimpleNamespace(address=f"h{k}:1"))
+        for k in range(2)
+    ]
+    blockages, serving = Blockages(60, 1, forwards=False), Serving(1, members, gates.Gate())
+
+    def check(now, silent):
+        blockages.lay(Graph.of_pairs(2, np.array([[0, 1]])), members, now)
+        for k, one in enumerate(members):
+            reach = m.Reach(epoch=1, reached=(1 - k,), unreached=(), forwarded=())
+            blockages.reach.hear(members, one, reach)
+            one.heard, one.steady_since = now, -100
+            one.status = m.Status(epoch=1, unheard_seconds=silent, missing=(1 - k,) * bool(silent))
+        return blockages.check(serving, now), next(blockages.reach.described(members))[2]
+
+    assert all(check(now, 20)[0].startswith("Trying") for now in (100, 200, 300))
+    assert check(301, 0)[1] == "down" and check(1000, 0)[1] == "direct"

@@ -1,5 +1,6 @@
 """Sensors that are absent, stale, absurd or torn, in the seeded world and as real processes."""
 
+import contextlib
 import json
 import shutil
 import socket
@@ -104,6 +105,35 @@ def test_a_torn_first_line_gives_way(torn_is_first):
                 assert "a vector of length 2" in str(error)
         world.run(TIMEOUT)
     assert whole.facts.nodes == 2 and torn.facts.value == [1013.5, 21, 40]
+
+
+def test_torn_first_lines_on_several_nodes_give_way():
+    world, hosts = world_of(None, None)
+    for host in hosts:
+        host.set(0.0)
+    world.run(1)
+    for host in hosts:
+        with contextlib.suppress(InputError):  # a single line could itself be the torn one
+            host.set([21.5, 40])
+        host.set([21.5, 40])
+        world.run(1)
+    assert all((host.facts.value, host.facts.nodes) == ([21.5, 40], 2) for host in hosts)
+
+
+def test_a_torn_first_line_turns_no_newcomer_away():
+    world, (torn,) = world_of(None)
+    torn.set(0.0)
+    world.run(1)
+    newcomer = world.start([1, 2], [torn.address])
+    world.run(3)
+    assert torn.facts.value == newcomer.facts.value == [1, 2]
+
+
+def test_an_event_is_no_withdrawal_and_a_masked_field_no_zero():
+    with raises(InputError, "no number"):
+        sensor_value('{"action": "single"}', (), "Line 1")
+    assert reading_of(sensor_value('{"t": "unavailable"}', (), "Line 1"), Q, "")[0] is None
+    assert reading_of({"t": np.ma.masked, "h": 1}, Q, "")[0].names == ("h",)
 
 
 def test_fixed_shapes_that_meet_through_a_watcher_are_never_mixed():

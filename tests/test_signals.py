@@ -82,6 +82,32 @@ def test_after_the_grace_they_are_killed_by_name(launch):
     assert "Killed nodes 0, 1" in job.ends(130).err
 
 
+def test_a_failure_while_saving_is_named_and_a_later_signal_passed_on(launch):
+    body = """
+signal.signal(signal.SIGTERM, lambda *_: print("told"))
+signal.signal(signal.SIGHUP, lambda *_: sys.exit(3 * int(os.environ["CONSENSUS_NAME"])))
+print("started"), time.sleep(600)
+"""
+    job = launch(body, flags=("--grace", 600))
+    job.terminate()
+    wait_until(lambda: job.out.count("told") == 2, "both")
+    job.send_signal(signal.SIGHUP)
+    assert re.findall(r"Node (.) .*3 while the job was stopping", job.ends(130).err) == ["1"]
+
+
+def test_a_fork_leaves_the_programs_own_sockets_blocking(fleet):
+    program = """
+import os, socket
+from qconsensus.mesh import Mesh
+own, _ = socket.socketpair()
+socket.setdefaulttimeout(30)
+with Mesh(1.0):
+    os.waitpid(os.fork() or os._exit(socket.getdefaulttimeout() != 30), 0)[1] and exit(1)
+assert os.get_blocking(own.fileno())
+"""
+    fleet.start("python", "-c", program).ends()
+
+
 def test_a_progress_bar_shows_and_a_long_line_stays_whole(launch, fleet):
     body = """
 from tqdm import tqdm

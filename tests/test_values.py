@@ -76,6 +76,30 @@ def test_long_integers_and_unequal_ones():
 
 
 @both_ways
+def test_labels_that_fit_no_64_bits(way):
+    far = pd.to_datetime(np.array(["9999-12-31", "2020-01-01"], "datetime64[s]"))
+
+    def work(node, i):
+        for labels in (far, [2**70, 1]):
+            series = pd.Series([1.0 + i, 10.0], labels)[:: 1 - 2 * i]
+            assert node.average(series).tolist() == [1.5, 10][:: 1 - 2 * i]
+
+    team(work, 2, **way)
+
+
+def test_integers_among_floats():
+    ids = np.arange(512)
+
+    def work(node, i):
+        table = pd.DataFrame({"id": ids, "loss": ids / 7 + i})
+        for value in (table, [[int(one), i / 3] for one in ids]):
+            assert (node.average(value, weight=(0.1, 0.7, 0.3)[i])[:, 0] == ids).all()
+            assert (node.mix(value)[:, 0] == ids).all()
+
+    team(work, 3)
+
+
+@both_ways
 def test_none_and_text_pass_where_all_agree(way):
     def work(node, i):
         value = {"loss": i, "phase": "train", "best": None, "tags": ["a", b"b"], "year": "2024"}

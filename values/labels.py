@@ -1,5 +1,6 @@
 """Puts a Series or DataFrame in the order of its labels, so that like meets like on all nodes."""
 
+import contextlib
 import hashlib
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -36,16 +37,18 @@ def in_label_order(
 
 def _order(index: Any) -> tuple[Array, str]:
     """Equal labels stay in their order."""
-    if index.dtype.kind in "mM" and hasattr(index, "asi8"):
-        keys, mark = index.as_unit("ns").asi8, index.dtype.kind
-    elif index.inferred_type in ("integer", "empty") and not index.hasnans:
-        keys, mark = index.to_numpy(np.int64), ""
-    else:
+    keys, mark = None, ""
+    with contextlib.suppress(OverflowError, ValueError):  # a label does not fit 64 bits
+        if index.dtype.kind in "mM" and hasattr(index, "asi8"):
+            keys, mark = index.as_unit("ns").asi8, index.dtype.kind
+        elif index.inferred_type in ("integer", "empty") and not index.hasnans:
+            keys = index.to_numpy(np.int64)
+    if keys is None:
         spelled = [spell_key(label) for label in index]
         if not all(one.removeprefix("-").isdecimal() and len(one) < 19 for one in spelled):
             order = np.array(sorted(range(len(spelled)), key=spelled.__getitem__), np.int64)
             return order, _digest("\n".join(sorted(spelled)).encode(errors="replace"))
-        keys, mark = np.array(spelled, np.int64), ""
+        keys = np.array(spelled, np.int64)
     order = np.argsort(keys, kind="stable")
     if not mark and (keys[order] == np.arange(len(keys))).all():
         return order, ""

@@ -24,6 +24,7 @@ class Leaf(NamedTuple):
     restore: Callable[[Array], Any]  # from an array of its STORAGE type to what the user gave
     remark: str = ""  # in which nodes must agree, beside its type and shape
     is_labelled: bool = False  # by pandas, and not just with 0, 1, 2 and so on
+    is_loose: bool = False  # a list or a table, which may hold integers among its floats
 
     @property
     def is_whole(self) -> bool:
@@ -95,7 +96,7 @@ def _table(given: Any, key: str, origin: str) -> Leaf:
         array = given.to_numpy(np.float64, na_value=np.nan)
     ordered, undo, labels = in_label_order(array, given.axes)
     leaf = _array(ordered, key, origin).then(undo, labels)
-    return leaf._replace(is_labelled=bool(labels) or ordered is not array)
+    return leaf._replace(is_labelled=bool(labels) or ordered is not array, is_loose=True)
 
 
 def _is_numeric(dtype: Any) -> bool:

@@ -43,7 +43,9 @@ class Value:
         if depth > MAX_DEPTH:
             raise InputError(f"The value is nested over {MAX_DEPTH} deep, or holds itself.")
         if isinstance(given, list) and (array := _plain_list(given, depth)) is not None:
-            return self._add(array, key)
+            builder = self._add(array, key)
+            self.leaves[-1] = self.leaves[-1]._replace(is_loose=True)
+            return builder
         if (kind := container_of(given)) is None:
             return self._add(given, key)
         items = kind.items(given)

@@ -43,7 +43,8 @@ class Door:
     def face(self, toward: Sequence[Address]) -> None:
         """Listen where nodes at these numeric addresses can call. If that has changed, move."""
         place = self._place(toward)
-        if self.bound and (self._bind or self.bound.is_wildcard or place.host == self.bound.host):
+        is_given = self._bind or place is self._advertise  # and perhaps not in numbers
+        if self.bound and (is_given or self.bound.is_wildcard or place.host == self.bound.host):
             return
         if self.bound and place.is_wildcard:  # between two addresses, a host has no route
             return

@@ -27,11 +27,15 @@ def _let_go() -> None:
     _all.clear()
     if not (own or called):
         return
+    # With a default timeout, a look at a socket would make it non-blocking, for the parent too.
+    default = socket.getdefaulttimeout()
+    socket.setdefaulttimeout(None)
     with contextlib.suppress(OSError), open(os.devnull, "rb") as nothing:
         for descriptor in map(int, os.listdir("/dev/fd")):
             if _is_among(descriptor, own, called):
                 # Its number stays taken, since the child's copy of libzmq still knows it.
                 os.dup2(nothing.fileno(), descriptor, inheritable=False)
+    socket.setdefaulttimeout(default)
 
 
 def _is_among(descriptor: int, own: set[Address], called: set[Address]) -> bool:

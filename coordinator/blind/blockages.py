@@ -20,6 +20,8 @@ from .states import Serving
 # A link gets this long to stand, or to speak again. Doubling gives a slow machine its time.
 _PATIENCE_SECONDS = 2.0
 _RETHINK_SECONDS = 0.25
+# A link that has stalled gets another chance after so many timeouts.
+_STALL_TIMEOUTS = 10
 
 _Pairs = list[tuple[Member, Member]]
 
@@ -47,6 +49,7 @@ class Blockages:
         self._laid: _Laid | None = None
         self._strikes, self._struck_at, self._thought_at = 0, 0.0, 0.0
         self._call, self._since = -1, 0.0  # that is blocked
+        self._blocked_at = 0.0
 
     @property
     def _patience(self) -> float:
@@ -69,18 +72,20 @@ class Blockages:
     def check(self, serving: Serving, now: float) -> Loss | str | None:
         """The members to give up, or why there should be a new epoch."""
         members, reach = serving.members, self.reach
+        reach.forget_stalls(now - _STALL_TIMEOUTS * self._timeout)
         if reach.has_failures:
             reach.believe_failures(members, [self._is_steady(one, now) for one in members])
         if pairs := self._blocked(serving, now):
             call = min(deaf.status.round for _, deaf in pairs)
-            if call != self._call:
+            if call != self._call or now - self._blocked_at > self._timeout:
                 self._call, self._since = call, now - pairs[0][1].status.unheard_seconds
+            self._blocked_at = now
             hopeless = [pair for pair in pairs if reach.is_hopeless(*pair)]
             if hopeless and now - self._since >= self._timeout:
                 self._call = -1
                 return self._loss(members, hopeless)
             if stalled := [pair for pair in pairs if reach.has_stood(*pair)]:
-                reach.stall(stalled, call)
+                reach.stall(stalled, call, now)
                 self.stalls += 1
                 return self._strike(now, f"Trying other links, since {_describe(stalled)}.")
         if reach.has_news and now >= self._thought_at + _RETHINK_SECONDS:

@@ -332,7 +332,8 @@ class Epochs:
 
     def _goes_on(self, member: Member) -> bool:
         """A program that goes on in a new `with` block has a state that a restarted one lacks."""
-        return not member.is_successor and member.hello.process in self.history.finishers
+        has_state = not (member.is_successor or member.status.progress.is_out)
+        return has_state and member.hello.process in self.history.finishers
 
     def _turn_away(self, members: list[Member], how: str) -> bool:
         for member in members:
@@ -375,7 +376,7 @@ class Epochs:
             self.change()
         elif is_met and (wanted.loop > gate.loop or gate.step >= 0):
             self._open(state, wanted.loop)
-        elif parted := gates.deadlock(inside, gate):
+        elif parted := gates.deadlock(inside, gate, state.epoch):
             held, calling = parted
             if any(inside[name].progress.stage == "start" for name in held):
                 is_in_loop = inside[calling[0]].progress.stage == "inside"

@@ -59,10 +59,11 @@ def next_gate(inside: Statuses, outside: Statuses) -> Gate:
     return Gate(loop)
 
 
-def deadlock(inside: Statuses, gate: Gate) -> tuple[list[str], list[str]] | None:
+def deadlock(inside: Statuses, gate: Gate, epoch: int) -> tuple[list[str], list[str]] | None:
     """Those that wait at a gate, and those that wait for them in a call which they will not make.
 
-    Their programs have parted, as when one node alone breaks out of a loop.
+    Their programs have parted, as when one node alone breaks out of a loop. A heartbeat from
+    before the `epoch` tells nothing, since its node may only have been waiting for the lineup.
     """
     held = {
         name: status.round
@@ -76,6 +77,9 @@ def deadlock(inside: Statuses, gate: Gate) -> tuple[list[str], list[str]] | None
     calling = [
         name
         for name, status in inside.items()
-        if status.waited_seconds and status.round >= least and not status.progress.is_between_steps
+        if status.epoch == epoch
+        and status.waited_seconds
+        and status.round >= least
+        and not status.progress.is_between_steps
     ]
     return (list(held), calling) if calling else None

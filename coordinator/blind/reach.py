@@ -32,10 +32,16 @@ class Links(NamedTuple):
     parts: Array  # each node's part of the trusted graph
 
 
+class _Stall(NamedTuple):
+    call: int = -1
+    times: int = 0
+    last_at: float = 0.0
+
+
 class Reachability:
     def __init__(self) -> None:
         self._calls: dict[Pair, bool] = {}  # whether the first could call the second
-        self._stalls: dict[Pair, tuple[int, int]] = {}  # in which call, and how often
+        self._stalls: dict[Pair, _Stall] = {}
         self._addresses: dict[int, str] = {}
         # Of the present epoch.
         self._standing: set[Pair] = set()
@@ -75,10 +81,16 @@ class Reachability:
     def has_failures(self) -> bool:
         return any(self._failures.values())
 
-    def stall(self, pairs: Sequence[tuple[Member, Member]], call: int) -> None:
+    def stall(self, pairs: Sequence[tuple[Member, Member]], call: int, now: float) -> None:
         for pair in {_both(a.token, b.token) for a, b in pairs}:
-            last, count = self._stalls.get(pair, (call, 0))
-            self._stalls[pair] = call, count + 1 if last == call or count >= _STALLS else 1
+            last, times, _ = self._stalls.get(pair, _Stall())
+            times = times + 1 if last == call or times >= _STALLS else 1
+            self._stalls[pair] = _Stall(call, times, now)
+
+    def forget_stalls(self, before: float) -> None:
+        for pair in [pair for pair, one in self._stalls.items() if one.last_at < before]:
+            del self._stalls[pair]
+            self.has_news = True
 
     def has_stood(self, a: Member, b: Member) -> bool:
         """In this epoch."""
@@ -148,7 +160,7 @@ class Reachability:
         return [*filter(self._is_down, pairs)], [pair for pair, ok in self._calls.items() if ok]
 
     def _is_stalled(self, pair: Pair) -> bool:
-        return self._stalls.get(pair, (0, 0))[1] >= _STALLS
+        return self._stalls.get(pair, _Stall()).times >= _STALLS
 
     def _is_down(self, pair: Pair) -> bool:
         has_failed = self._calls.get(pair) is self._calls.get((pair[1], pair[0])) is False

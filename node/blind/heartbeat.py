@@ -26,6 +26,7 @@ class Heartbeat:
         self._now, self._effort, welcome = session.transport.now, effort, session.join()
         self._timeout, self._beat = welcome.timeout_seconds, welcome.beat_seconds
         self.waiting_since: float | None = None  # for a call, or at the top of a step
+        self.is_joining = False
         self._beat_at = self._reach_at = self._now()
         self._arrived = 0  # bytes in this wait
         self._told: m.Reach | None = None
@@ -51,6 +52,8 @@ class Heartbeat:
 
     def report(self) -> m.Status:
         now, state, since = self._now(), self._epochs.state, self.waiting_since
+        if self.is_joining and self._ledger.done >= 0:
+            since = None  # that wait is over, and would be taken for a call's
         progress, epoch, unheard, is_busy = self._ledger.progress(), 0, dict[int, float](), False
         if type(state) is Linked:
             epoch, silences = state.peers.epoch, state.peers.silences(self._calls.awaited(state))

@@ -76,7 +76,9 @@ class BlindMember(Member):
         return self._beat / 8
 
     def join(self) -> None:
+        self._heartbeat.is_joining = True
         self._await(lambda: self._ledger.done >= 0)
+        self._heartbeat.is_joining = False
 
     def average(
         self, value: Any, weight: float, bits: int | None = None, stream: str | None = None

@@ -111,6 +111,9 @@ class Pieces:
         ]
         self.cuts = cut(verb, tuple(described), trees, value.remarks())
         self._whole: Container[int] = {at for at, leaf in enumerate(value.leaves) if leaf.is_whole}
+        self._snapped: Container[int] = {
+            at for at, leaf in enumerate(value.leaves) if leaf.is_whole or leaf.is_loose
+        }
         self._flat = [leaf.array.reshape(-1) for leaf in value.leaves]
         # Apart, so that a small result which is kept does not hold a large one.
         self._results = [np.empty(leaf.array.size, STORAGE[leaf.type]) for leaf in value.leaves]
@@ -155,8 +158,8 @@ class Pieces:
 
     def snap(self, piece: Cut, mean: Array, terms: int) -> None:
         """In place, so that where all nodes hold the same integer, their mean is that integer."""
-        for at, (leaf, start, stop) in zip(_offsets(piece), piece.spans) if self._whole else ():
-            if leaf in self._whole:
+        for at, (leaf, start, stop) in zip(_offsets(piece), piece.spans) if self._snapped else ():
+            if leaf in self._snapped:
                 snap(mean[at : at + stop - start], self._flat[leaf][start:stop], terms)
 
     def spoil(self, leaf: int, type_: str) -> None:
@@ -175,7 +178,7 @@ class Pieces:
 class _OneArray(Pieces):
     """A float, or a contiguous array of float32 or float64. It needs no walk, which is slow."""
 
-    _whole: Container[int] = ()
+    _whole = _snapped = ()
 
     def __init__(self, cuts: Cuts, array: Array, *, is_float: bool) -> None:  # pyright: ignore[reportMissingSuperCall]
         self.cuts, self._is_float, self._result = cuts, is_float, np.empty_like(array)
