@@ -95,11 +95,11 @@ class Options:
     name_column: str | int | None = _option(
         None, "C", "The column that names the nodes in a table of values or positions."
     )
-    where: str | None = _option(None, "C=TEXT", "Keep the rows of values with this in column C.")
-    separator: str | None = _option(None, "CHAR", "What separates the cells of a table.")
-    no_link: float | None = _option(
-        None, "X", "The entry that stands for no link in a matrix, like -1.", float, (-1e300, 1e300)
+    where: str | Sequence[str] | None = _option(
+        None, "C=TEXT", "Keep the rows of values with this in column C. May be repeated.", list
     )
+    separator: str | None = _option(None, "CHAR", "What separates a table's cells, or `tab`.")
+    no_link: str | float | None = _option(None, "X", "A matrix's entry for no link: -1, inf…")
     values: Any = _option(
         None, "VALUES", "A file, a list 1,2,3, or ramp, step, spike, random. Default: ramp."
     )
@@ -211,19 +211,20 @@ class Options:
             raise InputError(
                 "--link-columns takes two names or numbers, such as source,target or 2,3."
             )
-        if len(axes) not in (0, 2, 3):
+        if len(axes) not in (0, 2, 3) or len(set(axes)) < len(axes):
             raise InputError("--position-columns takes two or three names or numbers, such as x,y.")
-        if self.separator is not None and (len(self.separator) != 1 or self.separator in '"\r\n'):
-            raise InputError(f"--separator takes one character, not {quoted(self.separator)}.")
-        column, equals, text = (self.where or "").partition("=")
-        if self.where is not None and not (column and equals):
+        separator = "\t" if self.separator in ("tab", r"\t") else self.separator
+        if separator is not None and (len(separator) != 1 or separator in '"\r\n'):
+            raise InputError(f"--separator takes one character or `tab`, not {quoted(separator)}.")
+        wishes = [one.partition("=") for one in self.where or ()]
+        if not all(column and equals for column, equals, _ in wishes):
             raise InputError("--where takes a column and its text, such as type=temperature.")
         time, name, no_link = (
             None if one is None else str(one).removesuffix(".0")
             for one in (self.time_column, self.name_column, self.no_link)
         )
-        first = self.encoding, ends, time, self.largest_component, self.separator, no_link, name
-        return Reading(*first, axes, (column.strip(), text.strip()) if equals else None)
+        first = self.encoding, ends, time, self.largest_component, separator, no_link, name
+        return Reading(*first, axes, [(column.strip(), text.strip()) for column, _, text in wishes])
 
     def describe(self) -> dict[str, Any]:
         """For the record. Objects are named by their type, and the secret's path is left out."""
@@ -249,12 +250,12 @@ def _accept(name: str, value: Any, spec: Spec) -> Any:
     if spec.kind in (int, float):
         if not (is_whole if spec.kind is int else is_within)(value, low, high):
             kind = "a whole number" if spec.kind is int else "a number"
-            raise InputError(f"{flag} takes {kind} from {low:g} to {high:g}, not {value!r}.")
+            raise InputError(f"{flag} takes {kind} from {low:.10g} to {high:.10g}, not {value!r}.")
         return (math.floor if spec.kind is int else float)(value)
     if spec.metavar in ("FILE", "DIR"):
         check_path(value, flag)
         return os.fsdecode(value) if isinstance(value, bytes) else value
-    if name in ("schedule", "encoding", "where", "separator") and not isinstance(value, str):
+    if name in ("schedule", "encoding", "separator") and not isinstance(value, str):
         raise InputError(f"{flag} takes text, not {quoted(repr(value))}.")
     if spec.kind is list:
         return [str(item) for item in (value if isinstance(value, list | tuple) else [value])]

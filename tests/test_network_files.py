@@ -421,3 +421,29 @@ def test_rounded_weights_that_are_no_simple_fractions(tmp_path):
 def test_weights_that_break_the_assumptions(content, message, write):
     with pytest.raises(InputError, match=message):
         simulate(topology="line", nodes=3, weights=write(content))
+
+
+@pytest.mark.parametrize("cell", ["inf", "NaN", "n/a"])
+@pytest.mark.parametrize("size", [3, 5])
+def test_a_matrix_with_a_word_for_no_link(write, cell, size):
+    rows = [[{0: "0", 1: "5"}.get(abs(i - j), cell) for j in range(size)] for i in range(size)]
+    path = write("\n".join(map(",".join, rows)))
+    with pytest.raises(InputError, match=f"line 1: .*--no-link '{cell}'"):
+        check(topology=path)
+    found = check(topology=path, no_link=cell)
+    assert (found.nodes, found.edges) == (size, size - 1)
+
+
+def test_a_bad_cell_of_a_matrix_is_named(write):
+    path = write("#DIV/0!,1,1,0\n1,0,1,0\n1,1,0,1\n0,0,1,0\n")
+    for option in ("topology", "weights"):
+        with pytest.raises(InputError, match=r"line 1: .*'#DIV/0!' is no finite number"):
+            check(**{option: path})
+    with pytest.raises(InputError, match="no entry is 99"):
+        check(topology=write("0,1,999\n1,0,1\n999,1,0\n"), no_link=99)
+
+
+@pytest.mark.parametrize("columns", ["lat,lon", "lon,lat", "2,3", "3,2"])
+def test_chosen_columns_of_degrees_stay_degrees(write, columns):
+    path = write("name,lat,lon,x,y\na,60,10,0,0\nb,60,10.001,0,0\nc,60,10.002,0,0\n")
+    assert check(positions=path, radius=70, position_columns=columns).edges == 2

@@ -120,7 +120,7 @@ def test_parameters_in_every_container(torch, way):
         assert all(mean.tolist() == [0.5, 0.5] for mean in (*listed, *named.values(), *one))
         table = torch.polar(torch.ones(3), torch.arange(3.0)).conj()
         torch.testing.assert_close(node.average(table * 2 * i), table, rtol=0, atol=2e-6)
-        with raises(InputError, "['weight']", "lazy layer"):
+        with raises(InputError, "['bias']", "lazy layer"):
             node.average(nn.LazyLinear(2).state_dict())
 
     team(work, 2, **way)

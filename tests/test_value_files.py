@@ -247,3 +247,10 @@ def test_the_number_of_nodes_settles_a_doubtful_row(content, with_three, why, wr
         read(write(content), None)
     assert list(read(write(content), None, nodes=3).values()) == with_three
     assert len(read(write(content), None, nodes=4)) == 4
+
+
+def test_every_where_applies(write):
+    rows = "a N 1 10", "b N 1 20", "c S 1 90", "d N 2 70"
+    path = write("\n".join(("name site floor value", *rows)).replace(" ", "\t"))
+    options = {"where": ["site=N", "floor=1"], "column": "value", "separator": "tab"}
+    assert simulate(values=path, **options).true_average == 15

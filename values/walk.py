@@ -37,7 +37,7 @@ class Value:
 
     def plain(self) -> Any:
         """The same structure around numpy's arrays."""
-        return self._build([one.numbers() for one in self.leaves])
+        return self._build([one.numbers()[()] for one in self.leaves])
 
     def _walk(self, given: Any, key: str, depth: int) -> _Builder:
         if depth > MAX_DEPTH:

@@ -32,7 +32,7 @@ def _likeness(table: Table) -> str | None:
     if widths <= {1, 2} and _has_hubs(table):
         return "LGL, in which each `# node` has its neighbours below it"
     if _is_matrix(rows):
-        return "a matrix, but it is not square or its cells are not all numbers"
+        return "a matrix, but it is not square, not all numbers, or named otherwise along its edges"
     if len(rows) == 2 and min(widths) > 5 and all(map(str.isdecimal, rows[0] + last)):
         return "a list of links in two rows"
     letters = {row[0] for row in rows if len(row) > 2}

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from ...errors.wording import quoted
 from ...protocols.arrays import Array
 from ...topology.graph import check_size
 from ..text.arrays import is_mat, read_array
 from ..text.files import File
-from ..text.numbers import NumberError, decimal_mark, exact_number, looks_numeric
+from ..text.numbers import NumberError, decimal_mark, exact_number, looks_missing, looks_numeric
 from ..text.table import Table, read_table
 from .links import NamedLinks
 
@@ -47,7 +48,9 @@ class Entries:
         numbers = {text: exact_number(text, self.mark) for text in set(cells.values())}
         if given is not None:
             file.notice(f"entries of {given} read as no link.")
-            mark = exact_number(given)
+            mark = exact_number(given) if looks_numeric(given) else 0  # other text is 0 by now
+            if mark and mark not in numbers.values():
+                raise file.error(f"no entry is {given}. Check --no-link, or leave it out.")
             return {at: text for at, text in cells.items() if numbers[text] != mark}
         counts = Counter(numbers[text] for (i, j), text in cells.items() if i != j)
         low, high = min(counts, default=Fraction()), max(counts, default=Fraction())
@@ -114,6 +117,7 @@ def read_text_matrix(file: File) -> Entries:
     table = read_table(file)
     if entries := text_matrix(table):
         return entries
+    refuse_odd_cell(table, is_sure=True)
     widths = [len(row) for row in table.rows]
     odd = next((line for line, width in zip(table.lines, widths) if width != len(widths)), None)
     raise file.error(
@@ -122,11 +126,30 @@ def read_text_matrix(file: File) -> Entries:
     )
 
 
+def refuse_odd_cell(table: Table, *, is_sure: bool = False) -> None:
+    """A square of numbers but for a few cells. A small one may also be a list of links."""
+    rows, size = table.rows, len(table.rows)
+    if any(len(row) != size for row in rows):
+        return
+    odd = [(at, cell) for at, row in enumerate(rows) for cell in row if not looks_numeric(cell)]
+    is_hollow = size == 3 and all(row[at] == "0" for at, row in enumerate(rows))
+    are_few = len(odd) == 1 or all(looks_missing(cell) for _, cell in odd)
+    if odd and are_few and (is_sure or is_hollow or size > 3):
+        at, cell = odd[0]
+        raise table.file.error(
+            f"this looks like a matrix, but {quoted(cell)} is no finite number. Mend it, or if it "
+            f"stands for no link, give --no-link {quoted(cell)}.",
+            table.lines[at],
+        )
+
+
 def text_matrix(table: Table) -> Entries | None:
     """The table as a matrix, with or without names along its edges, if it is square."""
     rows = table.rows
     if rows[-1][-1].lower() in _TRUTHS and len(rows) < len(rows[-1]) + _MAX_TITLE_ROWS:
         rows = [[_TRUTHS.get(cell.lower(), cell) for cell in row] for row in rows]
+    if (absent := table.file.reading.no_link) is not None and not looks_numeric(absent):
+        rows = [["0" if cell == absent else cell for cell in row] for row in rows]
     lines, (names, rows) = table.lines, _without_labels(rows)
     if not rows:
         return None
@@ -134,6 +157,7 @@ def text_matrix(table: Table) -> Entries | None:
     if any(len(row) != len(rows) for row in rows) or not all(map(looks_numeric, distinct)):
         return None
     if names and len(set(names)) < len(names):
+        refuse_odd_cell(table)
         raise table.file.error("two rows have the same name. Rename one.")
     mark = decimal_mark(distinct, table.delimiter) or ","
     is_nonzero = cache(lambda cell: exact_number(cell, mark) != 0)

@@ -16,7 +16,7 @@ from .link_columns import (
 )
 from .links import NamedLinks
 from .lookalikes import refuse_headed_matrix, refuse_lookalikes
-from .matrices import Entries, text_matrix
+from .matrices import Entries, refuse_odd_cell, text_matrix
 
 _NODE_AND_COLON = re.compile(r"[^:,;\t{]+:(\s|$|\[)|\d+:[\d, ]+$")
 
@@ -34,6 +34,8 @@ def read_plain_table(file: File) -> NamedLinks:
             file.notice("a square table. For a matrix, give --topology-format matrix.")
         elif _lists_neighbours(table.rows):
             return read_adjacency_list(file)
+        else:
+            refuse_odd_cell(table)
         refuse_headed_matrix(table)
         nodes = take_counts(table)
         if not entries:

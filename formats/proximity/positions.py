@@ -41,7 +41,7 @@ def read_positions(file: File, radius: float) -> tuple[list[str], Cycle]:
         (at for at, c in enumerate(table.rows[-1], 1) if not looks_numeric(c)), default=0
     )
     if given := list(file.reading.position_columns):
-        columns, on_earth = given, on_earth and given == columns
+        columns, on_earth = _given_columns(table, given)
     elif not columns and (width == 2 or (last_word > 1 and width - last_word in (2, 3))):
         columns = [str(at + 1) for at in range(last_word * (width > 2), width)]
     if not columns and width > 2 and all(map(looks_numeric, table.rows[-1])):
@@ -86,13 +86,26 @@ def _headed_columns(table: Table) -> tuple[list[str], bool]:
             return list(filter(None, axes)), False
         if has_angles:
             return angles, True
-    # The header may be a comment.
-    cells = table.comments.get(table.lines[0] - 1, [])
-    cells = cells[1:] if cells[:1] in (["#"], ["%"]) else cells
+    cells = _commented_header(table)
     places = [[str(i) for i, cell in enumerate(cells, 1) if p.search(cell)] for p in _ANGLES]
     if all(places) and len(cells) == len(table.rows[0]):
         return [found[0] for found in places], True
     return [], False
+
+
+def _given_columns(table: Table, given: list[str]) -> tuple[list[str], bool]:
+    """Under the headings of angles they are angles, in any order, and also if given by number."""
+    for row in (*table.rows[:10], _commented_header(table)):
+        titles = {str(at): cell for at, cell in enumerate(row, 1)}
+        found = [next((c for c in given if p.search(titles.get(c, c))), "") for p in _ANGLES]
+        if all(found) and found[0] != found[1]:
+            return found, True
+    return given, False
+
+
+def _commented_header(table: Table) -> list[str]:
+    cells = table.comments.get(table.lines[0] - 1, [])
+    return cells[1:] if cells[:1] in (["#"], ["%"]) else cells
 
 
 def _in_space(file: File, degrees: Array) -> Array:

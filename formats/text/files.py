@@ -49,9 +49,7 @@ class Reading:
     no_link: str | None = None  # a matrix's entry for that, beside 0
     name_column: str | None = None
     position_columns: Sequence[str] = ()
-    where: tuple[str, str] | None = (
-        None  # a column of values, and what it holds in the rows to keep
-    )
+    where: Sequence[tuple[str, str]] = ()  # columns of values, and their text in the rows to keep
     notices: list[str] = field(default_factory=list[str])
 
 

@@ -71,21 +71,24 @@ def read_values(
             f"--values {quoted(path)} is not a file, a list such as 1,2,3, "
             f"or one of {', '.join(GENERATED_VALUES)}."
         )
-    file, is_table = File(path, reading), False
-    if holds_array(file):
+    is_array = holds_array(file := File(path, reading))
+    is_json = not is_array and (
+        file.suffix == ".json" or (file.head.startswith(("[", "{")) and not file.sheet)
+    )
+    if reading.where and (is_array or is_json):
+        raise file.error("--where picks the rows of a table, and this is none.")
+    if is_array:
         array = read_array(file)
         if not isinstance(array, np.ndarray):
             raise file.error("its array is sparse. Save the values as a dense one.")
         if is_mat(file) and 1 in array.shape and len(nodes or "..") > 1:  # MATLAB has no vectors
             array = array.ravel()
         found = _from_object(array, path, columns)
-    elif file.suffix == ".json" or (file.head.startswith(("[", "{")) and not file.sheet):
+    elif is_json:
         file.form, found = "JSON", _from_object(_json_values(file, columns), path, ())
     else:
         expect_table(file, "a table of values")
-        found, is_table = Values(*read_value_table(file, columns, nodes), path), True
-    if reading.where and not is_table:
-        raise file.error("--where picks the rows of a table, and this is none.")
+        found = Values(*read_value_table(file, columns, nodes), path)
     first = listed([f"{x:.15g}" for x in found.numbers.values[0, :5]], 4).replace("and 1 more", "…")
     file.account(
         f"the first value is {first}" + (f", of {quoted(found.names[0])}" if found.names else "")

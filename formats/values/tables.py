@@ -29,8 +29,8 @@ def read_value_table(
     _join_dates_under_one_heading(table)
     header = take_header(table, nodes)
     is_recast, wanted = False, file.reading.name_column
-    if file.reading.where and not only_rows:
-        _keep_rows(table, header, *file.reading.where)
+    for column, text in () if only_rows else file.reading.where:
+        _keep_rows(table, header, column, text)
     layouts.drop_totals(table, nodes)
     if not only_rows:
         is_recast, header = _as_plain_table(table, header, nodes, columns)

@@ -242,7 +242,10 @@ class BlindMember(Member):
                 f"{self.finished + 1:,}, and not to the one that it made. Write the loop with "
                 "node.steps, which brings a node back with the others' state."
             )
-        if alone and self._has_company:
+        is_awaited = type(state := self._epochs.state) is Linked and state.gate >= 0
+        if alone and self._has_company and is_awaited:
+            self.session.notice(f"Node {name} finishes its step alone. Others enter after that.")
+        elif alone and self._has_company:
             self.session.notice(
                 f"Node {name} is the only member left, so its calls return its own values. To "
                 "wait for others instead, give the coordinator --min-nodes."
