@@ -18,34 +18,35 @@ from support.processes import ROOT, Fleet, Process, wait_until
 from .measuring import MIB, figure, spread, table
 
 
+def sent(world: MeshWorld) -> float:
+    return statistics.mean(host.bytes_sent for host in world.hosts.values())
+
+
 def simulate(nodes: int, loss: float) -> list[str]:
     world = MeshWorld(0, loss=loss)
     world.start_many(nodes)
     beats = [world.settle()]
     world.run(3)
-
-    def sent() -> float:
-        return statistics.mean(host.bytes_sent for host in world.hosts.values())
-
-    before = sent()
+    before = sent(world)
     for host in world.hosts.values():
         host.set(world.random.random())
     beats.append(world.settle())
-    busy = sent() - before
+    busy = sent(world) - before
     max(world.hosts.values(), key=lambda host: len(host.core.overlay.links)).leave()
     beats.append(world.settle())
-    world.run(2)
-    before = sent()
-    world.run(2)
-    links = statistics.mean(world.degrees())
-    return [f"{nodes:,}", f"{loss:.0%}", *map(figure, (*beats, busy, (sent() - before) / 2, links))]
+    return [f"{nodes:,}", f"{loss:.0%}", *map(figure, (*beats, busy))]
 
 
 def simulated() -> None:
     head = "nodes", "loss", "beats from a cold start", "after all readings change", "after an exit"
-    more = "bytes a node for that change", "bytes/s a node when quiet", "links a node"
     cases = ((100, 0), (100, 0.3), (1000, 0), (1000, 0.3), (10_000, 0))
-    table((*head, *more), (simulate(*case) for case in cases))
+    table((*head, "bytes a node for that change"), (simulate(*case) for case in cases))
+    (world := MeshWorld(0)).start_many(100)
+    world.settle(), world.run(10)
+    before = sent(world)
+    world.run(24)
+    rate, links = (sent(world) - before) / 24, statistics.mean(world.degrees())
+    print(f"\nA quiet node sends {rate:.0f} bytes a second on {links:.1f} links.")
 
 
 def statistics_at_scale(nodes: int = 10_000) -> None:

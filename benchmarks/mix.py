@@ -3,12 +3,14 @@
 Usage: python -m benchmarks.mix. Needs what `make benchmark` installs.
 """
 
+import resource
 import statistics
 import sys
 import tempfile
 import time
 
 import numpy as np
+import psutil
 from support.processes import MPIRUN, ROOT, Fleet
 
 from qconsensus.lab import spawn
@@ -45,6 +47,15 @@ def row(dim: int, rounds: int) -> list[str]:
     return [f"{dim:,}", spread(ours), *cells]
 
 
+def extra_memory(node: Node, size: int = 10**7) -> float:
+    """At its peak, in values, with the result."""
+    x = np.full(size, float(node.name))
+    before = psutil.Process().memory_info().rss
+    for _ in range(20):
+        x = node.mix(x)
+    return (1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / x.nbytes
+
+
 def compare_tracking(steps: int = 200) -> None:
     sys.path.append(str(ROOT / "examples"))
     from gradient_tracking import track
@@ -62,3 +73,5 @@ if __name__ == "__main__":
     head = "rounds/s, by length", "qconsensus", "bare pyzmq", "DISROPT"
     table(head, (row(*work) for work in ((1, 4000), (10**5, 150))))
     compare_tracking()
+    peak = max(spawn(extra_memory, NODES, topology="ring"))
+    print(f"A loop of mix peaks at {peak:.1f} times the value, beyond the value itself.")

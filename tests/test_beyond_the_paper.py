@@ -167,6 +167,7 @@ def test_other_protocols_point_to_push_sum(protocol, option):
         simulate(protocol=protocol, **option)
 
 
+@pytest.mark.slow
 @settings(max_examples=30)
 @given(schedules(), SCHEDULES, st.data())
 def test_gossip_ends_within_one_and_keeps_every_job(graphs, schedule, data):

@@ -71,6 +71,7 @@ def test_deaths_a_return_and_a_newcomer(fleet, verb, size, topology):
     assert loop.finish(0, 1, 3, 7)["lost"] == ["2"]
 
 
+@pytest.mark.slow
 def test_a_frozen_node_is_dropped_and_joins_again(fleet):
     loop = Loop(fleet, timeout=4)
     loop.nodes[0].suspend()

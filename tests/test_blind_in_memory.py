@@ -287,6 +287,7 @@ def test_one_node_that_can_be_called_is_enough(seed, nodes, forward):
     assert world.time < 3 * TIMEOUT
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS[::6], ids="seed {}".format)
 def test_forwarding_carries_what_has_no_other_way(seed, monkeypatch):
     monkeypatch.setattr(forwarding, "CHUNK_BYTES", 7)

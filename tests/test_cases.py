@@ -31,7 +31,8 @@ def test_simulator(case, write):
     check(simulate, case, write)
 
 
-@pytest.mark.parametrize("window", [pytest.param(1, marks=pytest.mark.slow), None])
+@pytest.mark.slow
+@pytest.mark.parametrize("window", [1, None])
 @pytest.mark.parametrize("case", SAMPLED, ids=lambda case: case["name"])
 def test_cluster(case, window, write):
     check(run, case, write, window=window)

@@ -30,6 +30,7 @@ def blocks(language):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("block", "page"), blocks("console"))
 def test_commands(block, page, fleet):
     for text, name in re.findall(r"(?ms)^```py\n(# (\w+\.py)\n.*?)^```", page.read_text()):
@@ -40,11 +41,13 @@ def test_commands(block, page, fleet):
         assert all(line in printed for line in shown), printed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("block", "page"), blocks("python"))
 def test_snippets(block, page, fleet):
     fleet.start("python", "-c", block).ends()
 
 
+@pytest.mark.slow
 def test_the_tutorials_terminals(fleet):
     text, address, terminals = (ROOT / "docs/tutorial.md").read_text(), "127.0.0.1:0", []
     for command, last in re.findall(r"(?ms)^```console terminal\n\$ (.*?)\n.*?([^\n]*)\n```", text):

@@ -106,6 +106,7 @@ def test_reset_connections(fleet, stack):
     assert_unharmed(coordinator, nodes)
 
 
+@pytest.mark.slow
 def test_a_partition_between_nodes_that_heals(fleet, stack):
     coordinator = fleet.coordinator(**SLOW)
     nodes, _, inlet = relayed(fleet, coordinator, stack)
@@ -126,6 +127,7 @@ def test_a_partition_from_everyone_that_heals(fleet, stack):
     assert "Node 1 reconnected" in assert_unharmed(coordinator, nodes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sabotage", ["SIGKILL 1", "SIGSTOP 2"])
 def test_a_node_that_stays_away_aborts_the_run(fleet, sabotage):
     coordinator, nodes = sabotaged(fleet, sabotage, timeout=3, join_timeout=60, out="record")
@@ -161,6 +163,7 @@ def test_the_coordinator_killed_and_restarted(fleet):
     assert_unharmed(fleet.coordinator(coordinator.address, out="record", **SLOW), nodes)
 
 
+@pytest.mark.slow
 def test_nodes_leave_when_the_coordinator_stays_away(fleet):
     coordinator = fleet.coordinator(timeout=8, **SLOW)
     nodes = [fleet.node(coordinator, timeout=3) for _ in range(3)]
@@ -170,6 +173,7 @@ def test_nodes_leave_when_the_coordinator_stays_away(fleet):
     assert "did not answer" in fleet.node(coordinator, timeout=0.3).ends(1).err
 
 
+@pytest.mark.slow
 def test_missing_nodes_are_named(fleet):
     coordinator = fleet.coordinator(join_timeout=4, out="record", **RUN)
     node = fleet.node(coordinator, 1)
@@ -206,6 +210,7 @@ def test_nodes_without_a_place_are_told_why_and_do_no_harm(fleet):
     assert coordinator.result()["values"] == {"0": 1.5, "1": 1.5}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("values", "why"),
     [(("1,2", "1,2,3"), "same length"), (("1", None), "but not 1"), (("1", "1e15"), "-Q 1000 ")],

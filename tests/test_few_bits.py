@@ -87,7 +87,7 @@ def test_weights():
     assert all(error(mean, (values[0] + 3 * values[1]) / 4) < 0.02 for mean in team(work)[2])
 
 
-@pytest.mark.parametrize("bits", [1, 4])
+@pytest.mark.parametrize("bits", [pytest.param(1, marks=pytest.mark.slow), 4])
 def test_a_stream_keeps_the_running_sum_close_whatever_the_weights(bits):
     chance = np.random.default_rng(0)
     values = chance.normal(size=(3, 512)) + chance.normal(0, 0.1, (200, 3, 512))
@@ -217,8 +217,9 @@ def drifts(seed, calls, bits, monkeypatch):
     return np.linalg.norm(np.cumsum(gaps, axis=0), axis=1) / np.linalg.norm(gaps[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
-@pytest.mark.parametrize("calls", [400, pytest.param(10_000, marks=pytest.mark.slow)])
-def test_a_stream_stays_close_through_changes_of_members(seed, calls, monkeypatch):
+def test_a_stream_stays_close_through_changes_of_members(seed, monkeypatch):
+    calls = 10_000
     # In units of the first call's error. The values grow to three times the first.
     assert drifts(seed, calls, 4, monkeypatch).max() < 6

@@ -145,6 +145,7 @@ def test_example_sensor_fusion(fleet):
     assert len(alone) == 5 and np.ptp(fused) == 0 and fused[0] < 0.25 and fused[0] < alone[1:].min()
 
 
+@pytest.mark.slow
 def test_example_gradient_tracking(fleet):
     printed = fleet.start("python", ROOT / "examples/gradient_tracking.py").ends().out
     assert float(printed.split()[-1]) < 1e-6

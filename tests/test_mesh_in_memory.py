@@ -108,6 +108,7 @@ def test_the_bound_holds_for_each_link_of_a_line(seed, fault):
         assert is_right(host.view, truths[host]) or not host.view.settled
 
 
+@pytest.mark.slow
 @few_seeds
 def test_a_value_never_leaves_the_range_of_recent_readings(seed):
     world = formed(seed, 12)

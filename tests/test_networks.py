@@ -36,6 +36,7 @@ def test_homes_and_a_firewall_work_with_one_open_host(site, secret):
     assert site.finish()[1] == list("0123")
 
 
+@pytest.mark.slow
 @with_and_without_a_secret
 def test_laptops_with_one_public_host_that_forwards(site, secret):
     homes = [site.home(one) for one in site.build(3, secret)[1:]]
@@ -48,6 +49,7 @@ def test_laptops_with_one_public_host_that_forwards(site, secret):
     assert site.finish()[1] == list("012")
 
 
+@pytest.mark.slow
 def test_without_forwarding_they_fail_and_say_why(site):
     site.start([site.home(one) for one in site.build(3)[1:]], 1, timeout=4)
     for process in (*site.workers.values(), site.hub):
@@ -78,7 +80,8 @@ def test_slow_is_not_broken_but_stopped_is(site):
     site.all_take_steps(1)
 
 
-@pytest.mark.parametrize("change", ["address", pytest.param("nat", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("change", ["address", "nat"])
 def test_a_blind_node_comes_back_after_a_change(site, change):
     public, other = site.build(2)
     site.start([public, site.home(other) if change == "nat" else other], 1000, timeout=8)
@@ -91,6 +94,7 @@ def test_a_blind_node_comes_back_after_a_change(site, change):
     assert site.finish()[1] == ["0", "1"]
 
 
+@pytest.mark.slow
 @with_and_without_a_secret
 def test_a_mesh_through_nat_and_changes(site, secret):
     public, gateway, walled, roaming = site.build(4, secret)

@@ -53,6 +53,7 @@ def test_a_call_that_fails_on_one_node_counts_on_all(way):
     assert team(work, **way) == [{k: k * 100 for k in range(8) if k not in bad}] * 3
 
 
+@pytest.mark.slow
 @both_ways
 def test_an_interrupted_call_counts_on_all(fleet, way):
     coordinator = hub(fleet, way)
@@ -163,6 +164,7 @@ def test_a_call_with_a_timeout_names_the_node_that_never_calls(way):
     assert team(work, timeout=4, **way) == [1] * 3
 
 
+@pytest.mark.slow
 @both_ways
 def test_a_new_block_for_each_epoch_with_a_late_worker(fleet, way):
     coordinator = hub(fleet, way, nodes=3)
@@ -177,6 +179,7 @@ def test_a_new_block_for_each_epoch_with_a_late_worker(fleet, way):
     assert "secret" not in coordinator.ends().err
 
 
+@pytest.mark.slow
 @both_ways
 @pytest.mark.parametrize(
     ("ending", "told"),

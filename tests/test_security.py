@@ -96,6 +96,7 @@ def test_a_local_cluster_with_a_secret(secret):
     assert outcome(run(nodes=4, secret_file=secret)) == outcome(simulate(nodes=4))
 
 
+@pytest.mark.slow
 def test_a_wrong_or_missing_secret_is_reported_on_both_sides(fleet, secret):
     write_secret(fleet.folder / "other")
     coordinator = fleet.coordinator(nodes=2, secret_file=secret, join_timeout=10)

@@ -154,6 +154,7 @@ def test_the_thread_variables(fleet, write, monkeypatch):
         assert pinned.ends().out == "[0] {'OMP_NUM_THREADS': '1'}\n"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", [{"blind": True}, {"repeat": "forever"}], ids=["blind", "paced"])
 def test_a_periodic_signal_through_a_start_and_a_death(fleet, way):
     body = """
@@ -187,6 +188,7 @@ with Node(*sys.argv[1:]) as node:
         os.killpg(parent.pid, signal.SIGKILL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("blind", [True, False])
 def test_a_program_that_never_leaves_its_blocks_ends(fleet, blind):
     body = f"""
