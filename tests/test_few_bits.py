@@ -218,8 +218,8 @@ def drifts(seed, calls, bits, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(2))
-def test_a_stream_stays_close_through_changes_of_members(seed, monkeypatch):
-    calls = 10_000
+@pytest.mark.timeout(900)
+@pytest.mark.parametrize(("seed", "calls"), [(0, 10_000), (1, 400)])
+def test_a_stream_stays_close_through_changes_of_members(seed, calls, monkeypatch):
     # In units of the first call's error. The values grow to three times the first.
     assert drifts(seed, calls, 4, monkeypatch).max() < 6

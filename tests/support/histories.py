@@ -42,7 +42,9 @@ def judge(history, *, may_fork=False):
                     seen = label, mean, tuple(members)
                     lost.append((calls, seen)) if at in doubtful else answers[calls].add(seen)
             elif kind == "top" and at not in doubtful:
-                life = sum(fields[1] >= calls for calls in beginnings)
+                # One that has come here by an answer is of the life in which that call began.
+                count = fields[1] - (at > 0 and events[at - 1][0] == "answer")
+                life = sum(count >= calls for calls in beginnings)
                 states[f"step {fields[0]} of life {life}"].add(fields[2])
             elif kind == "end":
                 states["the end"].add(fields[0])
