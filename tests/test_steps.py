@@ -293,6 +293,29 @@ def test_loops_with_the_same_keys_keep_their_own_states():
     assert restarted_beside_two(program, on_loss="abort") == [(2, 18)] * 3
 
 
+@pytest.mark.parametrize("loops", [3, 12])
+def test_loops_with_new_dicts_of_numbers_keep_their_own_results(loops):
+    def program(open_node, crashes):
+        results = []
+        with open_node() as node:
+            for loop in range(loops):
+                for step in node.steps(4, state := {"x": 0.0}):
+                    if crashes and (loop, step) == (loops - 1, 1):
+                        raise Crash
+                    state["x"] += node.average(float(loop))
+                results.append(state["x"])
+        return results
+
+    right = [4 * loop for loop in range(loops)]
+    if loops == 3:
+        assert restarted_beside_two(program, on_loss="abort") == [right] * 3
+    else:
+        with pytest.warns(UserWarning, match="no longer has the state of loop"):
+            assert all(
+                one[-4:] == right[-4:] for one in restarted_beside_two(program, on_loss="abort")
+            )
+
+
 def test_a_program_may_resume_in_a_later_loop_that_has_its_own_count():
     def program(open_node, crashes):
         state = {"x": 0.0}

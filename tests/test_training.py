@@ -1,9 +1,11 @@
 """Whole training programs on a Team. `make test-torch` installs torch and runs these."""
 
+import contextlib
 import copy
 import io
 import re
 import threading
+import warnings
 
 import numpy as np
 import pytest
@@ -259,9 +261,11 @@ def test_accumulation_and_clipping_make_one_call_for_each_update():
         with Team(model, optimizer, node=node) as crew:
             before, loss = node.calls, lambda m, step: loss_of(m, i, step)
             program(model, optimizer, crew.steps(12), loss, crew.average_gradients)
-            assert node.calls - before == 1 + 4  # the first compares the weights
+            assert (
+                node.calls - before == 1 + 4 + 2
+            )  # the first and the last two compare the weights
         step_once(optimizer, loss_of(copy.deepcopy(model), 0, 0))
-        assert node.calls - before == 5, "it is still hooked"
+        assert node.calls - before == 7, "it is still hooked"
         return model
 
     def both(model, step):
@@ -332,6 +336,7 @@ def test_an_overflow_on_one_worker_under_a_grad_scaler(way, fused):
     torch.testing.assert_close(models[0].state_dict(), right.state_dict(), **close)
 
 
+@pytest.mark.filterwarnings("ignore:The loop was left")
 def test_a_break_goes_back_to_the_shared_model_and_no_loop_at_all_ends_on_one():
     def work(node, i):
         optimizer = torch.optim.SGD((model := small(i)).parameters(), 0.05)
@@ -433,7 +438,110 @@ def test_workers_that_differ_are_told_how():
     team(work, 2)
 
 
-@pytest.mark.filterwarnings("error:Node 2")
+def with_a_restart(program):
+    """`program(node, i, tick)` on two workers. Its loop calls `tick`, which fails once on one."""
+    lives = []
+
+    def work(i):
+        def tick(step):
+            if (i, step) == (1, 3) and not lives:
+                lives.append(step)
+                raise MemoryError
+
+        while True:
+            with contextlib.suppress(MemoryError), Node(hub.address, i) as node:
+                return program(node, i, tick)
+
+    with Coordinator(nodes=2) as hub:
+        return in_threads(work, range(2))
+
+
+@pytest.mark.filterwarnings("error:The workers' weights")
+def test_healing_keeps_an_optimizers_types_and_what_was_unfrozen():
+    def program(node, i, tick):
+        model = small(i).bfloat16()
+        model[0].requires_grad_(False)
+        optimizer = torch.optim.NAdam(model.parameters(), 0.01)
+        with Team(model, optimizer, node=node) as crew:
+            for step in crew.steps(8):
+                if step == 1:
+                    model.requires_grad_(True)
+                tick(step)
+                step_once(optimizer, model(batch(i, step).bfloat16()).square().mean())
+        return optimizer.state_dict()["state"]
+
+    first, second = with_a_restart(program)
+    torch.testing.assert_close(first, second, rtol=0, atol=0)
+    assert len(first) == 4
+
+
+def test_a_second_team_in_the_state_is_healed():
+    def program(node, i, tick):
+        models = nn.ModuleList([small(i), small(i + 2)])
+        first, second = (torch.optim.Adam(one.parameters(), 0.01) for one in models)
+        with (
+            Team(models[1], second, node=node) as inner,
+            Team(models[0], first, state={"inner": inner}, node=node) as crew,
+        ):
+            for step in crew.steps(8):
+                tick(step)
+                for model, optimizer in zip(models, (first, second)):
+                    step_once(optimizer, loss_of(model, i, step))
+        return models
+
+    assert_same(with_a_restart(program))
+
+
+def test_drift_is_told_and_mended_and_late_buffers_are_shared():
+    def work(node, i, rates):
+        model = seeded(lambda: nn.Sequential(nn.BatchNorm1d(20), nn.Linear(20, 1)))
+        model.register_buffer("links", torch.eye(3).to_sparse())
+        optimizer = torch.optim.SGD(model.parameters(), rates[i])
+        with Team(model, optimizer, node=node) as crew:
+            for step in crew.steps(3):
+                loss_of(model, i, step).backward()
+                if step == 1:
+                    optimizer.step()
+        return model
+
+    with warnings.catch_warnings(action="error"):
+        assert_same(team(lambda node, i: work(node, i, (0.1, 0.1)), 2))
+    with pytest.warns(UserWarning, match="drifted apart"):
+        assert_same(team(lambda node, i: work(node, i, (0.1, 0.2)), 2))
+
+
+def test_scales_that_have_parted_are_not_averaged():
+    def work(node, i):
+        optimizer, scaler = (
+            torch.optim.SGD((model := small()).parameters()),
+            torch.GradScaler("cpu"),
+        )
+        with raises(InputError, "every step"), Team(model, optimizer, node=node) as crew:
+            for step in crew.steps(2):
+                scaler.scale((np.inf if i > step else 1) * loss_of(model, i, step)).backward()
+                if step:
+                    crew.average_gradients()
+                scaler.step(optimizer), scaler.update(), optimizer.zero_grad()
+
+    team(work, 2)
+
+
+def test_zip_loses_no_steps_and_a_numpy_rate_is_saved_plain():
+    def work(node, i):
+        optimizer = torch.optim.SGD((model := small()).parameters(), np.float64(0.05))
+        with Team(model, optimizer, every=10, node=node) as crew:
+            for _ in range(3):
+                for step, _ in zip(range(4), crew.steps(4)):
+                    step_once(optimizer, loss_of(model, i, step))
+            torch.save(crew.state_dict(), saved := io.BytesIO())
+        assert torch.load(io.BytesIO(saved.getvalue()), weights_only=True)["updates"] == 12
+        return model
+
+    assert_same(models := team(work, 2))
+    assert loss_of(models[0], 0, 0) < loss_of(small(), 0, 0) / 2
+
+
+@pytest.mark.filterwarnings("error:Node 2", "ignore:The loop was left")
 @modes
 def test_a_worker_joins_in_mid_period_and_one_fails(mode):
     with Coordinator(nodes=2, max_nodes=3, on_loss="continue") as hub:

@@ -21,6 +21,15 @@ def packed(state: dict[Any, Any]) -> list[torch.Tensor]:
     return [torch.from_numpy(np.array(part, np.uint8)) for part in Parcel(state).parts()]
 
 
+def plain(thing: Any) -> Any:
+    """Without numpy's numbers, which a schedule may have left among an optimizer's settings."""
+    if type(thing) is dict:
+        return {key: plain(one) for key, one in thing.items()}
+    if type(thing) in (list, tuple):
+        return type(thing)(map(plain, thing))
+    return thing.item() if isinstance(thing, np.generic) else thing
+
+
 def unpack_into(state: dict[Any, Any], parts: list[torch.Tensor]) -> None:
     """Entries that the checkpoint lacks stay as they are."""
     before = dict(state)

@@ -15,6 +15,7 @@ from .parts import Parts, Tensors, overwrite
 
 # A worker that comes or goes between the two calls of an alignment spoils that attempt.
 _ALIGN_ATTEMPTS = 3
+WEIGHTS = "weights"
 
 
 class Exchange:
@@ -62,6 +63,7 @@ class Exchange:
         """Give all the first worker's tensors, which are sent only if they differ.
 
         If the workers differ in one of the `facts`, this returns its name and changes nothing.
+        It returns WEIGHTS if it had to send those.
         """
         digests = {name: _digest([repr(fact).encode()]) for name, fact in facts.items()}
         spelled = ((name.encode(), _bytes(tensors[name])) for name in sorted(tensors))
@@ -71,10 +73,11 @@ class Exchange:
                 mean = self._node.average(census)
                 if other := next((k for k in facts if _differ(mean["facts"][k])), None):
                     return other
-                if _differ(mean["weights"]):
-                    is_first = self._node.name == self._node.members[0]
-                    overwrite(tensors, self._node.average(tensors, weight=float(is_first)))
-                return None
+                if not _differ(mean["weights"]):
+                    return None
+                is_first = self._node.name == self._node.members[0]
+                overwrite(tensors, self._node.average(tensors, weight=float(is_first)))
+                return WEIGHTS
             except InputError:
                 if not attempts_left:
                     raise

@@ -30,7 +30,8 @@ class Parts:
         self._holders = [
             (f"{path}.{name}".lstrip("."), module, name)
             for path, module in model.named_modules()
-            for name, _ in module.named_buffers(recurse=False)
+            for name, buffer in module.named_buffers(recurse=False)
+            if buffer.layout == torch.strided  # a sparse one is taken to be constant
             if name not in module._non_persistent_buffers_set  # pyright: ignore[reportPrivateUsage]
         ]
         self.shared_buffers.clear()
@@ -38,6 +39,10 @@ class Parts:
 
     def trained(self) -> Tensors:
         return {name: one for name, one in self._optimized().items() if one.requires_grad}
+
+    def train_only(self, names: set[str]) -> None:
+        for name, one in self._optimized().items():
+            one.requires_grad_(name in names)
 
     def is_table(self, parameter: Tensor) -> bool:
         """Whether its gradient may be sparse."""

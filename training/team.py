@@ -12,15 +12,18 @@ from torch.utils.hooks import RemovableHandle
 
 from ..errors import InputError
 from ..errors.checks import is_whole, is_within
-from ..errors.wording import cause
+from ..errors.log import warn_user
+from ..errors.wording import cause, counted
 from ..node import Node
 from ..node.blind.few_bits import spell_bits
 from ..node.blind.steps import Steps
 from ..node.node import is_blind
+from ..node.state.loading import load_object
 from . import checkpoints, scaling
-from .exchange import Exchange
+from .exchange import WEIGHTS, Exchange
 from .outer import Outer
 from .parts import Parts, overwrite
+from .standing import Standing
 
 _Arguments = tuple[tuple[Any, ...], dict[str, Any]]
 
@@ -33,24 +36,6 @@ class _Stay(NamedTuple):
 
     exchange: Exchange
     exit: contextlib.ExitStack
-
-
-class _Standing:
-    """What a newcomer needs to know of the team itself."""
-
-    def __init__(self, terms: str) -> None:
-        self.terms = terms
-        self.updates = 0  # steps of the optimizer
-        self.has_begun = False  # the workers have been aligned for this loop
-        self.is_received = False
-
-    def state_dict(self) -> dict[str, Any]:
-        return {"terms": self.terms, "updates": self.updates, "has_begun": self.has_begun}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        if state["terms"] != self.terms:
-            raise InputError(f"Theirs has {state['terms']}, and this one has {self.terms}.")
-        self.updates, self.has_begun, self.is_received = state["updates"], state["has_begun"], True
 
 
 class Team:
@@ -88,10 +73,12 @@ class Team:
         self._parts, (rate, momentum) = Parts(model, self._optimizer), map(float, outer)
         self._outer = Outer(self._parts, rate, momentum)
         terms = f"every={self._every}, bits={bits and int(bits)}"
-        self._standing = _Standing(terms + f", outer={rate, momentum}" * (every > 1))
+        terms += f", outer={rate, momentum}" * (every > 1)
+        self._standing = Standing(terms, self._parts, self._inner_standings)
+        self._healed: dict[str, Any] = {}  # one dict for all loops, which so need only one copy
         self._stay: _Stay | None = None
         self._step, self._has_stepped = 0, False  # of the loop, and whether the optimizer has in it
-        self._is_averaged = False
+        self._is_averaged = self._have_scales_parted = False
         self._watched: dict[Tensor, RemovableHandle] = {}
 
     @property
@@ -138,15 +125,12 @@ class Team:
 
     def steps(self, count: int | None, start: int = 0) -> Iterator[int]:
         """As `Node.steps`, with the model, the optimizer, the outer step and `state` as state."""
-        exchange = self._exchange
-        state: dict[str, Any] = {
-            "team": self._standing,
-            "model": self._model,
-            "optimizer": self._optimizer,
-        }
+        exchange, state = self._exchange, self._healed
+        state |= {"model": self._model, "optimizer": self._optimizer}
         state |= {"strays": self._parts.strays(), "outer": self._outer, "state": self._state}
         if self._every > 1:
             state["buffers"] = self._parts.shared_buffers
+        state["team"] = self._standing  # last, since loading an inner team resets its standing
         loop = self._loop(self._node.steps(count, state, start), count, exchange)
         return Steps(loop, loop.close)
 
@@ -169,7 +153,7 @@ class Team:
             "step": self._step + self._has_stepped,
             "updates": self._standing.updates,
             "model": self._model.state_dict(),
-            "optimizer": self._optimizer.state_dict(),
+            "optimizer": checkpoints.plain(self._optimizer.state_dict()),
             "strays": {name: one.detach() for name, one in self._parts.strays().items()},
             "outer": self._outer.state_dict(),
             "state": checkpoints.packed(self._state),
@@ -179,7 +163,7 @@ class Team:
         checkpoints.check(checkpoint)
         try:
             self._model.load_state_dict(checkpoint["model"])
-            self._optimizer.load_state_dict(checkpoint["optimizer"])
+            load_object(self._optimizer, checkpoint["optimizer"])
             overwrite(self._parts.strays(), checkpoint["strays"])
             self._outer.load_state_dict(checkpoint["outer"])
             checkpoints.unpack_into(self._state, checkpoint["state"])
@@ -205,14 +189,34 @@ class Team:
                 self._begin()
                 yield self._step
                 # Still inside the last step, where a loss is survived and a dropped worker healed.
-                if self._step + 1 == count and self._outer.local_steps:
-                    self._outer.step(exchange)
+                if self._step + 1 == count:
+                    self._conclude(exchange)
             self._step, self._has_stepped = max(self._step, count or 0), False
         except GeneratorExit:
-            # The others may be going on, so no call can be made.
-            if self._outer.local_steps:
+            # The others may be going on, so no call can be made. After the last step, where `zip`
+            # ends a loop, the next loop or the end of the block shares what is left.
+            if (lost := self._outer.local_steps) and self._step + 1 != count:
                 self._outer.revert()
+                warn_user(
+                    f"The loop was left between two averages, so {counted(lost, 'local step')} "
+                    "had to be taken back. Break where step % every == 0."
+                )
             raise
+
+    def _conclude(self, exchange: Exchange) -> None:
+        if self._outer.local_steps:
+            self._outer.step(exchange)
+        elif self._every == 1:
+            exchange.average({})  # buffers may have moved since the last update
+            if exchange.align(self._parts.everything(), {}) == WEIGHTS:
+                warn_user(
+                    "The workers' weights had drifted apart, and all now have the first one's. Put "
+                    "whatever steers a step, such as a scheduler, into the Team's state. Different "
+                    "kinds of processor may also round differently."
+                )
+
+    def _inner_standings(self) -> list[Standing]:
+        return [one._standing for one in self._state.values() if isinstance(one, Team)]
 
     def _align(self, exchange: Exchange) -> bool:
         """False if the workers have not all taken the same number of steps."""
@@ -228,7 +232,7 @@ class Team:
         self._parts.survey()
         if not outer.local_steps:
             outer.drop_stale_anchors()
-        return other is None
+        return other != "steps"
 
     def _begin(self) -> None:
         """Once for each loop, since the program may have loaded weights after the block began."""
@@ -250,7 +254,9 @@ class Team:
                 self._outer.begin_local_step()
             elif overflow is not None:
                 self._check_scaler()
-                overflow = self._node.average(float(overflow)) > 0
+                share = self._node.average(float(overflow))
+                self._have_scales_parted |= 0 < share < 1 and not self._is_averaged
+                overflow = share > 0
             if overflow:
                 optimizer.zero_grad(set_to_none=True)  # so the step changes nothing
             elif self._every == 1:
@@ -280,6 +286,11 @@ class Team:
         return call
 
     def _check_scaler(self) -> None:
+        if self._is_averaged and self._have_scales_parted:
+            raise InputError(
+                "Some workers have overflowed in a step without average_gradients(), so their "
+                "GradScalers' scales differ. Call it in every step, or in none."
+            )
         has_scaler = any(isinstance(one, torch.GradScaler) for one in self._state.values())
         if self._is_averaged and self._standing.is_received and not has_scaler:
             raise InputError(

@@ -20,18 +20,20 @@ class Loop:
     number: int  # among the members' loops, from 1
     count: int | None
     state: State
+    is_forgotten: bool = False  # so the state is a later loop's
 
 
 def is_same(a: State, b: State) -> bool:
-    """Whether both hold the very same things, apart from numbers and the like."""
-    plain = int | float | str | None
-    return a.keys() == b.keys() and all(a[k] is b[k] or isinstance(a[k], plain) for k in a)
+    """Whether both hold the very same things. Numbers and the like only ride along with those."""
+    things = [key for key, one in a.items() if not isinstance(one, int | float | str | None)]
+    return a is b or (a.keys() == b.keys() and bool(things) and all(a[k] is b[k] for k in things))
 
 
 class Loops:
     def __init__(self) -> None:
         self._counts: dict[int, int | None] = {}  # by number
         self._states: dict[int, State] = {}  # by the number of the last loop that each serves
+        self._forgotten = range(0)
 
     def add(self, loop: Loop) -> None:
         self._counts[loop.number], states = loop.count, self._states
@@ -39,7 +41,9 @@ class Loops:
             del states[max(states)]
         states[loop.number] = loop.state
         if len(states) > _MAX_STATES:
-            del states[sorted(states)[_MAX_STATES // 2]]
+            kept, last = sorted(states)[_MAX_STATES // 2 - 1 :][:2]
+            self._forgotten = range(kept + 1, last + 1)
+            del states[last]
 
     def renumber(self, loop: Loop, number: int) -> None:
         del self._counts[loop.number], self._states[loop.number]
@@ -50,6 +54,7 @@ class Loops:
         """For a newcomer's loop. It may have left out earlier ones that end at other steps."""
         for found in sorted(self._counts):
             if found >= number and self._counts[found] == count:
-                return Loop(found, count, self._states[min(n for n in self._states if n >= found)])
+                state = self._states[min(n for n in self._states if n >= found)]
+                return Loop(found, count, state, found in self._forgotten)
         latest = self._counts[max(self._counts)]
         raise InputError(f"Their count is {latest}, and this node's is {count}.")

@@ -172,6 +172,12 @@ class Stepper:
         try:
             theirs = self._loops.match(want.loop, want.count)
             parcel = Parcel(theirs.state, theirs.number)
+            if theirs.is_forgotten:
+                self._session.notice(
+                    f"Node {self._session.name} no longer has the state of loop {theirs.number}, "
+                    "so a newcomer is given a later loop's for it. If the program needs each "
+                    "loop's result, keep those in one dict that all loops share."
+                )
         except Exception as error:  # only the newcomer is to fail
             parcel = Parcel.refusal(f"Node {self._session.name} cannot give it. {cause(error)}")
         with self._session.lock:
@@ -200,7 +206,7 @@ class Stepper:
                     f"are in loop {linked.loop}. That is right if its program began where theirs "
                     "did. To resume in a later loop, let each loop have a count of its own."
                 )
-            self._skipped, self._has_strayed = dict(loop.state), True
+            self._skipped, self._has_strayed = loop.state, True
             self._step_out()
             session.warn()
             return False

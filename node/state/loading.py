@@ -16,7 +16,7 @@ import numpy as np
 from ...errors import InputError
 from ...errors.wording import cause
 from ...protocols.arrays import Array
-from ...values.containers import container_of
+from ...values.containers import container_of, is_from
 from ...values.leaves import is_tensor
 from . import arrays
 from .packing import FACTORIES, MAPPINGS, SEQUENCES, has_state
@@ -33,6 +33,19 @@ def count_parts(head: Array) -> int:
         return max(1, int(reader.unpack()))
     except (ValueError, TypeError, msgpack.UnpackException):
         return 1
+
+
+def load_object(own: Any, state: Any) -> None:
+    """A torch optimizer casts what it loads to its parameters' types, which is undone here."""
+    own.load_state_dict(state)
+    if not (is_from(own, "torch.optim", "Optimizer") and {"state", "param_groups"} <= state.keys()):
+        return
+    for group, given in zip(own.param_groups, state["param_groups"]):
+        for parameter, number in zip(group["params"], given["params"]):
+            held = own.state.get(parameter, {})
+            for name, one in state["state"].get(number, {}).items():
+                if is_tensor(one) and is_tensor(cast := held.get(name)) and cast.dtype != one.dtype:
+                    held[name] = one.to(cast.device, copy=True)
 
 
 class Unwrapped:
@@ -127,7 +140,7 @@ class Unwrapped:
             )
         state = self._load(tree)
         try:
-            own.load_state_dict(state)
+            load_object(own, state)
         except Exception as error:
             raise InputError(f"{key} refuses it: {cause(error)}") from error
         return own
