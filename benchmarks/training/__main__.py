@@ -1,6 +1,7 @@
 """Usage: python -m benchmarks.training [learning] [outer] [loopback] [links] [faults].
 
-`links` needs root. `faults` needs transformers, and draws docs/finetune.png.
+`links` needs root and `pip install torchft 'opentelemetry-sdk==1.39.*'`.
+ `faults` needs transformers, and draws docs/finetune.png.
 """
 
 import json
@@ -98,6 +99,7 @@ def links(fleet: Fleet) -> None:
     settings = {
         "DDP": {"way": "ddp"},
         "DDP with PowerSGD of rank 4": {"way": "powersgd"},
+        "torchft's DiLoCo, every 10": {"way": "torchft"},
         "`bits=4`": {"bits": 4},
         "`every=10, bits=2`": {"every": 10, "bits": 2},
     }

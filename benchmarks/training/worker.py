@@ -1,6 +1,6 @@
 """One of four workers. Usage: python -m benchmarks.training.worker TASK RUNS, with RUNS in JSON.
 
-A run has `way` (team, ddp, powersgd or alone), `seed`, `steps`, perhaps `marks`, and a Team's
+A run has `way` (team, ddp, powersgd, torchft or alone), `seed`, `steps`, perhaps `marks`, and a Team's
 options. Worker 0 prints a line for each. It scores the model after the run, and also as it was at
 each `marks` steps.
 """
@@ -11,6 +11,7 @@ import json
 import os
 import sys
 import time
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -37,12 +38,34 @@ def parallel(model: torch.nn.Module, way: str) -> torch.nn.Module:
     return wrapped
 
 
+@contextlib.contextmanager
+def diloco(model: torch.nn.Module, optimizer: torch.optim.Optimizer) -> Iterator[None]:
+    """torchft's local steps, on the hosts of `links`. Its quantizer needs a GPU."""
+    from torchft import Manager, ProcessGroupGloo
+    from torchft.coordination import LighthouseServer
+    from torchft.local_sgd import DiLoCo
+
+    host = f"10.77.0.{RANK + 1}"
+    lighthouse = None if RANK else LighthouseServer(f"{host}:5555", WORKERS)
+    store = dist.TCPStore(host, 0, is_master=True, wait_for_workers=False)
+    places = {"store_addr": host, "store_port": store.port, "hostname": host}
+    places |= {"lighthouse_addr": "http://10.77.0.1:5555", "rank": 0, "world_size": 1}
+    terms = {"use_async_quorum": False, "init_sync": False, "replica_id": str(RANK)}
+    hooks = model.load_state_dict, model.state_dict
+    manager = Manager(ProcessGroupGloo(), *hooks, WORKERS, **places, **terms)
+    outer = torch.optim.SGD(model.parameters(), 0.7, momentum=0.5, nesterov=True)
+    with DiLoCo(manager, [model], optimizer, outer, sync_every=10, pin_memory=False):
+        yield
+    manager.shutdown(wait=False)
+    del lighthouse
+
+
 def train(
     task: Any, node: Node | None, way: str, seed: int, steps: int, marks: int = 0, **options: Any
 ) -> dict[str, Any]:
     torch.manual_seed(seed)
     model = task.model()
-    if way == "powersgd":  # its hook takes every gradient for a matrix in row order
+    if way in ("powersgd", "torchft"):  # they take every gradient for a matrix in row order
         model = model.to(memory_format=torch.contiguous_format)
     optimizer = torch.optim.AdamW(model.parameters(), task.rate, fused=True)
     # Constant for the first half, and then falling to zero.
@@ -50,7 +73,7 @@ def train(
     run = parallel(model, way) if way in ("ddp", "powersgd") else model
     team = Team(model, optimizer, node=node, **options) if way == "team" else None
     kept, sent = [], node.bytes_sent if node else 0
-    with team or contextlib.nullcontext():
+    with diloco(model, optimizer) if way == "torchft" else team or contextlib.nullcontext():
         began = warm = time.perf_counter()
         for step in team.steps(steps) if team else range(steps):
             warm = time.perf_counter() if step == _WARM_STEPS else warm
