@@ -1,8 +1,8 @@
 """One of four workers. Usage: python -m benchmarks.training.worker TASK RUNS, with RUNS in JSON.
 
-A run has `way` (team, ddp, powersgd, torchft or alone), `seed`, `steps`, perhaps `marks`, and a Team's
-options. Worker 0 prints a line for each. It scores the model after the run, and also as it was at
-each `marks` steps.
+A run has `way` (team, ddp, powersgd, torchft or alone), `seed`, `steps`, perhaps `marks`, and a
+Team's options. Worker 0 prints a line for each. It scores the model after the run, and also as it
+was at each `marks` steps.
 """
 
 import contextlib
