@@ -42,10 +42,10 @@ def test_the_slider_steps_through_rounds_and_names_stay_text(show, tmp_path):
     assert page.inner_text("h1") == f"Converged after {result.rounds} rounds"
     assert page.inner_text(".run h2").startswith("<b>$_run$")
     assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 4
-    assert page.inner_text("#round") == "round 0 · 2 links"
+    assert page.inner_text("#round") == "round 0 · 2 links, 1 down (dotted)"
     before = page.evaluate("canvas.toDataURL()")
     page.press("#slider", "ArrowRight")
-    assert page.inner_text("#round") == "round 1 · 1 link"
+    assert page.inner_text("#round") == "round 1 · 1 link, 2 down (dotted)"
     assert page.evaluate("canvas.toDataURL()") != before
     tips = set()
     for x, y in page.evaluate("points"):
