@@ -19,7 +19,7 @@ from support.storm import Storm
 
 
 def _kinds(errors: list[str]) -> list[str]:
-    return ["ended with: " + re.sub(r"\b(\d+|x|y)\b", "N", text)[:70] for text in errors]
+    return ["ended with: " + re.sub(r"\d+|\b[xy]\b", "N", text)[:70] for text in errors]
 
 
 def seeded(seed: int) -> tuple[list[str], Counter[str]]:

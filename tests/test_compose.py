@@ -140,11 +140,13 @@ def test_a_mesh_grows_is_cut_heals_and_shrinks(project):
             int(wait_until(lambda s=s: re.search(r"reading (\d+)", logs(s)), s)[1]) for s in sensors
         ]
         right = {"value": float(statistics.mean(readings)), "nodes": len(sensors), "settled": True}
+
+        def is_right(sensor):
+            lines = re.findall(r"(?m)^\{.*\}$", shell("docker", "logs", sensor))
+            return lines and right.items() <= json.loads(lines[-1]).items()
+
         for sensor in sensors:
-            wait_until(
-                lambda s=sensor: shell("docker", "logs", s).endswith(json.dumps(right) + "\n"),
-                right,
-            )
+            wait_until(lambda s=sensor: is_right(s), right)
 
     settle(scale(2))
     settle(sensors := scale(5))
