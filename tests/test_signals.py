@@ -88,7 +88,9 @@ signal.signal(signal.SIGTERM, lambda *_: print("told"))
 signal.signal(signal.SIGHUP, lambda *_: sys.exit(3 * int(os.environ["CONSENSUS_NAME"])))
 print("started"), time.sleep(600)
 """
+    before = signal.signal(signal.SIGHUP, signal.SIG_DFL)  # nohup has it ignored
     job = launch(body, flags=("--grace", 600))
+    signal.signal(signal.SIGHUP, before)
     job.terminate()
     wait_until(lambda: job.out.count("told") == 2, "both")
     job.send_signal(signal.SIGHUP)

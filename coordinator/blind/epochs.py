@@ -374,7 +374,7 @@ class Epochs:
         wanted, is_met = gates.next_gate(inside, outside), gates.meeting(inside)
         if wanted.takers or wanted.step >= 0 > gate.step:
             self.change()
-        elif is_met and (wanted.loop > gate.loop or gate.step >= 0):
+        elif is_met and (gate.step >= 0 or (wanted.loop > gate.loop and not self.expected())):
             self._open(state, wanted.loop)
         elif parted := gates.deadlock(inside, gate, state.epoch):
             held, calling = parted
