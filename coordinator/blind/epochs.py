@@ -245,6 +245,7 @@ class Epochs:
         fresh = [one for one in inside if not self._goes_on(one)]
         if history.is_finished and len(fresh) < len(inside):
             for member in fresh:
+                member.succeed()  # so it is waited for, though its last process left in good order
                 self.set_aside(member)
         elif history.epoch and any(one.is_successor for one in inside):
             text = "All members have ended, so the newcomers begin with their own states."
