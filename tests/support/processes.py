@@ -57,11 +57,11 @@ class Process(psutil.Popen):
 
     @property
     def out(self):
-        return self.logs[0].read_text()
+        return self.logs[0].read_text(errors="replace")
 
     @property
     def err(self):
-        return self.logs[1].read_text()
+        return self.logs[1].read_text(errors="replace")
 
     def says(self, pattern):
         """Wait until standard error matches."""
