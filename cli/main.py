@@ -18,6 +18,7 @@ from ..plan.blind import PACED_ONLY
 from ..plan.options import BLIND_ONLY, Options
 from ..plan.plan import draft_plan
 from ..wire.keys import write_secret
+from ..wire.limits import keep_freed_memory
 from .display import guarantee_rows, show_run
 from .help import App, examples
 from .launch import launch
@@ -79,6 +80,7 @@ def run(options: Options, as_json: Json = False, verbose: Verbose = False) -> in
 @partial(with_run_options, hidden=(*BLIND_ONLY, "cluster"))
 def simulate(options: Options, as_json: Json = False, verbose: Verbose = False) -> int:
     """The same run and the same result, in one process."""
+    keep_freed_memory()
     return show_run(run_simulator, options, as_json=as_json)
 
 
@@ -161,6 +163,7 @@ def paper(
     """Rerun the paper's claims, and fail if one fails."""
     from ..lab.paper import as_table, rerun_claims
 
+    keep_freed_memory()
     claims = rerun_claims(out, warn)
     failed = sum(not claim.holds for claim in claims)
     if as_json:

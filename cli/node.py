@@ -15,6 +15,7 @@ from ..node.connection import Settings, connect
 from ..node.member import Member
 from ..node.paced.member import Answer, PacedMember
 from ..protocols.inputs import Numbers
+from ..wire.limits import keep_freed_memory
 from .help import App, examples
 from .input_lines import input_lines
 from .shell import (
@@ -157,6 +158,7 @@ def node(
         coordinator, name, bind, advertise, secret_file, insecure, timeout, protocol, cluster
     )
     warnings.showwarning = _show_note
+    keep_freed_memory()
     with connect(settings) as member:
         paced = member if isinstance(member, PacedMember) else None
         # A paced coordinator says how many averages there are. Under a blind one the input does.

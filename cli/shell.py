@@ -16,7 +16,6 @@ import typer
 from ..errors import ConsensusError, InputError, RunError
 from ..errors.log import show_log
 from ..errors.wording import quoted, safe
-from ..wire.limits import keep_freed_memory
 
 NOT_CONVERGED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
@@ -133,7 +132,6 @@ def guarded(command: Callable[_P, int]) -> Callable[_P, None]:
     @wraps(command)
     def run(*args: _P.args, **kwargs: _P.kwargs) -> NoReturn:
         _prepare_streams()
-        keep_freed_memory()
         # In a container we are process 1, which ignores a signal that has no handler.
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, signal.default_int_handler)
