@@ -39,7 +39,7 @@ _LAST_WORDS_MS = 500
 
 class Arrival(NamedTuple):
     data: Bytes
-    answer: Callable[[Word], None]
+    answer: Callable[[Word], object]
     is_on_own_call: bool
 
 
@@ -117,7 +117,7 @@ class Post:
                     continue
                 except PeerError:
                     data = b""
-            yield Arrival(data, partial(self._answer, route), is_call(route))
+            yield Arrival(data, partial(self._send, route), is_call(route))
             lines.prefer(route) if route in lines.peers else lines.ask_who(route)
 
     def flow(self, peer: int) -> Flow:
@@ -186,9 +186,6 @@ class Post:
 
     def _hang_up(self, target: Address) -> None:
         self._lines.hang_up(self._calls.pop(target).route)
-
-    def _answer(self, route: bytes, word: Word) -> None:
-        self._send(route, word)
 
     def _send(self, route: bytes, word: Word) -> bool:
         self.bytes_sent += len(data := encode(word))

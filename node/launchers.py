@@ -15,6 +15,7 @@ import time
 import zlib
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 from ..errors import InputError
 from ..errors.checks import check_seconds, cluster_name
@@ -71,11 +72,11 @@ def locate(given: Settings, env: Mapping[str, str] = os.environ) -> Settings:
 
 
 def _timeout(env: Mapping[str, str]) -> float | None:
-    seconds: object = env.get("CONSENSUS_TIMEOUT") or None
-    with contextlib.suppress(TypeError, ValueError):
-        seconds = float(env.get("CONSENSUS_TIMEOUT", ""))
+    seconds: Any = env.get("CONSENSUS_TIMEOUT") or None
+    with contextlib.suppress(TypeError, ValueError):  # the check then names it
+        seconds = float(seconds)
     check_seconds(seconds, "CONSENSUS_TIMEOUT")
-    return seconds if isinstance(seconds, float) else None
+    return seconds
 
 
 def _is_one_host(env: Mapping[str, str], launcher: Launcher) -> bool:
