@@ -33,6 +33,7 @@ class Link:
     news: News | None = None
     near: tuple[Contact, ...] = ()
     _seen: int = 0
+    _echoed: int = 0  # `yours`, as last sent
     _told: News | None = None
     _serial: int = 0
     _near_serial: int = 0  # of the news in which `near` last changed
@@ -78,6 +79,9 @@ class Link:
             self._stirred_at = now
         if flow.waiting or flow.delivered > _LONG_BYTES:
             self._clear_at = now + _RESEND_SECONDS
+        if flow.received > _LONG_BYTES and self._resend_at > -math.inf:
+            # The answer to the last news may be behind those bytes.
+            self._resend_at = max(self._resend_at, now + self.timeout / _HEARTBEATS)
 
     def is_doubtful(self, now: float) -> bool:
         """Whether a new connection may yet save it."""
@@ -104,14 +108,18 @@ class Link:
         if now < self.due_at() and now < self._sent_at + 0.7 * heartbeat:
             return None
         is_due = self._acknowledged < self._serial and now >= max(self._resend_at, self._clear_at)
-        if news := self._told if is_due else None:
+        news = self._told if is_due else None
+        size = size_of(news.share.summary) if news and news.share else 0
+        # The other end is not up until it hears its own number, which must not wait for long news.
+        if size > _LONG_BYTES and self._echoed != self.yours:
+            news = None
+        if news:
             if self._acknowledged >= self._near_serial:
                 news = structs.replace(news, near=None)
-            size = size_of(news.share.summary) if news.share else 0
             # A proxy on the way hides how slow the line behind it is.
             seconds = size / _SLOW_BYTES_PER_SECOND * 2 ** min(self._resends, 4)
             self._resend_at, self._resends = now + _RESEND_SECONDS + seconds, self._resends + 1
         is_urgent = not self.is_up or now >= self.heard_at + _OVERDUE_HEARTBEATS * heartbeat
-        self._owes_answer, self._sent_at = False, now
+        self._owes_answer, self._sent_at, self._echoed = False, now, self.yours
         head = "beat", "", token, self.peer, self.mine, self.yours
         return Beat(*head, self._serial, self._seen, is_urgent, news)

@@ -88,9 +88,11 @@ class Post:
         if isinstance(word, Beat | Seek) and not word.address:
             word = structs.replace(word, address=self._own_address(found))
         while routes := self._lines.routes.get(peer):
-            if self._send(routes[-1], word):
+            # A full queue is no reason to leave a route. The bytes that arrive on it would no
+            # longer count as life, and a second connection would only share the slow line.
+            if self._send(routes[-1], word) is not False:
                 return
-            self._lines.forget(routes[-1])  # if it is only clogged, it will be heard again
+            self._lines.forget(routes[-1])
         call = next((one for one in self._calls.values() if one.peer == peer != 0), None)
         if call is None and found:
             # A seed's name may stand for many nodes, as a Compose service's does.
@@ -141,10 +143,9 @@ class Post:
                 refusing[target] = call.unrefused_at
             link, call.peer = links.get(peer), peer if peer in links else 0
             # A connection may be dead without a sign, as after a new address at either end.
+            # The others stay known, in case they are only slow. A new call that is answered wins.
             if link and link.is_doubtful(now) and age > link.timeout / 2:
                 self._hang_up(target)
-                for route in list(self._lines.routes.get(peer, ())):
-                    self._lines.forget(route)
                 if call := self._call(target, now):
                     call.peer = peer
             elif not link and age > _CALL_SECONDS and now > call.used_at + 0.05:
@@ -187,6 +188,6 @@ class Post:
     def _hang_up(self, target: Address) -> None:
         self._lines.hang_up(self._calls.pop(target).route)
 
-    def _send(self, route: bytes, word: Word) -> bool:
+    def _send(self, route: bytes, word: Word) -> bool | None:
         self.bytes_sent += len(data := encode(word))
         return self._board.send(route, data)

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 
 import zmq
 
-# Of Linux's struct tcp_info: tcpi_bytes_acked, tcpi_bytes_received and tcpi_notsent_bytes.
-_COUNTS = struct.Struct("=120xQQ8xI")
+# Of Linux's struct tcp_info: tcpi_bytes_acked, tcpi_bytes_received, tcpi_notsent_bytes and
+# tcpi_data_segs_in.
+_COUNTS = struct.Struct("=120xQQ8xI4xI")
 
 
 class Flow(NamedTuple):
@@ -55,8 +56,10 @@ class Gauge:
             borrowed = socket.socket(fileno=self._descriptor)
             try:
                 info = borrowed.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _COUNTS.size)
-                delivered, received, waiting = _COUNTS.unpack(info)
-                return borrowed.getpeername(), Flow(received, delivered, waiting)
+                delivered, received, waiting, packets = _COUNTS.unpack(info)
+                # Bytes behind a lost packet are not counted until it has been sent again, which
+                # may take seconds. So each packet counts as one more.
+                return borrowed.getpeername(), Flow(received + packets, delivered, waiting)
             finally:
                 borrowed.detach()
         return None

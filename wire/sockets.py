@@ -255,8 +255,8 @@ def send(socket: Socket, data: Bytes) -> None:
         pass  # the queue is full, or libzmq has given the connection up; it is mended like any loss
 
 
-def send_to(router: Socket, route: bytes, data: Bytes) -> bool:
-    """False if the route's connection is gone, or so clogged that it is as good as gone."""
+def send_to(router: Socket, route: bytes, data: Bytes) -> bool | None:
+    """Whether it was queued: False if the route's connection is gone, None if its queue is full."""
     try:
         _send_frame(router, route, _NOBLOCK | _MORE)
         if len(data) < _ZERO_COPY_BYTES:
@@ -266,7 +266,7 @@ def send_to(router: Socket, route: bytes, data: Bytes) -> bool:
     except zmq.ZMQError as error:
         if error.errno not in (zmq.EHOSTUNREACH, zmq.EAGAIN):
             raise
-        return False
+        return None if error.errno == zmq.EAGAIN else False
     return True
 
 

@@ -42,8 +42,8 @@ class Board(Protocol):
 
     def hang_up(self, route: bytes) -> None: ...
 
-    def send(self, route: bytes, data: Bytes) -> bool:
-        """It never blocks. False if the connection is gone or clogged."""
+    def send(self, route: bytes, data: Bytes) -> bool | None:
+        """It never blocks. False if the connection is gone, None if its queue is full."""
         ...
 
     def receiver(self, short: bool, seconds: float) -> Callable[[], Arrival | None]:
