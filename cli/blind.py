@@ -72,6 +72,8 @@ def _progress(core: BlindCoordinator, rate: str) -> str:
     faults = counted(core.faults, "fault")
     if slow := long_call(core.members):
         rate, faults = "", f"{faults}; {slow}"
+    elif not members:
+        rate = ""
     elif rate and (pace := core.pace.text()):
         rate = f", {pace}"
     return f"{counted(members, 'member')}, {counted(core.calls, 'call')}{rate}, {faults}"

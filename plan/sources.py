@@ -33,6 +33,7 @@ Named = tuple[Sequence[str], Source]
 
 
 def load(options: Options, reading: Reading) -> tuple[Network, Numbers]:
+    reading.has_two_tables = options.positions is not None and options.values is not None
     named, matrix = _read_network(options, reading), None
     origin = reading.notices[-1] if named and reading.notices else ""
     if options.trace:
@@ -53,6 +54,7 @@ def load(options: Options, reading: Reading) -> tuple[Network, Numbers]:
         given = read_values(pattern, split_columns(options.column), expected or None, reading)
     elif options.column:
         raise InputError("--column picks from a values file. Give one with --values FILE.")
+    _check_applied(reading)
     if named is None:
         n = options.nodes or (len(given.numbers.values) if given else _DEFAULT_NODES)
         spec = options.topology or "ring"
@@ -85,6 +87,17 @@ def names_a_graph(options: Options) -> bool:
     return any(source is not None for source in sources)
 
 
+def _check_applied(reading: Reading) -> None:
+    """An option that picks a column must have found its table, or the user's wish would be lost."""
+    if reading.where and "--where" not in reading.applied:
+        raise InputError("--where picks the rows of a table. Give one with --values FILE.")
+    if reading.name_column and "--name-column" not in reading.applied:
+        raise InputError(
+            f"No table of --values or --positions has the column {quoted(reading.name_column)} "
+            "for its names. Correct --name-column, or leave it out."
+        )
+
+
 def _numbered(n: int) -> list[str]:
     return list(map(str, range(n)))
 
@@ -96,6 +109,8 @@ def _read_network(options: Options, reading: Reading) -> Named | None:
         raise InputError("Give only one of --topology, --trace and --positions.")
     if (options.positions is None) != (options.radius is None):
         raise InputError("--positions FILE and --radius R go together. Give both.")
+    if options.position_columns and options.positions is None:
+        raise InputError("--position-columns belongs to --positions FILE. Give that too.")
     if options.round_length and not options.trace:
         raise InputError("--round-length belongs to --trace. To slow a run down, use --pace.")
     if options.positions is not None and options.radius is not None:

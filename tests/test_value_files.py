@@ -254,3 +254,27 @@ def test_every_where_applies(write):
     path = write("\n".join(("name site floor value", *rows)).replace(" ", "\t"))
     options = {"where": ["site=N", "floor=1"], "column": "value", "separator": "tab"}
     assert simulate(values=path, **options).true_average == 15
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"where": "site=N"}, "--where picks"),
+        ({"where": "site=N", "values": "1,2,3"}, "--where picks"),
+        ({"name_column": "site", "values": [1, 2, 3]}, "--name-column"),
+        ({"position_columns": "x,y"}, "--positions FILE"),
+    ],
+)
+def test_an_option_that_no_table_uses_is_refused(options, message):
+    with pytest.raises(InputError, match=message):
+        simulate(**options)
+
+
+def test_a_heading_of_names_may_be_in_one_of_two_files(tmp_path):
+    (places := tmp_path / "places.csv").write_text("id,x,y\na,0,0\nb,1,0\n")
+    (values := tmp_path / "values.csv").write_text("room,probe,value\nb,a,1\na,b,3\n")
+    options = {"positions": places, "radius": 2, "values": values, "column": "value", "Q": 1}
+    assert simulate(name_column="probe", max_rounds=0, **options).levels == {"a": 1, "b": 3}
+    assert simulate(name_column="room", max_rounds=0, **options).levels == {"a": 3, "b": 1}
+    with pytest.raises(InputError, match="has the column 'prob'"):
+        simulate(name_column="prob", **options)

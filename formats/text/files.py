@@ -51,6 +51,8 @@ class Reading:
     position_columns: Sequence[str] = ()
     where: Sequence[tuple[str, str]] = ()  # columns of values, and their text in the rows to keep
     notices: list[str] = field(default_factory=list[str])
+    has_two_tables: bool = False  # of positions and of values, and `name_column` may be either's
+    applied: set[str] = field(default_factory=set[str])  # the flags that have picked a column
 
 
 class File:

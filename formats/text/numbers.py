@@ -79,7 +79,7 @@ def _respell(cell: str, mark: str) -> str:
     text = cell.replace("−", "-").replace("–", "-")
     if looks_missing(cell):
         what = quoted(cell) if cell else "a blank"
-        raise NumberError(f"{what} is not a finite number. Fill it in, or remove the node.")
+        raise NumberError(f"{what} is not a finite number. Give a number in its place.")
     if not mark and "," in text:
         raise NumberError(
             f"the comma in {quoted(cell)} could mark decimals or thousands. "

@@ -50,6 +50,7 @@ class Table:
 
     def find_column(self, header: Sequence[str] | None, column: str, flag: str) -> int:
         """The column that the user has named, or numbered from 1."""
+        self.file.reading.applied.add(flag)
         for same in (str, heading):
             found = [i for i, cell in enumerate(header or ()) if same(cell) == same(column)]
             if len(found) == 1:
@@ -62,6 +63,14 @@ class Table:
             f"it has no single column {quoted(column)}. {flag} takes {choice}a number, "
             f"1 to {width}."
         )
+
+    def given_names(self, header: Sequence[str] | None) -> int | None:
+        """The column of --name-column, unless that is a heading of another file."""
+        wanted = self.file.reading.name_column or ""
+        is_here = wanted.isdecimal() or heading(wanted) in map(heading, header or ())
+        if not wanted or (self.file.reading.has_two_tables and not is_here):
+            return None
+        return self.find_column(header, wanted, "--name-column")
 
     def take_header(self, at: int) -> list[str]:
         """Remove a header, the titles above it, and its repetitions."""

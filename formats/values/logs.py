@@ -169,8 +169,8 @@ def _time_column(table: Table, header: Header) -> int | None:
 def _sensor_column(log: _Log, known: set[str]) -> int | None:
     """The column that says whose reading a row is. None if there is a column for each sensor."""
     table, header, times, worded = log.table, log.header, log.times, log.worded
-    if wanted := table.file.reading.name_column:
-        return table.find_column(header, wanted, "--name-column")
+    if (given := table.given_names(header)) is not None:
+        return given
     may_be_numbered = len(log.numeric) > 1 and (header or log.is_stamped or known)
     numbered = log.numeric[:2] if may_be_numbered else []
     labelled = [i for i, cell in enumerate((header or ())[:_MAX_COLUMNS]) if heads_names(cell)]

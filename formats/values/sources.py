@@ -75,8 +75,6 @@ def read_values(
     is_json = not is_array and (
         file.suffix == ".json" or (file.head.startswith(("[", "{")) and not file.sheet)
     )
-    if reading.where and (is_array or is_json):
-        raise file.error("--where picks the rows of a table, and this is none.")
     if is_array:
         array = read_array(file)
         if not isinstance(array, np.ndarray):

@@ -28,14 +28,15 @@ def read_value_table(
     file.form = "a table of values"
     _join_dates_under_one_heading(table)
     header = take_header(table, nodes)
-    is_recast, wanted = False, file.reading.name_column
+    is_recast = False
     for column, text in () if only_rows else file.reading.where:
         _keep_rows(table, header, column, text)
     layouts.drop_totals(table, nodes)
     if not only_rows:
         is_recast, header = _as_plain_table(table, header, nodes, columns)
     known = set(nodes or map(str, range(len(table.rows))))
-    if not (is_recast or wanted):
+    name_column = None if is_recast else table.given_names(header)
+    if not is_recast and name_column is None:
         _join_decimal_commas(table, header, known, columns)
     width = max(len(header or ()), max(map(len, table.rows)))
     for row, line in zip(table.rows, table.lines):
@@ -51,9 +52,7 @@ def read_value_table(
         picked = list(range(width - len(columns), width))
     else:
         picked = [table.find_column(header, column, "--column") for column in columns]
-    if wanted and not is_recast:
-        name_column = table.find_column(header, wanted, "--name-column")
-    else:
+    if name_column is None:
         name_column = _name_column(table, header, known, picked, must_differ=only_rows)
     if not picked:
         used = (i for i in range(width) if (header and header[i]) or any(r[i] for r in table.rows))
