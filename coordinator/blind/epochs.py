@@ -1,7 +1,7 @@
 """How a blind cluster gets from one epoch to the next.
 
 Every change of members takes the same path: halt all, learn how far each has come, and send a
-lineup. A node that may not take part yet is set aside. It stays on the roster, and is not halted.
+lineup. A node that may not take part yet is set aside, in the lobby.
 """
 
 from dataclasses import replace
@@ -19,6 +19,7 @@ from . import gates
 from .blockages import Blockages
 from .history import History, Past
 from .lineups import Resumption, catching_up, lineup, resume
+from .lobby import Lobby
 from .states import Blocked, Gathering, Halting, Searching, Serving, State, TooFew
 
 SEARCHING = (
@@ -47,11 +48,11 @@ class Epochs:
         self.blockages = Blockages(
             membership.timeout, membership.beat_seconds, forwards=plan.forwards
         )
-        self._aside: dict[int, int] = {}  # by token, with the loop that it was last told of
+        self._lobby = Lobby(membership)
         self._halts = 0
 
     def inside(self) -> list[Member]:
-        return [one for one in self._roster if one.token not in self._aside]
+        return self._lobby.inside()
 
     def heirs(self) -> list[Member]:
         return [one for one in self._roster if one.token in self.history.heirs]
@@ -70,9 +71,9 @@ class Epochs:
 
     def expected(self) -> list[str]:
         """With --on-loss abort: nodes that are back, and on their way to the members' loop."""
-        if not (self._plan.aborts and self._aside):
+        if not self._plan.aborts or self._lobby.is_empty:
             return []
-        inside, outside = self._statuses()
+        inside, outside = self._lobby.statuses()
         return [one for one in gates.approaching(inside, outside) if not self.is_guest(one)]
 
     def missing(self) -> list[str]:
@@ -91,7 +92,7 @@ class Epochs:
 
     def halt(self, member: Member) -> None:
         """A new epoch, for the sake of a member that may have missed what it was sent."""
-        self._aside.pop(member.token, None)
+        self._lobby.discard(member)
         if isinstance(self.state, Halting) and self.history.is_gathered:
             self.state.standings.pop(member.name, None)
             self._membership.post(member.route, m.Halt(epoch=self.state.number))
@@ -113,7 +114,7 @@ class Epochs:
 
     def set_aside(self, member: Member) -> None:
         """It is told with the next lineup. The caller calls `change`."""
-        self._aside[member.token] = -1
+        self._lobby.add(member)
         self.history.disinherit(member.token)
 
     def remove(self, member: Member, *, has_ended: bool) -> None:
@@ -124,7 +125,7 @@ class Epochs:
 
     def forget(self, member: Member, *, has_ended: bool) -> None:
         """It is no longer on the roster."""
-        self._aside.pop(member.token, None)
+        self._lobby.discard(member)
         if has_ended:
             self.history.disinherit(member.token)
         if isinstance(self.state, Halting):
@@ -173,17 +174,17 @@ class Epochs:
             self._turn_away(self._stranded(), _STRANDED) or not isinstance(state, TooFew)
         ):
             return
-        inside, outside = self._statuses()
+        inside, outside = self._lobby.statuses()
         if not any(one.progress.loop for one in inside.values()):
             # Without `steps`, a node that was too late enters with its next call.
             for member in [self._roster.members[name] for name in outside]:
                 if member.status.waited_seconds and not member.status.progress.loop:
                     self.halt(member)
         elif isinstance(state, Serving):
-            self._tell_aside()
+            self._lobby.tell(self.history.calls)
             self._tend_gate(state, inside, outside)
         elif isinstance(state, TooFew):
-            self._tell_aside()
+            self._lobby.tell(self.history.calls)
             if self._shortage(inside, outside) is None:
                 self.change()
 
@@ -199,7 +200,7 @@ class Epochs:
 
     def _ends_gathering(self) -> bool:
         if not self.history.heirs:
-            self._aside.clear()
+            self._lobby.clear()
         if not (self.history.is_gathered or self.missing()):
             self.history.end_gathering(is_complete=True)
         return self.history.is_gathered
@@ -275,14 +276,14 @@ class Epochs:
 
     def _issue(self, at: Resumption, others: dict[str, m.Standing], answered: int) -> None:
         membership, history = self._membership, self.history
-        inside, outside = self._statuses()
+        inside, outside = self._lobby.statuses()
         entering = {name: one for name, one in others.items() if name in inside}
         at.done.update(catching_up(at, entering, lambda name: membership.next_call(name, answered)))
         gate = gates.next_gate(inside, outside)
         if (problem := self._shortage(inside, outside)) is not None:
             assert isinstance(self.state, Halting)
             self.state = TooFew(self.state.since, problem)
-            self._tell_aside()
+            self._lobby.tell(self.history.calls)
             return
         try:
             network = self._plan.network(natural_order({*inside, *gate.takers}))
@@ -297,11 +298,11 @@ class Epochs:
         membership.counted()
         self.state = Serving(number, members, gate)
         for member, done in zip(members, message.done):
-            self._aside.pop(member.token, None)
+            self._lobby.discard(member)
             membership.post(member.route, message)
             count, progress = at.first if done < 0 else done, member.status.progress
             member.expect(m.Status(epoch=number, round=count, progress=progress))
-        self._tell_aside()
+        self._lobby.tell(self.history.calls)
         missed = [name for name in outside if name not in gate.takers and not self.is_guest(name)]
         if self._plan.aborts and missed and gate.step < 0:
             text = f"Calls go on without {nodes(missed)}, which can only enter in a loop of steps."
@@ -350,21 +351,6 @@ class Epochs:
         return bool(members)
 
     # Gates.
-
-    def _statuses(self) -> tuple[gates.Statuses, gates.Statuses]:
-        """Of the nodes inside, and of those aside."""
-        inside: dict[str, m.Status] = {}
-        outside: dict[str, m.Status] = {}
-        for member in self._roster:
-            (outside if member.token in self._aside else inside)[member.name] = member.status
-        return inside, outside
-
-    def _tell_aside(self) -> None:
-        loop = max(one.status.progress.loop for one in self.inside()) if self._aside else 0
-        for member in self._roster:
-            if self._aside.get(member.token, loop) < loop:
-                self._aside[member.token] = loop
-                self._membership.post(member.route, m.Aside(round=self.history.calls, loop=loop))
 
     def _tend_gate(self, state: Serving, inside: gates.Statuses, outside: gates.Statuses) -> None:
         gate = state.gate
