@@ -19,6 +19,7 @@ _RESEND_SECONDS = 2 * BEAT_SECONDS
 _SLOW_BYTES_PER_SECOND = 500_000
 # Shorter news fit into a packet or two.
 _LONG_BYTES = 2000
+_NEWS_BEFORE_AN_ANSWER = 2
 
 
 @dataclass(slots=True, eq=False)
@@ -42,6 +43,7 @@ class Link:
     _resend_at: float = math.inf
     _sent_at: float = -math.inf
     _resends: int = 0
+    _seen_at_sending: int = 0
     _clear_at: float = -math.inf  # when long news will have left this host
     _stirred_at: float = -math.inf
 
@@ -79,8 +81,9 @@ class Link:
             self._stirred_at = now
         if flow.waiting or flow.delivered > _LONG_BYTES:
             self._clear_at = now + _RESEND_SECONDS
-        if flow.received > _LONG_BYTES and self._resend_at > -math.inf:
-            # The answer to the last news may be behind those bytes.
+        # The answer to the last news may be behind those bytes, but not behind news without end.
+        is_early = self._seen < self._seen_at_sending + _NEWS_BEFORE_AN_ANSWER
+        if flow.received > _LONG_BYTES and is_early and self._resend_at > -math.inf:
             self._resend_at = max(self._resend_at, now + self.timeout / _HEARTBEATS)
 
     def is_doubtful(self, now: float) -> bool:
@@ -119,6 +122,7 @@ class Link:
             # A proxy on the way hides how slow the line behind it is.
             seconds = size / _SLOW_BYTES_PER_SECOND * 2 ** min(self._resends, 4)
             self._resend_at, self._resends = now + _RESEND_SECONDS + seconds, self._resends + 1
+            self._seen_at_sending = self._seen
         is_urgent = not self.is_up or now >= self.heard_at + _OVERDUE_HEARTBEATS * heartbeat
         self._owes_answer, self._sent_at, self._echoed = False, now, self.yours
         head = "beat", "", token, self.peer, self.mine, self.yours

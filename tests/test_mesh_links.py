@@ -51,6 +51,19 @@ def test_news_are_not_repeated_while_their_answer_may_be_behind_long_ones():
     assert any(news_between(100, 120, Flow(50, 0, 0)))
 
 
+def test_lost_news_are_repeated_though_long_ones_never_stop_arriving():
+    first, second = offered()
+    second.hear(first.beat(1, BEAT_SECONDS), BEAT_SECONDS)
+    assert first.beat(1, 2 * BEAT_SECONDS).news  # which is lost
+    for k in range(3, 20):
+        now = k * BEAT_SECONDS
+        second.tell(News("b", 2, False, (), (0, 1), False, Share(k, SUMMARY, True, 0, 0)))
+        first.hear(second.beat(2, now), now)
+        first.stir(Flow(12_000, 0, 0), now)
+        second.hear(first.beat(1, now), now)
+    assert second.news.share == LONG.share
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux counts a connection's bytes")
 def test_a_full_queue_neither_hides_arriving_bytes_nor_opens_a_second_connection():
     here = Address("127.0.0.1", 0)
