@@ -278,3 +278,11 @@ def test_a_heading_of_names_may_be_in_one_of_two_files(tmp_path):
     assert simulate(name_column="room", max_rounds=0, **options).levels == {"a": 3, "b": 1}
     with pytest.raises(InputError, match="has the column 'prob'"):
         simulate(name_column="prob", **options)
+
+
+@pytest.mark.parametrize("separator", [",", ";", "\t"])
+@pytest.mark.parametrize("cell", ["", "about 1.5", "<0.5"])
+def test_a_spoilt_first_reading_is_no_heading(cell, separator, write):
+    text = f"room,probe,value\nb,p1,{cell}\nc,p2,3.25\na,p3,8.5\n".replace(",", separator)
+    with pytest.raises(InputError, match=r"line 2: .* is not a"):
+        simulate(values=write(text), column="value")

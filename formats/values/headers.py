@@ -34,7 +34,7 @@ def take_header(table: Table, nodes: Sequence[str] | None) -> list[str] | None:
     width = Counter(map(len, rows[-50:][::-1])).most_common(1)[0][0]
     first = _first_reading(table, width, nodes)
     # R leaves out the heading of its row names.
-    if first and len(rows[first - 1]) == width - 1 > 1:
+    if first and len(rows[first - 1]) == width - 1 > 1 and not _ends_blank(table, first - 1):
         rows[first - 1].insert(0, "")
     wide = [at for at in range(first) if len(rows[at]) >= width]
     if not wide:
@@ -48,6 +48,8 @@ def take_header(table: Table, nodes: Sequence[str] | None) -> list[str] | None:
     wide = wide[:1] + [at for at in wide[1:] if not are_units(rows[at])]
     named = [at for at in wide if width > 1 and any(map(heads_names, rows[at]))]
     full = [at for at in wide if sum(map(bool, rows[at])) == width]
+    # Under a header, a row that ends like `about 1.5` is a reading to be corrected.
+    full = full[:1] + [at for at in full[1:] if not re.search(r"[ ~<>≈]\d+[.,]\d+$", rows[at][-1])]
     at = named[0] if named else (full or wide)[-1]
     header = rows[at]
     if width == 1 and at and len(rows) - first != len(nodes or ()):
@@ -99,6 +101,15 @@ def _first_reading(table: Table, width: int, nodes: Sequence[str] | None) -> int
         if len(rows[at]) == width and is_heading(rows[at]) and (odd or labelled):
             return at + 1
     return first
+
+
+def _ends_blank(table: Table, at: int) -> bool:
+    """It is under a whole header, and ends with a separator where the next row does not."""
+    if not (table.delimiter and at and len(table.rows[at - 1]) > len(table.rows[at])):
+        return False
+    lines = table.file.text.split("\n", table.lines[at + 1])
+    this, below = (lines[one - 1].rstrip(" ")[-1:] for one in table.lines[at : at + 2])
+    return this == table.delimiter != below
 
 
 def _refuse_lone_name(table: Table, first: int) -> None:
