@@ -136,6 +136,7 @@ def test_the_longest_mesh_reading_on_a_slow_link(site):
         site.mesh_node(second, join="10.77.0.1:7001", value="-", feed=line(3), verbose=True),
     ]
     settle(nodes, [2] * (2**15 - 1) + [0])
+    assert not any("silent" in node.err for node in nodes)
     assert [node.err.count("linked with") for node in nodes] == [1, 1]
 
 

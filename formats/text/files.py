@@ -94,10 +94,14 @@ class File:
         starts = (*_COMMENT_STARTS, *comments)
         return ((number, line) for number, line in numbered if line and not line.startswith(starts))
 
+    def line(self, number: int) -> str:
+        """As it stands in the file, counting from 1. Empty past the end."""
+        return "".join(self.text.split("\n", number)[number - 1 : number])
+
     def error(self, problem: str, line: int | None = None) -> InputError:
         """With a `line`, it shows that."""
-        lines = self._text.split("\n", line)[line - 1 : line] if line and self._text else []
-        shown = "".join(f" The line is {quoted(one.strip(), 80)}." for one in lines if one.strip())
+        text = self.line(line).strip() if line and self._text else ""
+        shown = f" The line is {quoted(text, 80)}." if text else ""
         return InputError(f"{self.path}{f', line {line}' if line else ''}: {problem}{shown}")
 
     def notice(self, text: str) -> None:

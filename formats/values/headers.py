@@ -107,8 +107,7 @@ def _ends_blank(table: Table, at: int) -> bool:
     """It is under a whole header, and ends with a separator where the next row does not."""
     if not (table.delimiter and at and len(table.rows[at - 1]) > len(table.rows[at])):
         return False
-    lines = table.file.text.split("\n", table.lines[at + 1])
-    this, below = (lines[one - 1].rstrip(" ")[-1:] for one in table.lines[at : at + 2])
+    this, below = (table.file.line(one).rstrip(" ")[-1:] for one in table.lines[at : at + 2])
     return this == table.delimiter != below
 
 
@@ -116,7 +115,7 @@ def _refuse_lone_name(table: Table, first: int) -> None:
     """`a,` just above `b,2` is a blank reading."""
     if first and table.delimiter and table.lines[first] - table.lines[first - 1] == 1:
         row, line = table.rows[first - 1], table.lines[first - 1]
-        if " " not in row[0] and table.delimiter in table.file.text.split("\n", line)[line - 1]:
+        if " " not in row[0] and table.delimiter in table.file.line(line):
             raise table.file.error(
                 f"{quoted(row[0])} has a blank for its value. Fill it in, or remove the line.", line
             )
