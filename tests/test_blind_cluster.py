@@ -145,11 +145,15 @@ def test_status_says_who_is_waited_for(fleet):
     def status(**options):
         return fleet.consensus("status", hub.address, timeout=60, **options)
 
+    def has_heard_all():
+        found = status(json=True).result()
+        return found["awaited"] and [one["kind"] for one in found["links"]] == ["direct"]
+
     def work(name):
         with Node(hub.address, name) as node:
             for step in node.steps(3, {}):
                 if (name, step) == ("b\x1b", 2):
-                    wait_until(lambda: status(json=True).result()["awaited"], "a to wait")
+                    wait_until(has_heard_all, "a to wait, and both to tell of their link")
                     seen.extend((status(json=True).result(), status().ends().out))
                 node.average(1.0)
 

@@ -14,6 +14,7 @@ from support.blind_world import BlindWorld, tiny_pieces, value_of
 from qconsensus.coordinator.blind import gates
 from qconsensus.coordinator.blind.blockages import Blockages
 from qconsensus.coordinator.blind.overview import overview
+from qconsensus.coordinator.blind.reach import Reachability
 from qconsensus.coordinator.blind.states import Serving
 from qconsensus.errors import InputError
 from qconsensus.plan.blind import blind_plan
@@ -332,11 +333,36 @@ def test_a_node_that_waits_for_its_lineup_has_not_parted_from_one_at_a_gate():
         assert gates.deadlock(inside, gates.Gate(), 7) == right
 
 
-def test_outages_far_apart_in_one_long_call_cost_no_member():
-    members = [
+def two_members():
+    return [
         SimpleNamespace(name=str(k), token=k, hello=SimpleNamespace(address=f"h{k}:1"))
         for k in range(2)
     ]
+
+
+@pytest.mark.parametrize(
+    ("calls", "shown"),
+    [
+        ((True, True), [("0", "1", "direct")]),
+        ((True, False), [("0", "1", "one-way")]),
+        ((None, True), [("1", "0", "one-way")]),
+        ((False, False), [("0", "1", "down")]),
+        ((False, None), []),
+    ],
+)
+def test_a_link_is_shown_by_its_two_calls_of_which_one_may_be_pending(calls, shown):
+    members, links = two_members(), Reachability()
+    links.begin(members)
+    for k, works in enumerate(calls):
+        reached, unreached = ((1 - k,) * (works is outcome) for outcome in (True, False))
+        reach = m.Reach(epoch=1, reached=reached, unreached=unreached, forwarded=())
+        links.hear(members, members[k], reach)
+    links.believe_failures(members, [True, True])
+    assert [*links.described(members)] == shown
+
+
+def test_outages_far_apart_in_one_long_call_cost_no_member():
+    members = two_members()
     blockages, serving = Blockages(60, 1, forwards=False), Serving(1, members, gates.Gate())
 
     def check(now, silent):

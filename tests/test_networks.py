@@ -28,7 +28,8 @@ def test_homes_and_a_firewall_work_with_one_open_host(site, secret):
     homes = [site.home(one) for one in gateways]
     site.start([homes[0], public, homes[1], walled], 200_000, timeout=10)
     site.all_take_steps()
-    site.links_become(n01="one-way", n21="one-way", n31="one-way", n02="down")
+    others = site.links_become(n01="one-way", n21="one-way", n31="one-way")
+    assert set(others.values()) <= {"down"}  # timing decides which of them are ever tried
     assert "0 calls 1" in site.status()
     site.workers[2].kill()
     site.start_worker(2, homes[1], 200_000)

@@ -145,10 +145,10 @@ class Reachability:
             there, back = self._calls.get((a.token, b.token)), self._calls.get((b.token, a.token))
             if (pair := _both(a.token, b.token)) in self._forwarded or self._is_down(pair):
                 yield a.name, b.name, "forwarded" if pair in self._forwarded else "down"
-            elif False in (there, back) and (there or back):
-                yield (a.name, b.name, "one-way") if there else (b.name, a.name, "one-way")
-            elif there or back:
+            elif there and back:
                 yield a.name, b.name, "direct"
+            elif there or back:  # a busy node takes long to give a call up, so do not wait for that
+                yield (a.name, b.name, "one-way") if there else (b.name, a.name, "one-way")
 
     def _note(self, call: Pair, has_worked: bool) -> None:
         self.has_news |= self._calls.get(call) != has_worked

@@ -72,11 +72,17 @@ class Site:
         return self.fleet.start(*words, env=self.env, timeout=60, **options).ends().out
 
     def links_become(self, **kinds):
-        def found():
-            links = json.loads(self.status(json=True))["links"]
-            return {"n" + "".join(one["nodes"]): one["kind"] for one in links}
+        """Gives the other links."""
+        found = {}
 
-        wait_until(lambda: kinds.items() <= found().items(), kinds)
+        def have_become():
+            links = json.loads(self.status(json=True))["links"]
+            found.clear()
+            found.update({"n" + "".join(one["nodes"]): one["kind"] for one in links})
+            return kinds.items() <= found.items()
+
+        wait_until(have_become, [kinds, "and saw", found])
+        return {pair: kind for pair, kind in found.items() if pair not in kinds}
 
     def finish(self):
         (self.fleet.folder / "stop").touch()
