@@ -10,6 +10,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from support.blind_world import BlindWorld, tiny_pieces, value_of
+from support.world import Board
 
 from qconsensus.coordinator.blind import gates
 from qconsensus.coordinator.blind.blockages import Blockages
@@ -22,6 +23,7 @@ from qconsensus.plan.options import Options
 from qconsensus.topology.graph import Graph
 from qconsensus.wire import forwarding
 from qconsensus.wire import messages as m
+from qconsensus.wire.lines import KNOCK
 
 SEEDS = range(*map(int, os.environ.get("QCONSENSUS_SEEDS", "0:36").split(":")))
 TIMEOUT = 4
@@ -245,6 +247,22 @@ def test_a_complete_graph_opens_few_links():
     world.run()
     world.judge()
     assert len(world.returned[1]) == 40 and len(world.links) <= 3 * 39
+
+
+@pytest.mark.parametrize("seed", SEEDS[::12], ids="seed {}".format)
+def test_both_ends_of_a_link_send_on_one_connection(seed, monkeypatch):
+    used, send = set(), Board.send
+
+    def watched(board, route, data):
+        if not bytes(data).startswith(KNOCK):
+            used.add(board.connections[route][0].connection)
+        return send(board, route, data)
+
+    monkeypatch.setattr(Board, "send", watched)
+    world = set_up(seed, verbs=("average", "mix"), topology="complete")
+    world.run()
+    assert_whole(world, world.nodes.values())
+    assert len(used) == len(world.links) > 2
 
 
 @pytest.mark.parametrize("seed", SEEDS[::6], ids="seed {}".format)

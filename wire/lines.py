@@ -1,11 +1,12 @@
 """Which connections lead to whom. It has no sockets or clock of its own.
 
 A caller knocks with its number, and the other answers with its own. So a link stands as soon as
-either end has got through, and a private address that leads to a stranger does no harm.
+either end has got through, and a private address that leads to a stranger does no harm. If both
+get through, one may choose the connection that both are to use.
 """
 
 from collections.abc import Container
-from typing import Annotated
+from typing import Annotated, Literal
 
 from msgspec import Meta
 
@@ -21,20 +22,23 @@ class Knock(Record, frozen=True, tag=VERSION):
     kind: str
     epoch: Count  # 0 in a mesh
     sender: Count  # its place in that epoch's lineup, or in a mesh its token
-    wants_answer: bool
+    purpose: Literal["call", "answer", "choice"]
 
 
-KNOCK = prefix_of(Knock("knock", 0, 0, False))
+KNOCK = prefix_of(Knock("knock", 0, 0, "call"))
 _decode = decoder({"knock": Knock})
 
 
 class Lines:
     def __init__(self, board: Board, epoch: int, me: int) -> None:
         self._board, self._epoch = board, epoch
-        self._knocks = [encode(Knock("knock", epoch, me, wants)) for wants in (False, True)]
+        self._call, self._answer, self._choice = (
+            encode(Knock("knock", epoch, me, purpose)) for purpose in ("call", "answer", "choice")
+        )
         self._calls: set[bytes] = set()
         self.peers: dict[bytes, int] = {}  # by route
         self.routes: dict[int, list[bytes]] = {}  # by peer, the latest last
+        self.chosen: dict[int, bytes] = {}  # by peer. It may have ended since
 
     def call(self, address: str) -> bytes | None:
         if (route := self._board.dial(address)) and route not in self._calls:
@@ -43,7 +47,12 @@ class Lines:
         return route
 
     def knock(self, route: bytes) -> None:
-        self._board.send(route, self._knocks[True])
+        self._board.send(route, self._call)
+
+    def choose(self, peer: int) -> None:
+        """TCP then acknowledges with the notes that go the other way, and saves a packet each."""
+        route = self.chosen[peer] = self.routes[peer][-1]
+        self._board.send(route, self._choice)
 
     def take(self, route: bytes, data: Bytes) -> int | None:
         """A knock. Gives the peer that it has shown the route to lead to. Raises PeerError."""
@@ -52,8 +61,10 @@ class Lines:
             return None
         if self.peers.get(route, knock.sender) != knock.sender:  # another has taken its address
             self.forget(route)
-        if knock.wants_answer:
-            self._board.send(route, self._knocks[False])
+        if knock.purpose == "call":
+            self._board.send(route, self._answer)
+        elif knock.purpose == "choice":
+            self.chosen[knock.sender] = route
         self.peers[route] = knock.sender
         self.prefer(route)
         return knock.sender

@@ -1,7 +1,7 @@
 """The way to each other member in one epoch: a connection that either has opened, or the tunnel.
 
-Both ends of a link call. Notes wait until some way stands, and then keep to it, so that they stay
-in order.
+Both ends of a link call, and the first of them in the lineup chooses the connection. Notes wait
+until some way stands, and then keep to it, so that they stay in order.
 """
 
 import contextlib
@@ -138,6 +138,8 @@ class Ways:
                 peer, note = self._tunnel.take(data)
             elif data[: len(KNOCK)] == KNOCK:
                 peer = self._lines.take(route, data)
+                if peer is not None and peer > self._me and peer not in self._lines.chosen:
+                    self._lines.choose(peer)
             else:
                 self._lines.ask_who(route)
                 return data
@@ -154,7 +156,8 @@ class Ways:
         if (way := self._ways[peer]).waiting is None:
             return
         if routes := self._lines.routes.get(peer):
-            way.stand(self._sender(peer, routes[-1]))
+            if chosen := self._lines.chosen.get(peer):
+                way.stand(self._sender(peer, chosen if chosen in routes else routes[-1]))
         elif self._tunnel and (peer in self._doubted or self._is_overdue(peer)):
             self._forwarded.add(peer)
             way.stand(partial(self._tunnel.send, peer))
