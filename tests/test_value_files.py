@@ -286,3 +286,15 @@ def test_a_spoilt_first_reading_is_no_heading(cell, separator, write):
     text = f"room,probe,value\nb,p1,{cell}\nc,p2,3.25\na,p3,8.5\n".replace(",", separator)
     with pytest.raises(InputError, match=r"line 2: .* is not a"):
         simulate(values=write(text), column="value")
+
+
+@pytest.mark.parametrize("header", ["", "room,temp\n"])
+@pytest.mark.parametrize("cell", ["offline", "about 2"])
+def test_a_word_for_the_first_nodes_value_is_named_as_the_cause(header, cell, write):
+    with pytest.raises(InputError, match=f"line {1 + bool(header)}: '{cell}' is not a number"):
+        read(write(f"{header}a,{cell}\nb,2\nc,3\n"), "abc")
+
+
+def test_a_header_may_begin_with_the_name_of_a_node(write):
+    levels = read(write("room,temp\nroom,1\nhall,2\n"), ["room", "hall"])
+    assert levels == {"room": 100, "hall": 200}

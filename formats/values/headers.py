@@ -70,13 +70,16 @@ def take_header(table: Table, nodes: Sequence[str] | None) -> list[str] | None:
 
 
 def _first_reading(table: Table, width: int, nodes: Sequence[str] | None) -> int:
-    rows = table.rows
+    rows, known = table.rows, set(nodes or ())
+    named = Counter(row[0] for row in rows if row[0] in known)
 
     def is_heading(row: list[str]) -> bool:
+        if len(row) == width > 1 and named[row[0]] == 1 < len(named) and known.isdisjoint(row[1:]):
+            return False  # a node's only row, whatever stands for its value
         if row is rows[0] and width > 1 and row == [str(i) for i in range(width)]:
             # pandas numbers its columns from 0, and would write a reading of 0 as 0.0.
             return len(rows) > 1 and all("." in cell for other in rows[1:] for cell in other)
-        if len(row) == width > 1 and (not row[0] or row[0] not in (nodes or ())):
+        if len(row) == width > 1 and (not row[0] or row[0] not in known):
             # Numbers head the columns beside pandas' index, and years do beside `name`.
             numbered = row[1:] == [str(i) for i in range(len(row) - 1)]
             dated = _PLACE_HEADING.fullmatch(heading(row[0])) and YEAR.fullmatch(row[-1][:4])
@@ -97,7 +100,7 @@ def _first_reading(table: Table, width: int, nodes: Sequence[str] | None) -> int
     # A title with a number in it, such as a date, is known by the header that follows it.
     for at in range(first + 1, min(len(rows) - 1, first + _MAX_TITLE_ROWS)):
         odd = all(len(row) != width or not looks_numeric(row[-1]) for row in rows[:at])
-        labelled = width > 1 and heads_names(rows[at][0]) and rows[at][0] not in (nodes or ())
+        labelled = width > 1 and heads_names(rows[at][0]) and rows[at][0] not in known
         if len(rows[at]) == width and is_heading(rows[at]) and (odd or labelled):
             return at + 1
     return first
