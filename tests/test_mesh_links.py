@@ -1,8 +1,10 @@
 """One link of a mesh, while long news fill it."""
 
 import contextlib
+import socket
 import sys
 import time
+from types import SimpleNamespace
 
 import pytest
 from support.processes import wait_until
@@ -12,7 +14,7 @@ from qconsensus.mesh.post import Post
 from qconsensus.mesh.readings import reading_of
 from qconsensus.mesh.summary import summary_of
 from qconsensus.wire.address import Address
-from qconsensus.wire.flows import Flow
+from qconsensus.wire.flows import Flow, Gauge
 from qconsensus.wire.mesh import News, Query, Refusal, Share
 
 SHORT = News("a", 1, False, (), (0, 1), False, None)
@@ -82,3 +84,14 @@ def test_a_full_queue_neither_hides_arriving_bytes_nor_opens_a_second_connection
         second.send(first.address, 1, Query("query"), time.monotonic())
         wait_until(lambda: first.flow(2).received, "bytes that count as life")
         assert not first._calls
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux counts a connection's bytes")
+def test_each_packet_counts_beside_its_bytes():
+    with socket.create_server(("127.0.0.1", 0)) as port:
+        with socket.create_connection(port.getsockname()) as out, port.accept()[0] as inlet:
+            gauge = Gauge(SimpleNamespace(get=lambda _: inlet.fileno()))
+            out.sendall(bytes(100))
+            inlet.recv(100, socket.MSG_WAITALL)
+            assert gauge.read().received > 100
+            assert gauge.read().received == 0
