@@ -127,6 +127,7 @@ def test_junk_is_dropped_and_counted(fleet, connect):
         heard = wait_until(
             lambda: [m for s in inlet.streams for m in zmtp_messages(s)][1:], "values"
         )
+        nodes[2].suspend()  # so that the run cannot end before all the junk is sent
         _, epoch, now, *_ = msgpack.unpackb(heard[-1])
         forged = [
             [VERSION, epoch, 0, 0, 1, [7]],  # a round that is over
@@ -137,14 +138,15 @@ def test_junk_is_dropped_and_counted(fleet, connect):
         ]
         misplaced = [heard[0], *map(msgpack.packb, forged)]
         for kind, process, more in ((zmq.PUSH, nodes[0], misplaced), (zmq.DEALER, coordinator, [])):
-            client = connect(kind, process.port())
+            client = connect(kind, port := process.port())
             for message in (*JUNK, *more):
                 client.send(message)
-            connect(kind, process.port()).send(bytes(2**22))
+            connect(kind, port).send(bytes(2**22))
             for raw in RAW_JUNK:
-                stranger = socket.create_connection(("127.0.0.1", process.port()))
+                stranger = socket.create_connection(("127.0.0.1", port))
                 with stranger, contextlib.suppress(ConnectionError):
                     stranger.sendall(raw)
+        nodes[2].resume()
         result = coordinator.result()
     assert outcome(result) == outcome(simulate(**options))
     assert result["dropped"]["messages"] >= 2 * len(JUNK) + len(misplaced)
