@@ -6,7 +6,7 @@ get through, one may choose the connection that both are to use.
 """
 
 from collections.abc import Container
-from typing import Annotated, Literal
+from typing import Annotated, Literal, get_args
 
 from msgspec import Meta
 
@@ -14,6 +14,7 @@ from .codec import VERSION, Bytes, Record, decoder, encode, prefix_of
 from .switchboard import Board, is_call
 
 Count = Annotated[int, Meta(ge=0, le=2**63 - 1)]
+_Purpose = Literal["call", "answer", "choice"]
 
 _MAX_ROUTES = 4  # to one peer. More than two are left over from connections that have ended
 
@@ -22,7 +23,7 @@ class Knock(Record, frozen=True, tag=VERSION):
     kind: str
     epoch: Count  # 0 in a mesh
     sender: Count  # its place in that epoch's lineup, or in a mesh its token
-    purpose: Literal["call", "answer", "choice"]
+    purpose: _Purpose
 
 
 KNOCK = prefix_of(Knock("knock", 0, 0, "call"))
@@ -32,9 +33,7 @@ _decode = decoder({"knock": Knock})
 class Lines:
     def __init__(self, board: Board, epoch: int, me: int) -> None:
         self._board, self._epoch = board, epoch
-        self._call, self._answer, self._choice = (
-            encode(Knock("knock", epoch, me, purpose)) for purpose in ("call", "answer", "choice")
-        )
+        self._knocks = {one: encode(Knock("knock", epoch, me, one)) for one in get_args(_Purpose)}
         self._calls: set[bytes] = set()
         self.peers: dict[bytes, int] = {}  # by route
         self.routes: dict[int, list[bytes]] = {}  # by peer, the latest last
@@ -47,12 +46,12 @@ class Lines:
         return route
 
     def knock(self, route: bytes) -> None:
-        self._board.send(route, self._call)
+        self._board.send(route, self._knocks["call"])
 
     def choose(self, peer: int) -> None:
         """TCP then acknowledges with the notes that go the other way, and saves a packet each."""
         route = self.chosen[peer] = self.routes[peer][-1]
-        self._board.send(route, self._choice)
+        self._board.send(route, self._knocks["choice"])
 
     def take(self, route: bytes, data: Bytes) -> int | None:
         """A knock. Gives the peer that it has shown the route to lead to. Raises PeerError."""
@@ -62,7 +61,7 @@ class Lines:
         if self.peers.get(route, knock.sender) != knock.sender:  # another has taken its address
             self.forget(route)
         if knock.purpose == "call":
-            self._board.send(route, self._answer)
+            self._board.send(route, self._knocks["answer"])
         elif knock.purpose == "choice":
             self.chosen[knock.sender] = route
         self.peers[route] = knock.sender
