@@ -129,7 +129,7 @@ class Membership:
             member.disconnect(self.now, self.beat_seconds)
 
     def advance(self, now: float) -> None:
-        # While we were paused or busy ourselves, nobody could be heard.
+        # While we were busy ourselves, as with writing a record, nobody could be heard.
         deaf, self.now, self._advanced_at = now - self._advanced_at - self.beat_seconds, now, now
         if deaf > 0:
             self._joined_at = min(now, self._joined_at + deaf)

@@ -64,7 +64,7 @@ class PacedServer(Server):
                     review(outcome)
                 result = recorder.save(outcome)
                 observer.finished(outcome, result)
-                core.release(time.monotonic())
+                core.release(self.now())
         if core.error:
             raise core.error
         return result

@@ -4,7 +4,6 @@ import math
 import os
 import secrets
 import threading
-import time
 from collections import deque
 from collections.abc import Iterator
 from types import TracebackType
@@ -15,6 +14,7 @@ import zmq
 from ..errors import InputError
 from ..wire import sockets
 from ..wire.address import Address
+from ..wire.clock import RunningClock, gap_for
 from ..wire.codec import Bytes, PeerError, encode
 from ..wire.forwarding import Forwarder
 from ..wire.keeper import Keeper
@@ -64,6 +64,7 @@ class Server:
     ) -> None:
         self._forwarder = Forwarder() if forwards else None
         self._core, self._membership = core, core.membership
+        self.now = RunningClock(gap_for(core.membership.beat_seconds)).now
         self._places = core.membership.roster.places
         reserve_descriptors(
             self._places * (1 + forwards), f"A coordinator of {self._places:,} nodes"
@@ -97,7 +98,7 @@ class Server:
         try:
             while not self._core.closed:
                 self._receive()
-                now = time.monotonic()
+                now = self.now()
                 if look_around := now >= self._look_at:
                     self._find_ended(now)
                 yield look_around
@@ -110,14 +111,14 @@ class Server:
         core, lock = self._core, self._keeper.lock
         with lock:
             self._beat()
-            wait = min(core.wake_at, self._look_at) - time.monotonic()
+            wait = min(core.wake_at, self._look_at) - self.now()
             ready = sockets.poll([self._router, self._watch.events], wait)
         if ready and ready[-1] is not self._router:
             self._count_connections()
-        looked_at = time.monotonic()
+        looked_at = self.now()
         # A flood must not keep the loop from its other duties.
         for _ in range(1000 + 8 * self._places):
-            looked_at = time.monotonic()
+            looked_at = self.now()
             with lock:
                 if (arrived := sockets.receive_from(self._router)) is None:
                     break
@@ -147,7 +148,7 @@ class Server:
         journal = self._membership.journal
         with self._keeper.lock:
             watch = self._watch.update()
-        now = time.monotonic()
+        now = self.now()
         if watch.ended > journal.dropped.connections:
             if now - self._ended_at > _LOOK_AROUND_SECONDS:
                 self._look_at = min(self._look_at, now + _HASTY_SECONDS)
@@ -182,7 +183,7 @@ class Server:
 
     def _beat(self) -> None:
         """Also runs on the keeper's thread, while the main one computes or writes a record."""
-        if (now := time.monotonic()) >= self._beat_at:
+        if (now := self.now()) >= self._beat_at:
             self._beat_at = now + self._membership.beat_seconds
             for route in list(self._membership.roster.by_route):
                 self._send(route, _BEAT)

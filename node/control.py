@@ -14,6 +14,7 @@ from ..errors import ConsensusError, RunError
 from ..errors.log import warn_user
 from ..protocols.runner import Interruption
 from ..wire import messages as m
+from ..wire.clock import RunningClock, gap_for
 from ..wire.codec import encode
 from .failures import CallError
 from .session import Redial, Session
@@ -35,6 +36,8 @@ class Control:
     def __init__(self, transport: Transport, session: Session) -> None:
         self.transport, self.session = transport, session
         self.lock = threading.RLock()
+        self._clock = RunningClock(gap_for(session.beat_seconds), transport.now, session.note_pause)
+        self.now = self._clock.now
         self._deadline, self._cancelled = math.inf, False
         self._send_all()
 
@@ -53,7 +56,7 @@ class Control:
 
     def allow(self, seconds: float) -> None:
         """For the call that begins now."""
-        self._deadline = self.transport.now() + seconds
+        self._deadline = self.now() + seconds
 
     def cancel(self) -> None:
         """From another thread, which cannot take the lock: end the call in progress."""
@@ -73,20 +76,20 @@ class Control:
         self.warn()
 
     def is_overdue(self) -> bool:
-        return self._cancelled or self.transport.now() >= self._deadline
+        return self._cancelled or self.now() >= self._deadline
 
     # What a paced node's exchanges report.
 
     def work(self) -> None:
         with self.lock:
-            self.session.work(self.transport.now())
+            self.session.work(self.now())
 
     def wait_at(self, status: m.Status) -> None:
         """Let the heartbeat say who is missing, and give way to any word from the coordinator."""
         with self.lock:
             if self.session.has_command or self.session.failure or self.is_overdue():
                 raise Interruption
-            self.session.wait_at(status, self.transport.now())
+            self.session.wait_at(status, self.now())
 
     def drop(self, messages: int) -> None:
         with self.lock:
@@ -110,7 +113,7 @@ class Control:
             if self.session.has_command or self.session.failure:
                 return False
             until = min(self.session.wake_at, self._deadline)
-            seconds = max(0.0, min(seconds, until - self.transport.now()))
+            seconds = max(0.0, min(seconds, until - self.now()))
             arrived = self.transport.wait(seconds, neighbours=neighbours)
             self.pump()
             return arrived
@@ -132,9 +135,11 @@ class Control:
             wait = wait and not session.has_command
             while (data := transport.hear(wait)) is not None:
                 wait = False
-                if session.receive(data, transport.now()):
+                if session.receive(data, self.now()):
+                    if session.welcome:
+                        self._clock.longest_gap_seconds = gap_for(session.welcome.beat_seconds)
                     break
-            if (now := transport.now()) >= session.wake_at and not session.failure:
+            if (now := self.now()) >= session.wake_at and not session.failure:
                 transport.dropped_connections()  # keeps the queue of events short
                 is_turned_away = not session.welcome and transport.is_turned_away()
                 session.advance(now, is_turned_away=is_turned_away)
@@ -143,7 +148,7 @@ class Control:
     def mend(self) -> None:
         """Replace a broken connection at once, and not only after a silence."""
         if self.session.joined and not self.session.failure and self.transport.is_broken():
-            self.session.redial(self.transport.now())
+            self.session.redial(self.now())
             self.pump()
 
     def flush(self) -> None:

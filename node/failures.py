@@ -46,9 +46,7 @@ class Failure(NamedTuple):
     text: str  # for this node's program
     told: str  # to the other nodes
     bad_input: bool
-    mixed: bool = (
-        False  # it was made as `mix` or `exchange`, and so uses up a round of the schedule
-    )
+    mixed: bool = False  # it was a `mix` or `exchange`, and so uses up a round of the schedule
 
     @staticmethod
     def of(error: BaseException, name: str | None, mixed: bool) -> "Failure":

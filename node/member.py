@@ -187,7 +187,7 @@ class Member(ABC):
     def keep(self) -> None:
         """The keeper thread's work, while the program does its own."""
         self._tend()
-        now = self.control.transport.now()
+        now = self.control.now()
         if self._interrupted and now > self._interrupted[1] + _UNWINDING_SECONDS:
             self.settle()
 
@@ -202,7 +202,7 @@ class Member(ABC):
 
     def _interrupt(self, error: BaseException, takes_round: bool) -> None:
         failure = Failure.of(error, self.session.name, takes_round)
-        self._interrupted = failure, self.control.transport.now()
+        self._interrupted = failure, self.control.now()
 
     def _give_up(self, error: BaseException, takes_round: bool) -> None:
         """Count a call that the program stopped waiting for before its turn had come."""
@@ -212,13 +212,13 @@ class Member(ABC):
             self.settle()
 
     def _deadline(self, timeout: Any) -> float | None:
-        return None if timeout is None else self.control.transport.now() + checked_timeout(timeout)
+        return None if timeout is None else self.control.now() + checked_timeout(timeout)
 
     def _seconds_left(self, deadline: float | None) -> float | None:
         """A call whose time is up still gets an instant, in which its answer may be at hand."""
         if deadline is None or deadline == math.inf:
             return None
-        return max(deadline - self.control.transport.now(), _INSTANT_SECONDS)
+        return max(deadline - self.control.now(), _INSTANT_SECONDS)
 
     def _check_grid(self, arrays: Iterable[Array], q: int) -> None:
         """Warn once if most numbers of a value are too small for a level of their own."""

@@ -89,6 +89,7 @@ class Session:
         self.awaited: m.Awaited | None = None
         self.dropped_messages = 0
         self.wake_at = now  # when it next speaks
+        self.paused_seconds = 0.0  # that its clock has left out, since the process did not run
 
         self._hello = hello
         self._outbox: list[m.Message | Redial] = [Redial(was_joined=False)]
@@ -171,6 +172,11 @@ class Session:
         if now - max(self._heard_at, self._dialled_at) > self._redial_seconds():
             self.redial(now)
         self._speak(now)
+
+    def note_pause(self, seconds: float, now: float) -> None:
+        """The process has not run for so long. Its silence was its own, so it speaks at once."""
+        self.paused_seconds += seconds
+        self._steady_since = self.wake_at = now
 
     def redial(self, now: float) -> None:
         self._outbox.append(Redial(self.joined))

@@ -51,6 +51,10 @@ class Graph:
         """How many nodes each one hears."""
         return np.bincount(self.ends[:, 1], minlength=self.n) if self.directed else self.degrees
 
+    def neighbours(self, node: int) -> Array:
+        """Of one node of an undirected graph, in rising order."""
+        return np.sort(self.ends[(self.ends == node).any(axis=1)].sum(axis=1) - node)
+
     def keep(self, links: Array | slice) -> "Graph":
         return Graph(self.n, self.ends[links], self.directed)
 

@@ -1,6 +1,7 @@
 """Arrays as little-endian bytes. msgpack would make an object for each number of a list."""
 
 import math
+import struct
 from typing import Annotated, Literal
 
 import numpy as np
@@ -10,6 +11,8 @@ from ..protocols.arrays import Array
 from .codec import Bytes, PeerError, Record
 
 Code = Literal["b1", "u1", "i1", "i2", "i4", "i8", "f8"]
+
+DOUBLE = struct.Struct("<d")  # one float, for which numpy would be slow
 
 _DTYPES = {code: np.dtype("<" + code) for code in ("b1", "u1", "i1", "i2", "i4", "i8", "f8")}
 _WIDEST: dict[str, Code] = {"b": "b1", "u": "u1", "i": "i8", "f": "f8"}

@@ -99,9 +99,8 @@ class Failed(PeerMessage, frozen=True):
 
     text: Text
     bad_input: bool
-    mixed: (
-        bool  # some node made it as `mix` or `exchange`, so it has used up a round of the schedule
-    )
+    # Some node made it as `mix` or `exchange`, so it has used up a round of the schedule.
+    mixed: bool
 
 
 class Keepalive(PeerMessage, frozen=True):

@@ -100,7 +100,7 @@ class ViewHistory:
         self.is_founded_here |= not self.epoch
         self.epoch, self.lineage, self.inherited = view.epoch, view.lineage, ()
         self._veterans = {seat.token for seat in seats if seat.calls is not None}
-        self.incumbents = {seat.token for seat in seats if seat.donor is None}
+        self.incumbents = {seat.token for seat in seats if not seat.donors}
         self.recipients = {seat.token for seat in seats} - self.incumbents
         self.calls, self.has_leaver = view.first_call + view.shift, False
         self.leader = seats[view.leader].token

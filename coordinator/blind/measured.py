@@ -68,7 +68,7 @@ class Measured:
         self, members: Sequence[Registration], graph: Graph, holders: list[int], recipient: int
     ) -> tuple[int, ...]:
         """A neighbour in each site that has the state. Recipients get different ones."""
-        near = set(graph.ends[(graph.ends == recipient).any(axis=1)].ravel().tolist())
+        near = set(graph.neighbours(recipient).tolist())
         able = (sorted(near.intersection(site, holders)) for site in self.sites(members))
         return tuple(site[recipient % len(site)] for site in able if site)[:_MAX_DONORS]
 

@@ -100,7 +100,7 @@ class Reachability:
 
     def is_hopeless(self, a: Registration, b: Registration) -> bool:
         pair = _both(a.token, b.token)
-        return self._is_stalled(pair) or (self._is_down(pair) and pair not in self._forwarded)
+        return self.has_stalled(a, b) or (self._is_down(pair) and pair not in self._forwarded)
 
     def has_stalled(self, a: Registration, b: Registration) -> bool:
         """Whether it has been made again and again, and has fallen silent each time."""

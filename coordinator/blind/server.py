@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from ...plan.blind import BlindPlan
 from ...wire.address import Address
-from ...wire.probes import Probes
+from ...wire.port_checks import PortChecks
 from ..server import Server, first_epoch
 from .core import BlindCoordinator
 
@@ -34,14 +34,14 @@ class BlindServer(Server):
     def serve(self) -> Iterator[list[str]]:
         """Run until the core closes. Many times a second, gives the events that are new."""
         core, journal = self.core, self.core.membership.journal
-        with contextlib.closing(Probes()) as probes:
+        with contextlib.closing(PortChecks()) as ports:
             for look_around in self.turns():
                 if look_around:
                     # A node that is alive after all still listens for its neighbours.
                     suspects = {one.hello.address: one for one in core.cut_off}
                     everyone = {one.hello.address for one in core.roster}
-                    closed = probes.closed_among(suspects, everyone, time.monotonic())
-                    core.note_hidden(probes.hidden)
+                    closed = ports.closed_among(suspects, everyone, self.now())
+                    core.note_hidden(ports.hidden)
                     core.ended([suspects[address] for address in closed])
                     yield journal.take_unread()
         yield journal.take_unread()

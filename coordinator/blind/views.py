@@ -95,13 +95,13 @@ def view_of(
     if recipients:
         donors = handovers(graph, holders)
     seats = [
-        Seat(one.name, one.hello.address, one.token, calls, _place(source), _place(donor))
+        Seat(one.name, one.hello.address, one.token, calls, _place(source), _donors(donor))
         for one, calls, source, donor in zip(members, done, sources, donors)
     ]
     if tuner.measured and len(tuner.measured.sites(members)) > 1:
         for place in (at for at, name in enumerate(names) if name in recipients):
             if near := tuner.measured.donors(members, graph, holders, place):
-                seats[place] = structs.replace(seats[place], donor=near[0], other_donors=near[1:])
+                seats[place] = structs.replace(seats[place], donors=near)
     # A node may have run ahead before it was dropped, and its count must not go back.
     counts = (one.heartbeat.shown_calls for one in members if one.name in recipients)
     everyone = network.n + len(succession.missing)
@@ -128,6 +128,10 @@ def view_of(
         piece_bytes=tuner.piece_bytes,
         probe_bytes=tuner.measured.probe_bytes if tuner.measured else 0,
     )
+
+
+def _donors(place: int) -> tuple[int, ...]:
+    return () if place < 0 else (place,)
 
 
 def _place(index: int) -> int | None:

@@ -5,7 +5,7 @@ until some channel stands, and then keep to it, so that they stay in order.
 """
 
 import contextlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 
@@ -30,8 +30,8 @@ class _Attempt:
 
 
 class Channels:
-    def __init__(self, transport: Transport, view: View, me: int) -> None:
-        self._now, self._router, self._view, self._me = transport.now, transport.router(), view, me
+    def __init__(self, transport: Transport, now: Callable[[], float], view: View, me: int) -> None:
+        self._now, self._router, self._view, self._me = now, transport.router(), view, me
         self._router.expect_two_way_traffic(view.piece_bytes is not None)
         self._routes = Routes(self._router, view.epoch, me)
         self._dials: dict[int, _Attempt] = {}

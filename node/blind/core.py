@@ -43,7 +43,7 @@ class BlindCore:
         self.calls = Calls(session, self.results, self.position, self.views)
         self.stepping = Stepping(self.position, self.views, self.calls, traffic)
         self._heartbeats = Heartbeats(session, self.results, self.position, self.views, self.calls)
-        self._advanced_at = self.wake_at = now
+        self.wake_at, self._advanced_at = now, now + session.paused_seconds
 
     @property
     def finished(self) -> int:
@@ -181,7 +181,8 @@ class BlindCore:
 
     def _notice_pause(self, now: float) -> None:
         """The process may have been suspended, or its program may have kept Python's lock."""
-        paused, self._advanced_at = now - self._advanced_at, now
+        wall_time = now + self._session.paused_seconds
+        paused, self._advanced_at = wall_time - self._advanced_at, wall_time
         if paused > self._beat and (linked := self.views.linked):
             linked.peers.excuse(now)
         if paused > self._timeout / 2:

@@ -26,7 +26,7 @@ class Driver:
         self._channels: Channels | None = None  # of the latest view, until the next replaces them
         self._receivers: tuple[Receiver, ...] = ()  # for long messages, and for short ones
         self.shortcut: Shortcut | None = None
-        self._tended_at, self._news_at = self._transport.now(), -math.inf
+        self._tended_at, self._news_at = self._control.now(), -math.inf
         self._transport.router()  # neighbours may dial before this node has its view
 
     def run_until(
@@ -37,7 +37,7 @@ class Driver:
         is_leaving: bool = False,
     ) -> None:
         """Raises what keeps the program from waiting on, unless the node `is_leaving`."""
-        core, control, now = self._core, self._control, self._transport.now
+        core, control, now = self._core, self._control, self._control.now
         # In a call, waiting on the peers' socket alone is much cheaper than polling two.
         is_flowing = core.calls.present is not None
         self.flush()
@@ -70,19 +70,19 @@ class Driver:
         """Between calls: do what is due, and take what the peers have sent, without waiting."""
         core, transport = self._core, self._transport
         self.tend()
-        until = transport.now() + self._beat / 2
+        until = self._control.now() + self._beat / 2
         for _ in range(_MESSAGES_BETWEEN_CALLS):
-            if not (core.is_linked and transport.now() < until):
+            if not (core.is_linked and self._control.now() < until):
                 break
             if not transport.wait(0, neighbours=True):
                 break
             if (data := self._receivers[False]()) is not None:
-                core.receive_peer(data, transport.now())
+                core.receive_peer(data, self._control.now())
                 self.flush()
 
     def tend(self) -> None:
         """Hear the coordinator, look at the connections, and let the core's time pass."""
-        core, control, now = self._core, self._control, self._transport.now
+        core, control, now = self._core, self._control, self._control.now
         if self._channels and now() - self._tended_at > self._beat:
             self._channels.excuse()
         control.pump()
@@ -121,14 +121,16 @@ class Driver:
         """A node in doubt looks up often, since its doubt ends without a message."""
         core = self._core
         is_doubting = core.views.linked is not None and not core.is_linked
-        return core.wake_at - self._transport.now() if is_doubting else self._beat / 2
+        return core.wake_at - self._control.now() if is_doubting else self._beat / 2
 
     def _connect(self, order: Connect) -> None:
         if self._channels:
             self._channels.close()
         self._transport.forget_neighbours()
-        channels = self._channels = Channels(self._transport, order.view.message, order.view.me)
+        now = self._control.now
+        channels = self._channels = Channels(
+            self._transport, now, order.view.message, order.view.me
+        )
         seconds = self._control.session.deaf_seconds
         self._receivers = tuple(channels.receiver(short, seconds) for short in (False, True))
-        now = self._transport.now
         self.shortcut = Shortcut(self._core, channels.send, self._receivers[True], now)

@@ -15,7 +15,7 @@ from ...topology.sequences import Cycle, GraphSequence, Mobile
 from ...topology.trees import MAX_STARS
 from ...topology.weights import Weights
 from ...wire.codec import PeerError
-from ...wire.messages import BlindPast, Seat, View
+from ...wire.messages import BlindPast, View
 from .coverage import Coverage
 from .streams import PublicCopies
 
@@ -54,7 +54,7 @@ class LocalView:
         """Raises PeerError for a view that makes no sense."""
         seats, trees = message.members, message.trees.array()
         self.tokens, n = [seat.token for seat in seats], len(seats)
-        places = [at for seat in seats for at in (seat.source, *_donors(seat)) if at is not None]
+        places = [at for seat in seats for at in (seat.source, *seat.donors) if at is not None]
         if token not in self.tokens or not all(0 <= at < n for at in (message.leader, *places)):
             raise PeerError("a view without this node, or with a place that is not in it")
         if (
@@ -80,8 +80,7 @@ class LocalView:
         root = int(trees[0].argmin())
         self.is_backup = parent == root and me == (trees[0] == root).argmax()
         self.sinks = [at for at, seat in enumerate(seats) if seat.source == me]
-        self.recipients = [at for at, seat in enumerate(seats) if me in _donors(seat)]
-        self.donors = _donors(self.seat)
+        self.recipients = [at for at, seat in enumerate(seats) if me in seat.donors]
         self.rounds = 2 * _height(trees[0])  # of an all-reduce
         # The places of the members that went on from the view before, by their tokens.
         self.veterans = {seat.token: at for at, seat in enumerate(seats) if seat.calls is not None}
@@ -92,12 +91,12 @@ class LocalView:
 
     def partners(self) -> set[int]:
         """Those with which it may exchange messages whatever the calls are."""
-        helpers = (at for at in (*self.donors, self.seat.source) if at is not None)
+        helpers = (at for at in (*self.seat.donors, self.seat.source) if at is not None)
         return {*self.near, *self.sinks, *self.recipients, *helpers}
 
     def past(self, *, all_have_state: bool) -> BlindPast:
         """What a restarted coordinator is told of this view."""
-        seats = [seat for seat in self.message.members if all_have_state or seat.donor is None]
+        seats = [seat for seat in self.message.members if all_have_state or not seat.donors]
         veterans = self.tokens if all_have_state else self.veterans
         names, leader = tuple(seat.name for seat in seats), self.tokens[self.message.leader]
         return BlindPast(self.epoch, names, tuple(veterans), self.message.lineage, leader)
@@ -114,8 +113,7 @@ class LocalView:
         if found := self._rounds.get(key):
             return found
         graph = sequence.graph(k)
-        ends = graph.ends[(graph.ends == self.me).any(axis=1)]
-        near = np.sort(ends.sum(axis=1) - self.me)
+        near = graph.neighbours(self.me)
         above, below = (
             x.tolist() for x in rule.fractions(graph, np.full(len(near), self.me), near)
         )
@@ -142,10 +140,6 @@ class LocalView:
             source = generate("complete", n, recipe.seed, directed=False)
         rule = weights_of(recipe.rule, recipe.table.array(), n)
         return schedule(recipe.schedule, source, recipe.seed), rule
-
-
-def _donors(seat: Seat) -> tuple[int, ...]:
-    return () if seat.donor is None else (seat.donor, *seat.other_donors)
 
 
 def _height(parents: Array) -> int:

@@ -40,7 +40,7 @@ _Result = TypeVar("_Result")
 class BlindMember(Member):
     def __init__(self, control: Control) -> None:
         super().__init__(control)
-        terms, self._now = self.welcome.terms, control.transport.now
+        terms, self._now = self.welcome.terms, control.now
         assert isinstance(terms, m.BlindTerms)
         self._core = BlindCore(self.session, self.traffic, self._now())
         self._driver = Driver(control, self._core)

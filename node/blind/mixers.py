@@ -1,6 +1,5 @@
 """The arithmetic of `mix`: what goes to the neighbours, and Σ a_ij · value_j from what comes."""
 
-import struct
 from abc import ABC, abstractmethod
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from ...protocols.arrays import Array, magnitude
 from ...protocols.inputs import values_of
 from ...values.floats import narrowed, widened
+from ...wire.packed import DOUBLE
 from ...wire.peer_messages import Part
 from .local_view import LocalView, MixRound
 from .pieces import Grid, OneFloat, Pieces, as_bytes, working_type
@@ -15,8 +15,6 @@ from .streams import Streams
 
 # The data and serial of a Part.
 Load = tuple[memoryview, int]
-
-_DOUBLE = struct.Struct("<d")
 
 
 class Mixer(ABC):
@@ -73,16 +71,16 @@ class OneFloatMixer(Mixer):
         self.pieces = self._float = pieces
 
     def load(self, index: int) -> Load:
-        return memoryview(_DOUBLE.pack(self._float.value)), 0
+        return memoryview(DOUBLE.pack(self._float.value)), 0
 
     def fits(self, part: Part) -> bool:
-        return len(part.data) == _DOUBLE.size
+        return len(part.data) == DOUBLE.size
 
     def fold(self, index: int, parts: list[Part]) -> None:
         total = self._float.value * self._round.own_weight
         for weight, part in zip(self._round.weights, parts):
             if weight:
-                total += _DOUBLE.unpack(part.data)[0] * weight
+                total += DOUBLE.unpack(part.data)[0] * weight
         self._float.set_result(total)
 
 

@@ -5,7 +5,6 @@ it concludes the piece, and on every node it stores what the root has concluded.
 """
 
 import math
-import struct
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, Protocol
@@ -16,6 +15,7 @@ from ...protocols import sums
 from ...protocols.arrays import Array
 from ...values.floats import STORAGE, narrowed
 from ...wire.codec import PeerError
+from ...wire.packed import DOUBLE
 from ...wire.peer_messages import ShareCode
 from ..failures import CallError
 from .pieces import EMPTY, Cut, Grid, OneFloat, Pieces, as_bytes, numbers_in, split, working_type
@@ -33,7 +33,6 @@ _DTYPES: dict[Any, np.dtype[Any]] = {
     code: np.dtype("<" + code) for code in ("f4", "f8", "u1", "i8", "u8")
 }
 _CODES: dict[np.dtype[Any], ShareCode] = {dtype: code for code, dtype in _DTYPES.items()}
-_DOUBLE = struct.Struct("<d")
 
 # The fields of a `Share`, in their order.
 Combined = tuple[float, int, ShareCode, memoryview]
@@ -165,17 +164,17 @@ class FloatMean(Mean):
     def combine(self, piece: int, shares: Sequence[Share]) -> Combined:
         if (total := self._plain_sum(shares)) is None:
             return super().combine(piece, shares)
-        return total[0], 0, "f8", memoryview(_DOUBLE.pack(total[1]))
+        return total[0], 0, "f8", memoryview(DOUBLE.pack(total[1]))
 
     def conclude(self, piece: int, shares: Sequence[Share], members: int) -> memoryview:
         if (total := self._plain_sum(shares)) is None:
             return super().conclude(piece, shares, members)
-        return memoryview(_DOUBLE.pack(total[1] / total[0]))
+        return memoryview(DOUBLE.pack(total[1] / total[0]))
 
     def store(self, piece: int, data: memoryview) -> None:
-        if len(data) != _DOUBLE.size:
+        if len(data) != DOUBLE.size:
             raise PeerError("a piece of the wrong size")
-        self._float.set_result(_DOUBLE.unpack(data)[0])
+        self._float.set_result(DOUBLE.unpack(data)[0])
 
     def _plain_sum(self, shares: Sequence[Share]) -> tuple[float, float] | None:
         """The weight and the sum, added in the order of `sums.add_up`."""
@@ -183,7 +182,7 @@ class FloatMean(Mean):
         for share in shares:
             if share.exponent or share.code != "f8" or not share.weight:
                 return None
-            weight, total = weight + share.weight, total + _DOUBLE.unpack(share.data)[0]
+            weight, total = weight + share.weight, total + DOUBLE.unpack(share.data)[0]
         total += self._float.value
         return (weight + 1.0, total) if self._weight and math.isfinite(total) else None
 

@@ -4,19 +4,18 @@ With more nodes than cores, each line of Python runs from a cold cache, and the 
 far longer than this one loop. Whatever else happens is left to that path, which goes on from here.
 """
 
-import struct
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
 from msgspec import msgpack
 
 from ...wire.codec import DECODE_ERRORS, Bytes, PeerError, encode
+from ...wire.packed import DOUBLE
 from ...wire.peer_messages import Part, Slice
 from ..transport import Receiver
 from .core import BlindCore
 from .pieces import OneFloat
 
-_DOUBLE = struct.Struct("<d")
 # For `exchange`, and for `mix`.
 _DIGESTS = tuple(OneFloat(verb, 0.0, 1).cuts.digest for verb in ("exchange", "mix"))
 _DECODERS = msgpack.Decoder(Slice).decode, msgpack.Decoder(Part).decode
@@ -37,7 +36,7 @@ class Shortcut:
 
     def take(self, value: float, line: Hashable, *, is_mix: bool) -> Any:
         """The result of the call, which is then counted, or None."""
-        core, pack, unpack = self._core, _DOUBLE.pack, _DOUBLE.unpack
+        core, pack, unpack = self._core, DOUBLE.pack, DOUBLE.unpack
         results, linked = core.results, core.calls.steady
         number = results.count
         if linked is not core.views.state or linked is None or number in results.failures:

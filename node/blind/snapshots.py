@@ -79,11 +79,12 @@ class Snapshots:
     """Those of one epoch. The program's thread packs and loads, and any thread passes messages."""
 
     def __init__(self, peers: Peers, probes: Probes, view: LocalView, now: float) -> None:
-        self._peers, self._call, self._donor = peers, view.first_call, view.seat.donor
+        self._peers, self._call, donors = peers, view.first_call, view.seat.donors
+        self._donor = donors[0] if donors else None
         # Of several donors, the one whose probe arrives first is the nearest.
-        self._race = probes if self._donor is not None and view.seat.other_donors else None
+        self._race = probes if len(donors) > 1 else None
         if self._race:
-            self._race.fetch(((one, view.message.probe_bytes) for one in view.donors), now)
+            self._race.fetch(((one, view.message.probe_bytes) for one in donors), now)
         self._recipients = set(view.recipients)  # that have not yet asked
         self._requests: deque[SnapshotRequest] = deque()  # for which nothing is packed yet
         self._incoming: _Incoming | None = None

@@ -54,7 +54,7 @@ class Stepper:
         started: StartedCalls,
     ) -> None:
         """`end_loop` returns once all members have come there too, or this node was dropped."""
-        self._control, self._session, self._now = control, control.session, control.transport.now
+        self._control, self._session, self._now = control, control.session, control.now
         self._views, self._position, self._stepping = core.views, core.position, core.stepping
         self._wait_until, self._end_loop, self._started = wait_until, end_loop, started
         self._loops = Loops()

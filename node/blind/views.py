@@ -136,7 +136,7 @@ class Views:
         """Raises PeerError for a view that makes no sense."""
         view, results = LocalView(message, self._session.token), self._results
         log.info("node %s: epoch %d, of %s", view.seat.name, view.epoch, listed(view.names))
-        if view.seat.donor is not None:
+        if view.seat.donors:
             self._position.drop_out(message.loop)
         if view.seat.calls is None:
             has_missed = type(self.state) is not Joining and results.count != view.first_call

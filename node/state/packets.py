@@ -1,7 +1,6 @@
 """A value for `exchange` as one run of bytes, and another node's value from its own such run."""
 
 import copy
-import struct
 import sys
 from collections import Counter, OrderedDict
 from collections.abc import Iterable
@@ -10,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ...wire.packed import DOUBLE
 from ...wire.peer_messages import MAX_SLICE_PARTS
 from ..failures import CallError
 from .loading import Unwrapped
@@ -18,7 +18,6 @@ from .packing import Parcel, has_state
 MAX_VALUE_BYTES = 2**28
 
 _ALIGNMENT = 16
-_DOUBLE = struct.Struct("<d")
 
 
 def padded(size: int) -> int:
@@ -33,7 +32,7 @@ class Packet:
         self._value, self.sizes = value, tuple[int, ...]()
         self._parcel = None if type(value) is float else Parcel.of_value(value)
         if self._parcel is None:
-            self.data = memoryview(_DOUBLE.pack(value))
+            self.data = memoryview(DOUBLE.pack(value))
             return
         parts, total = list[bytes | memoryview](), 0
         for part in self._parcel.parts():
@@ -49,7 +48,7 @@ class Packet:
     def read_other(self, sizes: tuple[int, ...], data: memoryview) -> Any:
         """Its arrays may use the memory of `data`. Objects are made like this value's own."""
         if not sizes:
-            return _DOUBLE.unpack(data)[0]
+            return DOUBLE.unpack(data)[0]
         whole = np.frombuffer(data, np.uint8)
         if data.readonly or whole.ctypes.data % 8:
             whole = whole.copy()

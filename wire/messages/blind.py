@@ -204,8 +204,7 @@ class Seat(Record, frozen=True):
     token: Int
     calls: Int | None  # that it has finished. None if it has to start at the view's first call
     source: Int | None  # from whom it gets the result of the call that is replayed
-    donor: Int | None  # from whom it gets the state at the barrier
-    other_donors: Ints = ()  # that it is to take in the donor's place, if one of them is nearer
+    donors: Ints  # if it lacks the state, it gets that at the barrier from the nearest of these
 
 
 class View(Message, frozen=True, kw_only=True):

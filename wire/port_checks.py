@@ -15,10 +15,11 @@ _FIRST_PAUSE_SECONDS, _LAST_PAUSE_SECONDS = 0.005, 5.0
 _UNDER_WAY = 0, errno.EINPROGRESS, errno.EWOULDBLOCK
 
 
-class Probes:
-    """It never blocks. A host that does not answer says nothing either way.
+class PortChecks:
+    """Dials nodes' ports to find those that have closed.
 
-    Nor does a port that has never been open: a node behind NAT has an address that leads elsewhere.
+    It never blocks. A host that does not answer says nothing either way. Nor does a port that has
+    never been open: a node behind NAT has an address that leads elsewhere.
     """
 
     def __init__(self) -> None:
