@@ -64,7 +64,8 @@ $(BIN)/pip:
 
 # Not an extra, whose install would replace our own commands while other tests are using them.
 .venv/with-torch: | .venv/with-test
-	$(BIN)/pip install --quiet accelerate opacus peft scikit-learn timm torch transformers
+	$(BIN)/pip install --quiet accelerate opacus peft scikit-learn timm torch transformers \
+		flax jax optax polars pyarrow xarray
 	@touch $@
 
 .venv/with-%: pyproject.toml | $(BIN)/pip

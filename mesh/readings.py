@@ -12,7 +12,8 @@ from ..errors.log import warn_user
 from ..errors.wording import quoted
 from ..formats.values.one_value import describe_shape, is_masked, node_value
 from ..protocols.inputs import Numbers
-from ..values.containers import container_of, is_from
+from ..values.containers import container_of
+from ..values.labels import label_axes
 from ..values.walk import Value
 from ..wire.mesh import MAX_AXES, MAX_NAME_CHARS, MAX_NAMES, MAX_NUMBERS, MAX_UNITS, Form
 
@@ -35,7 +36,8 @@ def reading_of(value: Any, q: int, origin: str) -> tuple[SensorReading | None, l
     """Also the names of a dict's fields that are not numbers. None is no reading."""
     if value is None:
         return None, []
-    if not (kind := container_of(value)) or kind.name in ("sequence", "iterator"):
+    kind = container_of(value)
+    if not kind or kind.name in ("sequence", "iterator") or hasattr(value, "__array__"):
         found = _numbers(value, origin)
         _check_shape(found.shape)
         floats: list[float] = found.values[0].tolist()
@@ -58,8 +60,8 @@ def reading_of(value: Any, q: int, origin: str) -> tuple[SensorReading | None, l
 
 
 def _numbers(value: Any, origin: str) -> Numbers:
-    if is_from(value, "pandas", "Series", "DataFrame") and Value(value).leaves[0].is_labelled:
-        warn_user("A mesh takes this by position, and not by its labels. Pass dict(series).")
+    if label_axes(value) and Value(value).leaves[0].is_labelled:
+        warn_user("A mesh takes this by position, and not by its labels. Pass a dict.")
     try:
         return node_value(value, origin)
     except (InputError, TypeError, RuntimeError, ValueError):  # the last three are torch's

@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 import pickle
+import time
 from decimal import Decimal
 from fractions import Fraction
 
@@ -11,10 +12,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
-from support.team import raises
+from support.team import raises, team
 
 from qconsensus.errors import InputError
-from qconsensus.node.state import Parcel, Unwrapped, count_parts
+from qconsensus.node.state import Parcel, Unwrapped, check_loadable, count_parts
 
 Pair = collections.namedtuple("Pair", "a b")
 
@@ -161,3 +162,49 @@ def test_a_dataclass_is_filled_in_place():
     parts = [np.array(part, np.uint8) for part in Parcel({"fit": Fit(np.ones(2), "a")}).parts()]
     Unwrapped(parts).load_into(own)
     assert own["fit"] is fit and fit.x is x and (x.tolist(), fit.note) == ([1, 1], "a")
+
+
+Nothing = collections.namedtuple("Nothing", "")
+
+
+@dataclasses.dataclass(frozen=True)
+class Place:
+    row: int
+
+
+class Tally(dict):
+    pass
+
+
+class Holder:
+    def __init__(self, **held):
+        self.held = held
+
+    def state_dict(self):
+        return self.held
+
+    def load_state_dict(self, held):
+        self.held = held
+
+
+def test_the_programs_own_classes_load_wherever_they_stand():
+    def state(k):
+        inner = Holder(k=k)
+        held = {"inner": inner, "tally": Tally(a=k), "place": Place(k)}
+        lazy = collections.defaultdict(lambda: -1, a=k)
+        return {"empty": Nothing(), Place(k): {Place(k)}, "outer": Holder(**held), "l": [lazy] * k}
+
+    check_loadable(Parcel(own := state(1)))
+    inner = own["outer"].held["inner"]
+    assert inner.held == {"k": 1}
+    handed(state(2), own)
+    assert type(own["empty"]) is Nothing and own[Place(2)] == {Place(2)} and Place(1) not in own
+    assert own["outer"].held == {"inner": inner, "tally": {"a": 2}, "place": Place(2)}
+    assert inner.held == {"k": 2} and type(own["outer"].held["tally"]) is Tally
+    assert (own["l"][1]["a"], own["l"][1]["b"]) == (2, -1)
+
+
+@pytest.mark.parametrize("thing", [time.gmtime(0), {Holder()}, {Holder(): 1}], ids=type)
+def test_steps_refuses_at_its_start_what_no_newcomer_could_load(thing):
+    with raises(InputError, "No newcomer could", "state['x']"):
+        team(lambda node, _: node.steps(1, {"x": thing}), 1)

@@ -11,6 +11,7 @@ from support.team import PACED, both_ways, raises, team
 
 from qconsensus.errors import InputError
 from qconsensus.mesh import Mesh
+from qconsensus.values import leaves
 
 INDEXES = {
     "text": ["tea", "gold", "salt"],
@@ -99,6 +100,16 @@ def test_integers_among_floats():
     team(work, 3)
 
 
+@both_ways
+@pytest.mark.parametrize("value", ["008.45", {"code": "008.45"}, pd.Series(["1", "2"])], ids=type)
+def test_text_that_spells_a_number_warns_once(way, value):
+    leaves._warn_of_text_once.cache_clear()
+    with pytest.warns(UserWarning, match="spells a number") as caught:
+        team(lambda node, _: [node.average(value) for _ in range(3)], 1, **way)
+    assert len(caught) == 1
+
+
+@pytest.mark.filterwarnings("ignore:A text in this value")
 @both_ways
 def test_none_and_text_pass_where_all_agree(way):
     def work(node, i):

@@ -1,3 +1,4 @@
-"""What a program passes in: nested containers of arrays, tensors and tables. torch and pandas are
-only ever looked up, never imported.
+"""What a program passes in: nested containers of arrays, tensors and tables.
+
+torch, JAX and the libraries of tables are only ever looked up, never imported.
 """

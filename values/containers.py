@@ -83,7 +83,36 @@ def _drawn(given: Any) -> Items:
     return items
 
 
+def is_pytree(given: Any) -> bool:
+    """Whether its class was registered with JAX, as those of Flax and Optax are."""
+    trees = sys.modules.get("jax.tree_util")
+    if trees is None or given is None or type(given).__module__ in ("builtins", "collections"):
+        return False
+    is_named_tuple = isinstance(given, tuple) and hasattr(given, "_fields")
+    # The mean of sparse arrays is not that of their parts.
+    is_sparse = is_from(given, "jax.experimental.sparse", "JAXSparse")
+    return not (is_named_tuple or is_sparse or trees.all_leaves([given]))
+
+
+def split_pytree(given: Any) -> tuple[Items, Any]:
+    """Its direct children, and JAX's description of all else in it."""
+    flatten = sys.modules["jax.tree_util"].tree_flatten_with_path
+    children, structure = flatten(given, is_leaf=lambda one: one is not given)
+    return [(_child_name(path[0]), child) for path, child in children], structure
+
+
+def _child_name(entry: Any) -> Any:
+    names = (getattr(entry, field) for field in ("key", "name", "idx") if hasattr(entry, field))
+    return next(names, entry)
+
+
 _KINDS = (
+    Container(
+        "pytree",
+        is_pytree,
+        lambda one: split_pytree(one)[0],
+        lambda one, items: split_pytree(one)[1].unflatten([item for _, item in items]),
+    ),
     Container(
         "mapping",
         lambda one: isinstance(one, Mapping) or is_from(one, "torch.nn", "ParameterDict"),

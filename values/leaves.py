@@ -1,5 +1,6 @@
 """The kinds of leaf, as one table. Each becomes an array of real numbers, with a way back."""
 
+import functools
 import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,12 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError
+from ..errors.log import warn_user
 from ..errors.wording import quoted
 from ..formats.values.one_value import is_masked, node_value
 from ..protocols.arrays import Array
+from . import jax_arrays
 from .containers import is_from
 from .floats import widened
-from .labels import in_label_order
+from .labels import in_label_order, label_axes
 
 _FLOATS = {8: "float64", 4: "float32", 2: "float16"}
 
@@ -23,7 +26,7 @@ class Leaf(NamedTuple):
     array: Array
     restore: Callable[[Array], Any]  # from an array of its STORAGE type to what the user gave
     remark: str = ""  # in which nodes must agree, beside its type and shape
-    is_labelled: bool = False  # by pandas, and not just with 0, 1, 2 and so on
+    is_labelled: bool = False  # by its rows or columns, and not just with 0, 1, 2 and so on
     is_loose: bool = False  # a list or a table, which may hold integers among its floats
 
     @property
@@ -90,11 +93,29 @@ def _tensor(given: Any, key: str, origin: str) -> Leaf:
     return leaf._replace(restore=restore, remark=", complex" * given.is_complex())
 
 
+def _jax_array(given: Any, key: str, origin: str) -> Leaf:
+    jax_arrays.check_readable(given, origin)
+    if jax_arrays.key_kind(given):
+        raise InputError(f"{origin} is a random key, which has no mean. Leave it out.")
+    leaf, dtype = _array(given, key, origin), given.dtype
+
+    def restore(new: Array) -> Any:
+        # JAX seldom has float64, and a count such as an optimizer's has to keep its type.
+        if leaf.is_whole and new.dtype.kind == "f":
+            with np.errstate(invalid="ignore"):
+                new = whole if ((whole := new.astype(dtype)) == new).all() else new
+        return jax_arrays.from_numpy(new, given, is_weak=given.weak_type and new.dtype == dtype)
+
+    return leaf.then(restore)
+
+
 def _table(given: Any, key: str, origin: str) -> Leaf:
-    array = np.asarray(given)
-    if array.dtype == object and all(map(_is_numeric, np.ravel(given.dtypes))):
+    array, is_pandas = np.asarray(given), hasattr(given, "iloc")
+    if array.dtype == object and is_pandas and all(map(_is_numeric, np.ravel(given.dtypes))):
         array = given.to_numpy(np.float64, na_value=np.nan)
-    ordered, undo, labels = in_label_order(array, given.axes)
+    ordered, undo, labels = in_label_order(array, label_axes(given) or ())
+    if is_from(given, "xarray", "DataArray") and given.ndim > 1:
+        labels += f", axes {given.dims}"
     leaf = _array(ordered, key, origin).then(undo, labels)
     return leaf._replace(is_labelled=bool(labels) or ordered is not array, is_loose=True)
 
@@ -113,7 +134,8 @@ def _array(given: Any, key: str, origin: str) -> Leaf:
     if dtype.kind == "V" and dtype.name == "bfloat16":  # from ml_dtypes, as jax uses
         return Leaf(key, "bfloat16", array.view(np.uint16), lambda new: new.view(dtype))
     if dtype.kind == "O":
-        array = node_value(array, origin).values.reshape(array.shape)
+        cells, array = array, node_value(array, origin).values.reshape(array.shape)
+        warn_of_text(cells)
     elif dtype.kind not in "biuf":
         raise InputError(f"{origin} holds {quoted(str(dtype))}, and only numbers will do.")
     type_ = _FLOATS.get(dtype.itemsize, "float64") if dtype.kind == "f" else "float64"
@@ -134,17 +156,35 @@ def is_text(given: Any) -> bool:
     return isinstance(given, str | bytes)
 
 
+def warn_of_text(given: Any) -> None:
+    """For a value that has been read as numbers. A code such as "008.45" only looks like one."""
+    if hasattr(given, "__array__") and np.asarray(given).dtype.kind in "biuf":
+        return
+    if any(isinstance(cell, str) for cell in np.array(given, object).flat):
+        _warn_of_text_once()
+
+
+@functools.cache
+def _warn_of_text_once() -> None:
+    warn_user(
+        "A text in this value spells a number, and so is averaged as one. If it is a code or a "
+        "name, leave it out of the value. If it is a number, pass float() of it."
+    )
+
+
 def _other(given: Any, key: str, origin: str) -> Leaf:
     """Text, a fraction, a range, or something to refuse."""
     found = node_value(given, origin)
+    warn_of_text(given)
     leaf = _array(found.values.reshape(found.shape), key, origin)
     return leaf if found.shape else leaf.then(float)
 
 
 _KINDS: tuple[tuple[Callable[[Any], bool], Callable[[Any, str, str], Leaf]], ...] = (
     (is_tensor, _tensor),
-    (lambda one: is_from(one, "pandas", "Series", "DataFrame"), _table),
     (_is_scalar, _scalar),
+    (jax_arrays.is_jax_array, _jax_array),
+    (lambda one: label_axes(one) is not None, _table),
     (lambda one: hasattr(one, "__array__") and not is_text(one), _array),
     (lambda _: True, _other),
 )

@@ -1,6 +1,5 @@
 """The one walk over a value: it finds the arrays, and the way back to the structure."""
 
-import hashlib
 import numbers
 import re
 from collections.abc import Callable
@@ -12,6 +11,8 @@ import numpy as np
 from ..errors import InputError
 from ..protocols.arrays import Array
 from .containers import MAX_ARRAYS, MAX_DEPTH, container_of, spell_key
+from .jax_arrays import key_kind, to_numpy
+from .labels import digest, label_axes
 from .leaves import Leaf, is_text, leaf_of
 
 _NUMBERS = (numbers.Real, Decimal, np.bool_)
@@ -37,7 +38,7 @@ class Value:
         """With `is_exact`, it refuses an integer that would have to be rounded to a float."""
         self._is_exact = is_exact
         self.leaves: list[Leaf] = []
-        self.constants: list[tuple[str, str]] = []  # None and text: the key, and what is there
+        self.constants: list[tuple[str, str]] = []  # None, texts and random keys, by place
         self._build = self._walk(given, "", 0)
 
     def rebuilt(self, arrays: list[Array]) -> Any:
@@ -84,7 +85,7 @@ class Value:
         try:
             self.leaves.append(leaf_of(given, key))
         except InputError as error:
-            if not (given is None or is_text(given)):
+            if not (given is None or is_text(given) or (key and key_kind(given))):
                 raise LeafError(str(error), key) from None
             if not key:
                 raise LeafError(f"The value is {given!r:.60}, and holds no number.") from None
@@ -106,10 +107,10 @@ def _spell_constant(given: Any) -> str:
     """Other nodes get to see this, and a text may be private. So it is only a digest."""
     if given is None:
         return "None"
+    if key_kind(given):
+        return f"a random key (#{digest(to_numpy(given).tobytes())})"
     text = spell_key(given)
-    spelled = (
-        f"a text (#{hashlib.blake2b(text.encode(errors='replace'), digest_size=6).hexdigest()})"
-    )
+    spelled = f"a text (#{digest(text.encode(errors='replace'))})"
     if len(_own_texts) >= _MAX_OWN_TEXTS and spelled not in _own_texts:
         _own_texts.clear()
     _own_texts[spelled] = text if len(text) <= 100 else f"{text[:100]}… {spelled[7:]}"
@@ -127,6 +128,8 @@ def _has_rounded_integer(given: Any, array: Array) -> bool:
         return False
     if hasattr(given, "iloc"):  # from pandas, where each column has a type of its own
         given = given.astype(object)
+    elif (axes := label_axes(given)) and not hasattr(given, "dtype"):
+        given = [np.asarray(given[name]).tolist() for name in axes[1]]
     elif getattr(given, "dtype", object) != object:  # noqa: E721 - dtypes compare with types
         return False
     numbers_ = np.array(given, object).ravel().tolist()

@@ -15,7 +15,7 @@ from ...errors.wording import cause
 from ..control import Control
 from ..member import log
 from ..started import StartedCalls
-from ..state import Parcel, Unwrapped
+from ..state import Parcel, Unwrapped, check_loadable
 from .core import BlindCore
 from .loops import Loop, Loops, State, is_same
 from .stepping import Duty
@@ -71,8 +71,8 @@ class Stepper:
         settle: Callable[[], None],
     ) -> Iterator[int]:
         """`settle` counts a call that was interrupted."""
-        # This also refuses a state now, and not only when a newcomer needs it.
-        loop = Loop(0, count, state, Parcel(state).mark_at(start))
+        check_loadable(parcel := Parcel(state))  # now, and not only when a newcomer needs it
+        loop = Loop(0, count, state, parcel.mark_at(start))
         return Steps(self._steps(loop, start, turn, settle), partial(self._leave, loop))
 
     def note_lone_call(self) -> None:

@@ -12,9 +12,13 @@ from ...errors import InputError
 from ...formats.values.one_value import node_value
 from ...protocols.arrays import Array
 from ...protocols.inputs import Numbers
+from ...values.containers import is_pytree
 from ...values.floats import narrowed, widened
+from ...values.leaves import warn_of_text
 from ...values.walk import LeafError, Value
 from ...wire.layout import spell
+
+_TABLE_LIBRARIES = {"pandas", "polars", "pyarrow"}  # xarray imports pandas
 
 
 class Row(NamedTuple):
@@ -30,13 +34,14 @@ class Row(NamedTuple):
 def as_row(given: Any, weight: float) -> Row:
     """Whatever numpy takes for one array comes back as a float64 array, or as a float."""
     value, numbers = None, None
-    if not isinstance(given, Mapping):
+    if not (isinstance(given, Mapping) or is_pytree(given)):
         with contextlib.suppress(InputError, TypeError, RuntimeError, ValueError):  # some torch's
             numbers = node_value(given, "The value")
     if numbers:
         with contextlib.suppress(InputError):
-            value = Value(given) if "pandas" in sys.modules else None
+            value = Value(given) if _TABLE_LIBRARIES & sys.modules.keys() else None
         if not (value and any(leaf.is_labelled for leaf in value.leaves)):
+            warn_of_text(given)
             is_array = bool(numbers.shape) or isinstance(given, np.ndarray)
             return Row(numbers, b"", lambda new: new if is_array else new.item())
     value = value or Value(given)

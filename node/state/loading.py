@@ -1,11 +1,11 @@
 """Puts a parcel's state in the place of a node's own, whatever that looks like.
 
 Objects are loaded, arrays that fit and containers are changed in place, and the rest is replaced.
-A class is never imported or called by name: it is one of a short list, or one that the program has.
 """
 
+import sys
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Mapping, MutableMapping
 from dataclasses import is_dataclass
 from decimal import Decimal
 from fractions import Fraction
@@ -17,9 +17,11 @@ import numpy as np
 from ...errors import InputError
 from ...errors.wording import cause
 from ...protocols.arrays import Array
-from ...values.containers import is_from
+from ...values import jax_arrays
+from ...values.containers import is_from, split_pytree
 from ...values.leaves import is_tensor
 from . import arrays
+from .examples import Examples, child_names, tuple_like
 from .packing import (
     FACTORIES,
     MAPPINGS,
@@ -74,7 +76,7 @@ class Unwrapped:
         self._made: list[Any] = []  # in the order in which the donor has counted them
         self._used: set[int] = set()  # the ids of the node's own things that have found a place
         self._written: dict[int, list[tuple[int, Any, Any]]] = defaultdict(list)  # by owner
-        self._classes: Callable[[], Iterable[type]] = tuple  # of which a record may be made anew
+        self._examples = Examples(lambda: Parcel({}))
         self._spoiled: set[int] = set()  # parts whose place in memory another has taken
 
     def is_unchanged_at(self, step: int) -> bool:
@@ -83,8 +85,9 @@ class Unwrapped:
 
     def load_into(self, state: dict[Any, Any]) -> None:
         """Raises InputError, or whatever an object's load_state_dict raises."""
+        self._examples = Examples(lambda: Parcel(state))
         while True:
-            self._fill(state, self._tree[-1], "state")
+            self._fill(state, self._tree[-1], "state", state)
             # Where arrays of this node overlap and the donor's do not, only one can stay in place.
             shared = (one for group in self._written.values() if group[1:] for one in group)
             spoiled = {part for part, own, new in shared if not arrays.is_same(own, new)}
@@ -93,10 +96,11 @@ class Unwrapped:
             self._spoiled |= spoiled
             self._made, self._used, self._written = [], set(), defaultdict(list)
 
-    def load_value(self, like: Any, classes: Callable[[], Iterable[type]]) -> Any:
-        """Of `Parcel.of_value`. It uses up `like`, whose objects it may need to load into."""
-        self._classes, self._spoiled = classes, set(range(len(self._parts)))
-        return self._load(self._tree, like, "value")
+    def load_value(self, like: Any) -> Any:
+        """Of `Parcel.of_value`. It uses up the objects in `like`, since it loads into them."""
+        main = vars(sys.modules["__main__"]).values()
+        self._examples = Examples(lambda: Parcel.of_value(like), main)
+        return self._load(self._tree, _NOTHING, "value")
 
     def _load(self, tree: Any, own: Any = _NOTHING, key: str = "") -> Any:
         if not isinstance(tree, list):
@@ -108,7 +112,7 @@ class Unwrapped:
             return _SMALL[kind](*(self._load(one) if kind in _OF_INTS else one for one in fields))
         # The donor has two things here, so one of this node's cannot stand for both.
         own = _NOTHING if id(own) in self._used and kind != "object" else own
-        made = _LARGE[kind](self, own, key, *fields)
+        made = getattr(self, _LARGE[kind])(own, key, *fields)
         self._made.append(made)
         self._used.add(id(made))
         return made
@@ -139,6 +143,17 @@ class Unwrapped:
         new = arrays.tensor_of(self._parts[part], *described[:3])
         return own if self._overwrite(part, own, new) else arrays.dressed(new, own, *described[3:])
 
+    def _jax(
+        self, own: Any, key: str, part: int, dtype: str, shape: Any, is_weak: bool, generator: Any
+    ) -> Any:
+        if "jax" not in sys.modules:  # and then numpy would not know bfloat16 either
+            raise InputError("It holds JAX's arrays, and this program has not imported jax.")
+        numbers = arrays.array_of(self._parts[part], dtype, shape, False)
+        made = jax_arrays.from_numpy(numbers, own, is_weak=is_weak, key=generator)
+        if not generator and made.dtype != numbers.dtype:
+            raise InputError(f"Their {key} is {dtype}. Set jax_enable_x64 on all nodes or on none.")
+        return made
+
     def _sparse(
         self, own: Any, key: str, parts: Any, shape: Any, coalesced: bool, device: str
     ) -> Any:
@@ -159,23 +174,35 @@ class Unwrapped:
         return True
 
     def _object(self, own: Any, key: str, name: str, tree: Any) -> Any:
-        if not has_state(own):
-            raise InputError(
-                f"Their {key} is a {name:.60}, and this node has none to load it into."
-            )
-        state = self._load(tree)
+        own = own if has_state(own) else self._examples.object_at(key, name)
+        state = self._load(tree, key=key)
         try:
-            load_object(own, state)
+            self._give(own, state)
         except Exception as error:
             raise InputError(f"{key} refuses it: {cause(error)}") from error
         return own
 
+    def _give(self, own: Any, state: Any) -> None:
+        load_object(own, state)
+
+    def _pytree(self, own: Any, key: str, name: str, pairs: Any) -> Any:
+        """Only its children travel. What JAX calls static is taken from a tree of this node's."""
+        names = [child for child, _ in pairs]
+        if fits := type(own).__name__ == name and child_names(own) == names:
+            children, structure = split_pytree(own)
+            had = [child for _, child in children]
+        else:
+            had, structure = (
+                [_NOTHING] * len(names),
+                self._examples.pytree_structure(key, name, names),
+            )
+        loaded = [self._load(tree, one, f"{key}[{at}]") for (at, tree), one in zip(pairs, had)]
+        made = structure.unflatten(loaded)
+        return own if fits and _take_over(own, made, loaded) else made
+
     def _record(self, own: Any, key: str, name: str, pairs: Any) -> Any:
-        if type(own).__name__ != name:
-            kinds = (one for one in self._classes() if one.__name__ == name and is_dataclass(one))
-            own = next(map(object.__new__, kinds), own)
         if type(own).__name__ != name or not is_dataclass(own):
-            raise InputError(f"Their {key} is a {name:.60}, and this node has none to fill.")
+            own = self._examples.empty_record(key, name)
         for field, tree in pairs:
             if field not in type(own).__dataclass_fields__:
                 raise InputError(f"Their {key} has a field {field:.60}, and this node's has not.")
@@ -193,16 +220,16 @@ class Unwrapped:
         elif name in MAPPINGS and name != "defaultdict":
             made = MAPPINGS[name]()
         else:
-            raise InputError(f"Their {key} is a {name:.60}, and this node has none to fill.")
+            made = self._examples.mapping(key, name, factory)
         if metadata is not None:
             vars(made)["_metadata"] = self._load(metadata)
         return self._fill(made, pairs, key, own)
 
     def _fill(self, made: dict[Any, Any], pairs: Any, key: str, own: Any = None) -> Any:
-        had = dict(own if isinstance(own, dict) else made)
+        had = dict(own) if isinstance(own, dict) else {}
         items: list[tuple[Any, Any]] = []
         for spelled, tree in pairs:
-            name = self._load(spelled)
+            name = self._load(spelled, key=f"key in {key}")
             items.append((name, self._load(tree, had.get(name, _NOTHING), f"{key}[{name!r:.60}]")))
         made.clear()
         for name, item in items:
@@ -212,19 +239,36 @@ class Unwrapped:
     def _sequence(self, own: Any, key: str, name: str, more: Any, trees: Any) -> Any:
         had = list(own) if isinstance(own, list | tuple | deque) else []
         had += [_NOTHING] * (len(trees) - len(had))
-        items = [self._load(tree, had[at], f"{key}[{at}]") for at, tree in enumerate(trees)]
+        is_set = name in ("set", "frozenset")  # whose order differs from process to process
+        places = (f"item of {key}" if is_set else f"{key}[{at}]" for at in range(len(trees)))
+        items = [self._load(*each) for each in zip(trees, had, places)]
         made: Any
         if name == "deque":
             made = own if type(own) is deque and own.maxlen == more else deque(maxlen=more)
         elif name in ("list", "set"):
             made = own if type(own) is SEQUENCES[name] else SEQUENCES[name]()
+        elif name in SEQUENCES:
+            return SEQUENCES[name](items)
         else:
-            return (
-                SEQUENCES[name](items) if name in SEQUENCES else _tuple(name, more, items, own, key)
-            )
+            return tuple_like(key, name, more, own, items)
         made.clear()
         (made.update if name == "set" else made.extend)(items)
         return made
+
+
+def _take_over(own: Any, made: Any, children: list[Any]) -> bool:
+    """Give a pytree the fields of another. False if it is not of a kind that changes.
+
+    A loop may change one in place, as with a Flax NNX model, and know it by a name of its own.
+    """
+    is_frozen = is_dataclass(own) and own.__dataclass_params__.frozen  # pyright: ignore[reportAttributeAccessIssue]
+    if is_frozen or (isinstance(own, Mapping | tuple) and not isinstance(own, MutableMapping)):
+        return False
+    fields: Any = object.__getstate__(made)  # its __dict__, or that and its slots
+    for group in fields if isinstance(fields, tuple) else [fields]:
+        for name, field in dict(group or {}).items():
+            object.__setattr__(own, name, field)
+    return all(a is b for (_, a), b in zip(split_pytree(own)[0], children))
 
 
 def _completed(
@@ -237,23 +281,6 @@ def _completed(
         whole.append(arrived[index] if index in arrived else readers[digest]().copy())
         readers.setdefault(digest, whole[-1].view)
     return whole
-
-
-def _tuple(name: str, fields: list[str] | None, items: list[Any], own: Any, key: str) -> Any:
-    """A named tuple, or torch's Size."""
-    for kind in (type(own), *_subclasses(tuple)):
-        if kind.__name__ == name and fields == ([*getattr(kind, "_fields", ())] or None):
-            if fields:
-                return tuple.__new__(kind, items)
-            if kind.__module__ == "torch":
-                return kind(items)
-    raise InputError(f"Their {key} is a {name:.60}, and this program has no such class.")
-
-
-def _subclasses(kind: type) -> Iterator[type]:
-    for child in type.__subclasses__(kind):
-        yield child
-        yield from _subclasses(child)
 
 
 _OF_INTS = ("fraction", "range")
@@ -269,18 +296,10 @@ _SMALL: dict[str, Callable[..., Any]] = {
     ],
     "dtype": arrays.torch_type,
 }
-_LARGE: dict[str, Callable[..., Any]] = {
-    name: getattr(Unwrapped, f"_{name}")
+_LARGE = {
+    name: f"_{name}"
     for name in (
-        "bytes",
-        "bytearray",
-        "array",
-        "tensor",
-        "sparse",
-        "lazy",
-        "object",
-        "record",
-        "mapping",
-        "sequence",
+        *("bytes", "bytearray", "array", "tensor", "jax", "sparse", "lazy"),
+        *("object", "pytree", "record", "mapping", "sequence"),
     )
 }

@@ -1,9 +1,6 @@
 """A value for `exchange` as one run of bytes, and another node's value from its own such run."""
 
 import copy
-import sys
-from collections import Counter, OrderedDict
-from collections.abc import Iterable
 from itertools import accumulate
 from typing import Any
 
@@ -54,18 +51,7 @@ class Packet:
             whole = whole.copy()
         starts = accumulate(map(padded, sizes), initial=0)
         given = Unwrapped([whole[start : start + size] for start, size in zip(starts, sizes)])
-        like = copy.deepcopy(self._value) if any(map(_is_loaded_in_place, self._things())) else None
-        return given.load_value(like, self._classes)
-
-    def _things(self) -> Iterable[Any]:
-        return self._parcel.things() if self._parcel else ()
-
-    def _classes(self) -> list[type]:
-        """Those of this value, and those that the program's main module has."""
-        main = vars(sys.modules["__main__"]).values()
-        return [*map(type, self._things()), *(one for one in main if isinstance(one, type))]
-
-
-def _is_loaded_in_place(thing: Any) -> bool:
-    is_own_mapping = isinstance(thing, dict) and type(thing) not in (dict, OrderedDict, Counter)
-    return is_own_mapping or has_state(thing)
+        things = self._parcel.things() if self._parcel else ()
+        has_objects = any(has_state(thing) for _, thing in things)
+        like = copy.deepcopy(self._value) if has_objects else self._value
+        return given.load_value(like)

@@ -20,7 +20,8 @@ import numpy as np
 
 from ...errors import InputError
 from ...protocols.arrays import Array
-from ...values.containers import MAX_DEPTH, container_of
+from ...values import jax_arrays
+from ...values.containers import MAX_DEPTH, container_of, is_pytree, spell_key
 from ...values.leaves import check_whole_tensor, is_tensor
 from . import arrays
 
@@ -50,7 +51,13 @@ def split_digests(digests: bytes) -> list[bytes]:
 
 
 def has_state(thing: Any) -> bool:
-    return all(callable(getattr(thing, name, None)) for name in ("state_dict", "load_state_dict"))
+    """Flax's `Rngs` answers to any name, so for a pytree the class is asked."""
+    asked = type(thing) if is_pytree(thing) else thing
+    return all(callable(getattr(asked, name, None)) for name in ("state_dict", "load_state_dict"))
+
+
+def factory_name(mapping: Any) -> str | None:
+    return getattr(getattr(mapping, "default_factory", None), "__name__", None)
 
 
 class Parcel:
@@ -61,7 +68,8 @@ class Parcel:
     ) -> None:
         """Raises InputError for a state that cannot be sent."""
         self._parts: list[Callable[[], Array]] = []
-        self._seen: dict[int, tuple[int, Any]] = {}  # with the thing, so that its id stays its own
+        # By id: its number, its place, and the thing itself, so that the id stays its own.
+        self._seen: dict[int, tuple[int, str, Any]] = {}
         self._tree, self._is_empty = self._spell(dict(state), "state", 0), not state
         self._loop, self._mark, self._refusal = loop, mark, refusal
         self._digests: bytes | None = None
@@ -80,9 +88,9 @@ class Parcel:
         parcel._sent = list(range(len(parcel._parts)))
         return parcel
 
-    def things(self) -> Iterator[Any]:
-        """Its containers, objects and arrays."""
-        return (thing for _, thing in self._seen.values())
+    def things(self) -> Iterator[tuple[str, Any]]:
+        """Its containers, objects and arrays, each with its place, such as state['model']."""
+        return ((key, thing) for _, key, thing in self._seen.values())
 
     def mark_at(self, step: int) -> Mark | None:
         """None for an empty state, which is not expected to change."""
@@ -138,7 +146,7 @@ class Parcel:
         if found := self._seen.get(id(thing)):
             return ["again", found[0]]
         spelled = self._spell_large(thing, key, depth + 1)
-        self._seen[id(thing)] = len(self._seen), thing
+        self._seen[id(thing)] = len(self._seen), key, thing
         return spelled
 
     def _spell_large(self, thing: Any, key: str, depth: int) -> list[Any]:
@@ -150,14 +158,19 @@ class Parcel:
             return [kind.__name__, self._add(np.frombuffer, thing, np.uint8)]
         if is_tensor(thing):
             return self._spell_tensor(thing, key, depth)
+        if jax_arrays.is_jax_array(thing):
+            return self._spell_jax_array(thing, key)
         if has_state(thing):
             return ["object", kind.__name__, self._spell(thing.state_dict(), key, depth)]
-        if (container := container_of(thing)) and container.name == "record":
+        if (container := container_of(thing)) and container.name == "pytree":
+            children = ((spell_key(name), item) for name, item in container.items(thing))
+            pairs = [[name, self._spell(item, f"{key}[{name}]", depth)] for name, item in children]
+            return ["pytree", kind.__name__, pairs]
+        if container and container.name == "record":
             fields = container.items(thing)
             pairs = [[name, self._spell(item, f"{key}.{name}", depth)] for name, item in fields]
             return ["record", kind.__name__, pairs]
         if container and isinstance(thing, dict):
-            factory = getattr(getattr(thing, "default_factory", None), "__name__", None)
             # torch's load_state_dict reads the versions of layers from there.
             metadata = (
                 self._spell(vars(thing).get("_metadata"), key, depth)
@@ -168,7 +181,7 @@ class Parcel:
                 [self._spell(name, key, depth), self._spell(item, f"{key}[{name!r:.60}]", depth)]
                 for name, item in container.items(thing)
             ]
-            return ["mapping", kind.__name__, factory, metadata, pairs]
+            return ["mapping", kind.__name__, factory_name(thing), metadata, pairs]
         if isinstance(thing, tuple) or kind in (list, set, frozenset, deque):
             items = [self._spell(item, f"{key}[{at}]", depth) for at, item in enumerate(thing)]
             more = getattr(thing, "maxlen" if kind is deque else "_fields", None)
@@ -182,7 +195,7 @@ class Parcel:
         raise InputError(
             f"{key:.300} is a {kind.__name__}, which cannot be sent to another node. It may hold "
             "numbers, strings, None, bytes, arrays, tensors, dicts, lists, tuples, sets and "
-            "dataclasses of them, and objects with state_dict and load_state_dict."
+            "dataclasses or pytrees of them, and objects with state_dict and load_state_dict."
         )
 
     def _spell_tensor(self, tensor: Any, key: str, depth: int) -> list[Any]:
@@ -199,6 +212,14 @@ class Parcel:
             )
         described = arrays.describe_tensor(tensor)
         return ["tensor", self._add(arrays.tensor_bytes, tensor, described[2]), *described]
+
+    def _spell_jax_array(self, array: Any, key: str) -> list[Any]:
+        jax_arrays.check_readable(array, f"{key:.300}")
+        generator = jax_arrays.key_kind(array)
+        like = jax_arrays.to_numpy(array) if generator else array
+        part = self._add(lambda: arrays.array_bytes(jax_arrays.to_numpy(array), False))
+        is_weak = not generator and bool(array.weak_type)
+        return ["jax", part, like.dtype.name, like.shape, is_weak, generator]
 
     def _add(self, read: Callable[..., Array], *arguments: Any) -> int:
         self._parts.append(partial(read, *arguments))
