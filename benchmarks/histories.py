@@ -22,7 +22,10 @@ def _kinds(errors: list[str]) -> list[str]:
 
 def seeded(seed: int) -> tuple[list[str], Counter[str]]:
     with tiny_pieces(), warnings.catch_warnings(action="ignore"):
-        (storm := Storm(seed)).run()
+        try:
+            (storm := Storm(seed)).run()
+        except Exception as error:  # a hang or a bug, which must not hide the other seeds
+            return [repr(error)], Counter()
     (faults, lost), errors = storm.verdicts(), [str(p.error) for p in storm.processes if p.error]
     seen = Counter([*(fault for fault, _ in storm.faults), *_kinds(errors)])
     return faults, seen + Counter({"answers lost with a node": lost, "new trees": storm.plans()})

@@ -10,6 +10,7 @@ import time
 from ..coordinator.blind.core import FINISHED, BlindCoordinator
 from ..coordinator.blind.overview import long_call
 from ..coordinator.blind.server import BlindServer
+from ..errors.outlet import outlet
 from ..errors.wording import counted, listed
 from ..monitor.observer import Observer
 from .shell import INTERRUPTED, NOT_CONVERGED, say, warn
@@ -56,6 +57,7 @@ def show_blind(server: BlindServer, *, as_json: bool) -> int:
 def serve_job(server: BlindServer) -> int:
     """For a launcher's rank 0: serve in silence, until it has ended and all nodes have gone."""
     warn(f"Listening on {server.address}")
+    outlet(sys.stderr).drain(may_drop=False)
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stderr.fileno())
     lifeline = threading.Thread(target=os.read, args=(0, 1), daemon=True)
     lifeline.start()

@@ -33,7 +33,7 @@ def show_run(
     `several` is for repeated averages, and `alone` for a coordinator that starts no nodes.
     """
     plan = draft_plan(options).check(nodes_may_bring_values=alone)
-    display = _Display(as_json)
+    display = _Display(as_json, several=several)
     with (
         Recorder(options, several=several) as recorder,
         display.catching(signal.SIGINT, signal.SIGTERM),
@@ -52,8 +52,8 @@ def show_run(
 
 
 class _Display(Observer):
-    def __init__(self, as_json: bool) -> None:
-        self._json, self._begun = as_json, False
+    def __init__(self, as_json: bool, *, several: bool) -> None:
+        self._json, self._several, self._begun = as_json, several, False
         self.failure: RunError | None = None
         self._line, self._rate = StatusLine(), Rate(TERMINAL_SECONDS)
 
@@ -80,7 +80,10 @@ class _Display(Observer):
     def finished(self, outcome: Outcome, result: Result) -> None:
         self.clear()
         try:
-            write(outcome.json_pieces(result)) if self._json else say(*_summary(outcome, result))
+            if self._json:
+                write(outcome.json_pieces(result), may_drop=self._several)
+            else:
+                say(*_summary(outcome, result), may_drop=self._several)
         except RunError as error:  # the nodes still get this answer, and are then let go
             self.failure = error
             self.interrupt()

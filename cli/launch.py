@@ -59,6 +59,8 @@ def launch(
             + f" {len(more):,} more failed after it." * bool(more)
             + f" {counted(well, 'other')} finished." * bool(well and done.failures)
         )
+    if done.lost_output:
+        raise RunError(f"{done.lost_output} Send it elsewhere.")
     return 0
 
 

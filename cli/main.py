@@ -114,6 +114,10 @@ def check(options: Options, as_json: Json = False, verbose: Verbose = False) -> 
     return 0 if found.ok else BAD_INPUT
 
 
+def _spell_factor(factor: float) -> str:
+    return f"1 − {1 - factor:.3g}" if 0 < 1 - factor < 1e-4 else f"{factor:.6g}"
+
+
 def _describe(found: Check) -> list[str]:
     changes = {None: "changes at random", 1: "fixed"}.get(found.period)
     seen = "" if found.period else " (seen)"
@@ -123,7 +127,7 @@ def _describe(found: Check) -> list[str]:
         ("parts", f"{found.components:,}"),
         ("B", found.B and f"{found.B:,}{seen}"),
         ("η", found.eta and f"{found.eta:.4g}{seen}"),
-        ("factor", None if found.factor is None else f"{found.factor:.6g}"),
+        ("factor", None if found.factor is None else _spell_factor(found.factor)),
     ]
     if found.eta and found.contraction:
         rows += guarantee_rows(found.eta, found.nodes, found.bound, found.bound_nBK)

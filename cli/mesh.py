@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import ConsensusError, InputError
+from ..errors.outlet import outlet
 from ..errors.wording import counted
 from ..mesh.core import Estimate
 from ..mesh.readings import reading_of
@@ -18,7 +19,7 @@ from ..mesh.runner import MeshDriver, MeshSettings, run
 from ..mesh.sensor_lines import NoSuchFields, comma_note, sensor_value
 from ..mesh.sharing import Reading
 from .input_lines import Line, input_lines
-from .shell import say, warn
+from .shell import check_output, say, warn
 from .status_line import TERMINAL_SECONDS, StatusLine
 
 _MAX_WAITING_NOTES = 1000
@@ -70,6 +71,10 @@ def show_mesh(
                     raise InputError(
                         "Standard input ended without a reading. Give a number on each line."
                     )
+                check_output()
+                if outlet(sys.stdout).is_behind:  # its reader gets the latest when it reads on
+                    time.sleep(TERMINAL_SECONDS)
+                    continue
                 if view and not as_json:
                     line.show(describe(view))
                 elif view and (view, values) != shown:

@@ -170,15 +170,23 @@ def node(
         paced = member if isinstance(member, PacedMember) else None
         # A paced coordinator says how many averages there are. Under a blind one the input does.
         given = itertools.repeat(fixed) if paced else [fixed]
+        number = 0
         for numbers in _lines() if value == "-" else given:
             answer = member.perform(_average, (member, numbers))
             who, result = member.session.name, answer.value.tolist()
+            expected, number = number + 1, answer.number
             if as_json:
                 fields = {"name": who, "value": result, "rounds": answer.rounds}
-                say(json.dumps(fields | {"converged": answer.converged}))
+                say(json.dumps(fields | {"converged": answer.converged, "average_number": number}))
             else:
                 text = ",".join(map(repr, np.ravel(answer.value).tolist()))
-                say(text if value == "-" else f"node {who}: {text} after {answer.rounds} rounds")
+                if value != "-":
+                    text = f"node {who}: {text} after {answer.rounds} rounds"
+                    is_only = number == 1 and (not paced or paced.is_over)
+                    text += "" if is_only else f", in average {number}"
+                elif number != expected:
+                    warn(f"note: The next line of output is average {number}, not {expected}.")
+                say(text)
             if not answer.is_success:
                 raise RunError(f"The run did not converge. {answer.detail}")
             if paced and paced.is_over:
@@ -194,7 +202,7 @@ def _average(member: Member, numbers: Numbers | None) -> Answer:
     if numbers is None:
         raise InputError("A blind coordinator has no values to give. Start this node with --value.")
     mean = member.average(numbers.values.reshape(numbers.shape), 1.0)
-    return Answer(mean, member.rounds, True, "")
+    return Answer(mean, member.finished, member.rounds, True, "")
 
 
 def _show_note(message: Warning | str, *_: object, **__: object) -> None:

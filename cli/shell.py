@@ -8,13 +8,14 @@ import signal
 import sys
 from collections.abc import Callable, Iterable
 from decimal import Decimal
-from functools import wraps
-from typing import Annotated, Any, NoReturn, ParamSpec, TextIO
+from functools import partial, wraps
+from typing import Annotated, Any, NoReturn, ParamSpec
 
 import typer
 
 from ..errors import ConsensusError, InputError, RunError
 from ..errors.log import show_log
+from ..errors.outlet import outlet
 from ..errors.wording import quoted, safe
 
 NOT_CONVERGED, BAD_INPUT, INTERRUPTED = 1, 2, 130
@@ -22,35 +23,31 @@ NOT_CONVERGED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 _P = ParamSpec("_P")
 
 
-def say(*lines: str) -> None:
+def say(*lines: str, may_drop: bool = False) -> None:
     """To standard output, in one piece, since processes under a launcher share it."""
-    write(["".join(safe(line) + "\n" for line in lines)])
+    write(["".join(safe(line) + "\n" for line in lines)], may_drop=may_drop)
 
 
-def write(pieces: Iterable[str]) -> None:
-    try:
-        sys.stdout.writelines(pieces)
-        sys.stdout.flush()
-    except OSError as error:
-        _mute(sys.stdout)
+def write(pieces: Iterable[str], *, may_drop: bool = False) -> None:
+    """With `may_drop`, a reader that has stalled for good is an error, and not waited for."""
+    out = outlet(sys.stdout)
+    for piece in pieces:
+        out.write(piece, may_drop=may_drop)
+    check_output()
+
+
+def check_output() -> None:
+    """Raises RunError if anything for standard output has been lost."""
+    if problem := outlet(sys.stdout).problem:
         raise RunError(
-            f"Cannot write to standard output: {error.strerror}. Keep its reader running, or send "
-            "it to a file."
-        ) from None
+            f"Cannot write to standard output: {problem}. Keep its reader running, or send it to "
+            "a file on a disk with room."
+        )
 
 
 def warn(text: str) -> None:
-    """Nobody need listen, so a closed standard error ends nothing."""
-    try:
-        sys.stderr.write(safe(text) + "\n")
-        sys.stderr.flush()
-    except OSError:
-        _mute(sys.stderr)
-
-
-def _mute(stream: TextIO) -> None:
-    """Python would try again at exit, and change the status."""
-    os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+    """Nobody need listen, so a standard error that is closed or unread stops nothing."""
+    outlet(sys.stderr).write(safe(text) + "\n")
 
 
 def _prepare_streams() -> None:
@@ -102,7 +99,7 @@ def _show_version(wanted: bool) -> None:
     if wanted:
         from importlib.metadata import version
 
-        say(f"qconsensus {version('qconsensus')}")
+        typer.echo(f"qconsensus {version('qconsensus')}")
         raise typer.Exit
 
 
@@ -126,6 +123,14 @@ Insecure = Annotated[
 ]
 
 
+def _with_all_output(command: Callable[[], int]) -> int:
+    """A command that has ended well waits until its results have been read."""
+    if (status := command()) != INTERRUPTED:
+        outlet(sys.stdout).drain(may_drop=False)
+        check_output()
+    return status
+
+
 def guarded(command: Callable[_P, int]) -> Callable[_P, None]:
     """Run a command that returns its exit status. Only a bug gets a traceback."""
 
@@ -136,7 +141,7 @@ def guarded(command: Callable[_P, int]) -> Callable[_P, None]:
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, signal.default_int_handler)
         try:
-            status = command(*args, **kwargs)
+            status = _with_all_output(partial(command, *args, **kwargs))
         except InputError as error:
             warn(f"error: {error}{_origins(str(error))}")
             status = BAD_INPUT
@@ -148,6 +153,9 @@ def guarded(command: Callable[_P, int]) -> Callable[_P, None]:
             status = NOT_CONVERGED
         except KeyboardInterrupt:
             status = INTERRUPTED
+        with contextlib.suppress(KeyboardInterrupt):
+            for stream in (sys.stdout, sys.stderr):
+                outlet(stream).drain(may_drop=True)
         raise typer.Exit(status)
 
     return run

@@ -1,12 +1,12 @@
-"""RunProgress: one line that changes on a terminal, and plain lines elsewhere."""
+"""Progress: one line that changes on a terminal, and plain lines elsewhere."""
 
-import contextlib
 import shutil
 import sys
 import time
 from collections.abc import Sequence
 from typing import TextIO
 
+from ..errors.outlet import outlet
 from ..errors.wording import nodes, rate, safe
 from .shell import say, warn
 
@@ -21,7 +21,8 @@ class StatusLine:
 
     def is_due(self, *, urgent: bool = False) -> bool:
         interval = TERMINAL_SECONDS if self._live or urgent else _PIPE_SECONDS
-        return time.monotonic() - self._shown_at >= interval
+        is_time = time.monotonic() - self._shown_at >= interval
+        return is_time and not outlet(self._stream).is_behind
 
     def show(self, line: str, awaited: Sequence[str] = ()) -> None:
         if awaited:
@@ -42,9 +43,7 @@ class StatusLine:
             self._line = ""
 
     def _draw(self, text: str) -> None:
-        with contextlib.suppress(OSError):  # the terminal has gone
-            self._stream.write(f"\r{text}\x1b[K")
-            self._stream.flush()
+        outlet(self._stream).write(f"\r{text}\x1b[K")
 
 
 class Rate:

@@ -4,7 +4,7 @@ import enum
 from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass, field
 
-from ..errors.wording import listed, quoted
+from ..errors.wording import listed, nodes, quoted
 from ..wire.messages import Bye, Hangup, Heartbeat, Hello, Message, Status
 
 # A holder that has missed this many beats gives way to a new claim to its name.
@@ -83,6 +83,14 @@ class NoPlace(Exception):
     """Why a node has no place."""
 
 
+def _given_up(names: Sequence[str]) -> str:
+    return (
+        f"The run has given up {nodes(names)} as lost, and went on without. A place that was given "
+        "up is not filled again. Start the coordinator anew, with a --timeout that allows for the "
+        "time a node is away."
+    )
+
+
 class Roster:
     def __init__(self, names: Sequence[str], beat_seconds: float, *, any_name: bool) -> None:
         """With `any_name`, the names only count the places, and serve nodes that bring none."""
@@ -123,7 +131,7 @@ class Roster:
             return self._by_token[hello.token]
         name = hello.name
         if name in self.given_up:
-            raise NoPlace(f"Node {name} was given up as lost, and the run went on without it.")
+            raise NoPlace(_given_up([name]))
         allowed = self._any_name or name in self._names
         if name is not None and not hello.flexible and not allowed:
             raise NoPlace(
@@ -154,6 +162,8 @@ class Roster:
         since = self._claims.setdefault(hello.token, now) + self._beat
         if any(holder.heard <= since for holder in holders):
             return None
+        if name is None and self.given_up:  # it may well be one of those, started again
+            raise NoPlace(_given_up(self.given_up))
         if name is None or wants_any:
             raise NoPlace(
                 f"One node too many: all {len(holders)} places are taken. Start the coordinator "

@@ -27,7 +27,7 @@ def cluster_name(given: object) -> str:
     name = os.environ.get("CONSENSUS_CLUSTER", "") if given is None else given
     if not (isinstance(name, str) and name.isprintable() and len(name) <= 200):
         raise InputError(f"--cluster takes a name of up to 200 characters, not {name!r:.60}.")
-    return name
+    return str.__str__(name)  # not a subclass, such as numpy's
 
 
 def check_path(path: object, flag: str) -> None:

@@ -2,8 +2,10 @@
 
 import inspect
 import logging
+import sys
 import warnings
 
+from .outlet import outlet
 from .wording import safe
 
 _NOT_THE_USERS = "qconsensus.", "contextlib", "torch."
@@ -13,9 +15,9 @@ _ROOT = logging.getLogger("qconsensus")
 _ROOT.addHandler(logging.NullHandler())
 
 
-class _OneLine(logging.Formatter):
-    def format(self, record: logging.LogRecord) -> str:
-        return safe(super().format(record))
+class _ToStandardError(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        outlet(sys.stderr).write(safe(self.format(record)) + "\n")
 
 
 def logger(process: str) -> logging.Logger:
@@ -32,12 +34,12 @@ def warn_user(text: str) -> None:
 
 def show_log() -> None:
     """Send the log to standard error."""
-    handler = logging.StreamHandler()
-    handler.setFormatter(_OneLine("%(asctime)s %(message)s"))
+    handler = _ToStandardError()
+    handler.setFormatter(logging.Formatter("%(asctime)s %(message)s"))
     _ROOT.addHandler(handler)
     _ROOT.setLevel(logging.INFO)
 
 
 def is_log_shown() -> bool:
     """Whether processes that we start should show theirs."""
-    return any(isinstance(handler.formatter, _OneLine) for handler in _ROOT.handlers)
+    return any(isinstance(handler, _ToStandardError) for handler in _ROOT.handlers)

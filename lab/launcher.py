@@ -18,6 +18,7 @@ from ..monitor.observer import handling
 from ..monitor.verdicts import Verdict
 from ..plan.blind import BlindPlan
 from ..wire.address import Address
+from ..wire.clock import RunningClock
 from ..wire.limits import reserve_descriptors, usable_cores
 from .cluster import check_local
 from .workers import Workers
@@ -29,6 +30,7 @@ _JOIN_SECONDS = 600.0
 # Once the cluster has ended, workers have this long to say why, before they are told to stop.
 _LAST_WORDS_SECONDS = 5.0
 _AWAITED_SECONDS = _PACE_SECONDS = 10.0
+_LONGEST_TURN_SECONDS = 1.0  # of the launcher's loop. After a longer one, it was suspended
 
 # What is exported for another cluster, or for this coordinator, must not reach this one's nodes.
 _OWN_VARIABLES = ("CONSENSUS_ADVERTISE", "CONSENSUS_SECRET_FILE", "CONSENSUS_TIMEOUT")
@@ -41,6 +43,7 @@ class Launch:
     verdict: Verdict = FINISHED
     statuses: dict[str, int] = field(default_factory=dict[str, int])  # in the order of ending
     is_interrupted: bool = False
+    lost_output: str = ""  # why some of what the workers printed could not be written
 
     @property
     def failures(self) -> list[str]:
@@ -80,8 +83,13 @@ def launch(plan: BlindPlan, command: Sequence[str], terms: Terms) -> Launch:
                 job.say(text)
             while signals:
                 job.pass_on(signals.popleft())
+            job.check_output()
             if job.is_over():
                 break
+    if not job.done.is_interrupted:
+        workers.output.out.drain(may_drop=False)
+    workers.output.err.drain(may_drop=True)
+    job.check_output()
     if text := hub.core.pace.text(overall=True):
         terms.notice(f"Ran at {text}.")
     return job.done
@@ -98,11 +106,12 @@ class _Job:
         self, core: BlindCoordinator, workers: Workers, env: dict[str, str], terms: Terms
     ) -> None:
         self._core, self._workers, self._env, self._terms = core, workers, env, terms
+        self._now = RunningClock(_LONGEST_TURN_SECONDS).now
         self.done, self._restarts = Launch(), Counter[str]()
         self._stop_at = self._kill_at = math.inf
         self._passed: set[int] = set()  # the signals that have told the workers to stop
         self._waiting, self._awaited_at = (0, list[str]()), math.inf
-        self._pace_at, self._paced_calls = time.monotonic() + _PACE_SECONDS, 0
+        self._pace_at, self._paced_calls = self._now() + _PACE_SECONDS, 0
         core.membership.leave_ends_untold()
         for name in core.plan.start.names:
             self._start(name)
@@ -131,8 +140,14 @@ class _Job:
             self._passed.add(number)
             self._workers.signal(number, stops=True)
 
+    def check_output(self) -> None:
+        """Say once that the workers' output is being lost. They go on all the same."""
+        if (problem := self._workers.output.out.problem) and not self.done.lost_output:
+            self.done.lost_output = f"What the workers print cannot be written: {problem}."
+            self.say(f"{self.done.lost_output} They go on without it.")
+
     def is_over(self) -> bool:
-        core, workers, now = self._core, self._workers, time.monotonic()
+        core, workers, now = self._core, self._workers, self._now()
         for name, status in workers.ended().items():
             self._note_end(name, status)
         if not self._is_stopping:
@@ -152,7 +167,7 @@ class _Job:
 
     def _stop(self, number: int) -> None:
         self._passed.add(number)
-        self._kill_at = time.monotonic() + self._terms.grace
+        self._kill_at = self._now() + self._terms.grace
         self._workers.signal(number, stops=True)
 
     def _note_end(self, name: str, status: int) -> None:

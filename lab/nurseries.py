@@ -14,6 +14,7 @@ import traceback
 from typing import Any, NoReturn
 
 from ..errors import InputError
+from .workers import signal_group
 
 _THREAD_SETTINGS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
 _EXIT_SECONDS = 10
@@ -57,8 +58,7 @@ class Nursery(contextlib.AbstractContextManager["Nursery"]):
         while (status := self._status(os.WNOHANG)) is None and time.monotonic() < deadline:
             time.sleep(0.005)
         if status != 0:
-            with contextlib.suppress(ProcessLookupError):
-                os.killpg(self._pid, signal.SIGKILL)
+            signal_group(self._pid, signal.SIGKILL)
         if status is None:
             self._status(0)
         os.close(self._deaths)

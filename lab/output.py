@@ -1,11 +1,13 @@
 """The workers' output, with each line marked. Tracebacks stay whole, and progress bars show."""
 
 import codecs
-import contextlib
 import os
 import select
+import sys
 import threading
-from typing import IO, TextIO
+from typing import IO
+
+from ..errors.outlet import Outlet, outlet
 
 _MAX_LINE_CHARS = 2**24
 _TRACEBACK = "Traceback (most recent call last):"
@@ -14,11 +16,14 @@ _PAUSE_SECONDS, _MAX_HELD_LINES = 0.2, 2000
 
 
 class Output:
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._bar: tuple[TextIO, str] | None = None  # a line that is open: where, and whose
+    """Merges the workers' streams into this process's two. It never waits on a stalled reader."""
 
-    def pump(self, source: IO[bytes], sink: TextIO, mark: str) -> None:
+    def __init__(self) -> None:
+        self.out, self.err = outlet(sys.stdout), outlet(sys.stderr)
+        self._lock = threading.Lock()
+        self._bar: tuple[Outlet, str] | None = None  # a line that is open: where, and whose
+
+    def pump(self, source: IO[bytes], sink: Outlet, mark: str) -> None:
         """Until the source ends."""
         decode = codecs.getincrementaldecoder("utf-8")("replace").decode
         pending, size, held, is_bar = list[str](), 0, list[str](), False
@@ -49,25 +54,22 @@ class Output:
 
     def end_bar(self) -> None:
         """Before others write."""
-        with self._lock, contextlib.suppress(OSError, ValueError):
+        with self._lock:
             self._end_bar(None)
 
-    def _write(self, sink: TextIO, mark: str, lines: list[str], bar: str = "") -> list[str]:
-        # If our reader has gone, the worker must still not block on a full pipe.
-        with self._lock, contextlib.suppress(OSError, ValueError):
+    def _write(self, sink: Outlet, mark: str, lines: list[str], bar: str = "") -> list[str]:
+        with self._lock:
             if lines or bar:
                 self._end_bar(None if lines else sink, (sink, mark))
                 sink.write("".join(f"{mark}{line}\n" for line in lines) + (bar and mark + bar))
                 self._bar = (sink, mark) if bar else None
-                sink.flush()
         return []
 
-    def _end_bar(self, redrawing: TextIO | None, writer: tuple[TextIO, str] | None = None) -> None:
+    def _end_bar(self, redrawing: Outlet | None, writer: tuple[Outlet, str] | None = None) -> None:
         if self._bar:
             sink = self._bar[0]
             is_replaced = sink is redrawing or self._bar == writer
-            sink.write("\r\x1b[K" if sink.isatty() else "\r" if is_replaced else "\n")
-            sink.flush()
+            sink.write("\r\x1b[K" if sink.is_terminal else "\r" if is_replaced else "\n")
             self._bar = None
 
 

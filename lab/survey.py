@@ -12,6 +12,12 @@ from ..topology.spectrum import factor
 _SURVEY_ROUNDS, _SURVEY_LINKS = 1000, 20_000_000
 
 
+_NO_FACTOR = (
+    "The factor is left out. It is so close to 1 that it would take too long to work out on this "
+    "many nodes."
+)
+
+
 @dataclass(frozen=True)
 class Check:
     """The fields of `consensus check --json`, as attributes. What does not apply is None."""
@@ -51,9 +57,12 @@ def survey(plan: Plan) -> Check:
         for k in range(0 if network.b else count):
             seen = connectivity.follow(k + 1, [network.round(k)])
         b, eta = int(seen.b[-1]), float(seen.eta[-1]) if weighted else eta
+    notices = list(plan.notices)
     if weighted and network.fixed:
         norm = factor(network.round(0).wiring, symmetric=network.weights.symmetric)
-        norm = round(max(norm, 1.0) if components > 1 else norm, 12)
+        norm = max(norm or 0, 1.0) if components > 1 else norm
+        norm = None if norm is None else round(norm, 12)
+        notices += [_NO_FACTOR] * (norm is None)
     promised = {}
     if plan.has_theory and b and eta and not problem:
         start = plan.inputs.state(plan.q or 1, 0)
@@ -69,5 +78,5 @@ def survey(plan: Plan) -> Check:
         eta,
         norm,
         *(promised.get(key) for key in ("contraction", "bound", "bound_nBK", "error_bound")),
-        notices=plan.notices,
+        notices=notices,
     )

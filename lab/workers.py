@@ -8,9 +8,11 @@ import sys
 import threading
 import time
 from collections.abc import Mapping, Sequence
+from typing import Self
 
 from ..errors import InputError
 from ..errors.wording import safe
+from ..monitor.observer import handling
 from ..wire.limits import take_long_turns, usable_cores
 from .output import Output
 
@@ -36,6 +38,7 @@ class Workers(contextlib.AbstractContextManager["Workers"]):
         self.running: dict[str, subprocess.Popen[bytes]] = {}
         self.output, self._pumps = Output(), list[threading.Thread]()
         self._stopped_by: int | None = None
+        self._stack = contextlib.ExitStack()
         self._heirs: set[int] = set()  # groups that have been told to stop after their leader's end
         self._watchdog = subprocess.Popen(
             [sys.executable, "-I", "-S", "-c", _WATCHDOG],
@@ -44,8 +47,14 @@ class Workers(contextlib.AbstractContextManager["Workers"]):
             start_new_session=True,
         )
 
+    def __enter__(self) -> Self:
+        is_default = signal.getsignal(signal.SIGTSTP) == signal.SIG_DFL
+        self._stack.enter_context(handling([signal.SIGTSTP] * is_default, self._suspend))
+        return self
+
     def __exit__(self, *error: object) -> None:
         """The watchdog kills what is left."""
+        self._stack.close()
         self._watchdog.communicate()
         for process in self.running.values():
             process.wait()
@@ -69,7 +78,7 @@ class Workers(contextlib.AbstractContextManager["Workers"]):
         self._watch(process.pid)
         if self._crowded:
             take_long_turns(process.pid)
-        for source, sink in ((process.stdout, sys.stdout), (process.stderr, sys.stderr)):
+        for source, sink in ((process.stdout, self.output.out), (process.stderr, self.output.err)):
             arguments = source, sink, f"[{safe(name)}] "
             pump = threading.Thread(target=self.output.pump, args=arguments, daemon=True)
             self._pumps.append(pump)
@@ -82,7 +91,7 @@ class Workers(contextlib.AbstractContextManager["Workers"]):
         self._stopped_by = number if stops else self._stopped_by
         for process in self.running.values():
             if number == signal.SIGINT:
-                _signal(process.pid, number)
+                signal_group(process.pid, number)
             else:
                 process.send_signal(number)
 
@@ -95,13 +104,28 @@ class Workers(contextlib.AbstractContextManager["Workers"]):
             if self._stopped_by and statuses[name] == -self._stopped_by:
                 is_told = group in self._heirs or self._stopped_by == signal.SIGINT
                 self._heirs.add(group)
-                if _signal(group, 0 if is_told else self._stopped_by) and self._is_writing(name):
+                if signal_group(group, 0 if is_told else self._stopped_by) and self._is_writing(
+                    name
+                ):
                     del statuses[name]
                     continue
             del self.running[name]
-            _signal(group, signal.SIGKILL)  # whatever it has left behind
+            signal_group(group, signal.SIGKILL)  # whatever it has left behind
             self._watch(-group)
         return statuses
+
+    def _suspend(self, number: int) -> None:
+        """Ctrl-Z stops the coordinator in this process, so the workers have to stop with it."""
+        groups = [process.pid for process in self.running.values()]
+        for group in groups:
+            signal_group(group, signal.SIGSTOP)
+        handler = signal.signal(number, signal.SIG_DFL)
+        try:
+            signal.raise_signal(number)  # which returns when the job is continued
+        finally:
+            signal.signal(number, handler)
+            for group in groups:
+                signal_group(group, signal.SIGCONT)
 
     def _is_writing(self, name: str) -> bool:
         """A zombie that nobody collects still counts in its group, but holds no pipe open."""
@@ -113,8 +137,8 @@ class Workers(contextlib.AbstractContextManager["Workers"]):
         self._watchdog.stdin.write(b"%d\n" % group)
 
 
-def _signal(group: int, number: int) -> bool:
-    """False if the group has no process."""
+def signal_group(group: int, number: int) -> bool:
+    """False if the group has no process. macOS denies permission if it has only zombies."""
     with contextlib.suppress(ProcessLookupError, PermissionError):
         os.killpg(group, number)
         return True

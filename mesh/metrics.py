@@ -47,8 +47,10 @@ class _Collector:
                 family.add_metric([str(key), one][: 1 + is_node], 1 if is_node else one)
             yield family
         yield gauge("qconsensus_nodes", "Nodes in the mean.", facts["nodes"])
+        age = gauge("qconsensus_reading_age_seconds", "Of this node's own.")
         if now.own_seconds is not None:
-            yield gauge("qconsensus_reading_age_seconds", "Of this node's own.", now.own_seconds)
+            age.add_metric([], now.own_seconds)
+        yield age
         yield gauge("qconsensus_settled", "1 if the mean is over the whole mesh.", now.settled)
         yield gauge("qconsensus_neighbours", "This node's links.", len(now.neighbours))
         yield counter("qconsensus_sent_bytes", "Message bytes sent.", now.bytes_sent)
@@ -62,7 +64,7 @@ class _Collector:
 def serve_metrics(where: str, report: Callable[[], MeshReport]) -> Generator[Address]:
     address = Address.of_this_host(where, "--metrics")
     client = import_extra("prometheus_client", "metrics", "--metrics")
-    registry = client.CollectorRegistry()
+    registry = client.CollectorRegistry(auto_describe=True)  # or `?name[]=` would find none
     registry.register(
         _Collector(import_extra("prometheus_client.core", "metrics", "--metrics"), report)
     )

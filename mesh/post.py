@@ -64,9 +64,10 @@ class Post:
         *,
         insecure: bool,
     ) -> None:
-        reserve_descriptors(2 * (_MAX_DIALS + len(seeds)), "A mesh node")
+        self._others_descriptors = reserve_descriptors(2 * (_MAX_DIALS + len(seeds)), "A mesh node")
         self._sockets = sockets.Sockets(keys, insecure=insecure)
         self._door = Door(self._sockets, bind, advertise, seeds)
+        self._unknown_seeds = [str(seed) for seed in seeds if not seed.resolve()]
         self._toward = [found for seed in seeds for found in seed.resolve()[:1]]
         try:
             self._door.face(self._toward)
@@ -174,8 +175,13 @@ class Post:
         """The host may have a new address."""
         self._looked_at, self._own_addresses = now, {}
         self._routes.keep_only(links)
+        for seed in list(self._unknown_seeds):
+            if found := self._door.find(seed, now):
+                self._unknown_seeds.remove(seed)
+                self._toward.append(found[0])
         if len(links) > _MAX_DIALS // 4:
-            reserve_descriptors(2 * (self._most_dials + MAX_LINKS), "A mesh node with many links")
+            count = 2 * (self._most_dials + MAX_LINKS)
+            reserve_descriptors(count, "A mesh node with many links", self._others_descriptors)
         try:
             self._door.face(self._toward)
         except InputError:  # the new address cannot be used yet

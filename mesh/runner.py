@@ -17,6 +17,7 @@ from ..errors.checks import check_path, check_seconds, cluster_name, is_whole, i
 from ..errors.wording import cause, listed
 from ..topology.names import node_name
 from ..wire.address import Address, own_addresses
+from ..wire.clock import RunningClock
 from ..wire.codec import PeerError, VersionError
 from ..wire.keys import read_keys
 from ..wire.mesh import MAX_LINKS, MeshQuery, MeshReport, Neighbour, Refusal, decode_word
@@ -34,6 +35,7 @@ _DEFAULT_TIMEOUT = 4.0
 _TIMEOUTS = (1.0, 86_400.0)
 # A node that cannot tell its age, and refuses us this soon after our start, was there before us.
 _FIRST_CALL_SECONDS = 1.0
+_WAIT_SECONDS = 0.5  # at a stretch, in `wait`
 
 
 @dataclass(frozen=True)
@@ -157,15 +159,17 @@ class MeshDriver:
         core = self._core
         with self.changed:
             self.check()
-            roll_call, deadline = core.call_roll(now := time.monotonic()), now + (seconds or 0)
+            clock = RunningClock(2 * _WAIT_SECONDS)
+            deadline = clock.now() + (math.inf if seconds is None else seconds)
+            roll_call = core.call_roll(time.monotonic())
             self._ring()
             while not core.has_heard(roll_call, now := time.monotonic()):
-                if seconds is not None and now >= deadline:
+                if (left := deadline - clock.now()) <= 0:
                     why = (
                         "Nodes are joining or failing" if core.overlay.heard() else "It has no link"
                     )
                     raise RunError(f"The mesh did not settle within {seconds:g} s. {why}.")
-                self.changed.wait(min(1.0, math.inf if seconds is None else deadline - now))
+                self.changed.wait(min(_WAIT_SECONDS, left))
                 self.check()
             return core.view(now)
 

@@ -6,6 +6,7 @@
 import contextlib
 import json
 import os
+import re
 import shutil
 import sys
 import tempfile
@@ -37,6 +38,7 @@ class RecordFolder:
 
     def __init__(self, path: Path, overwrite: bool) -> None:
         self.path, self._lock = path, None
+        self._last_number: int | None = None  # of its numbered records, once they were listed
         try:
             path.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=path).close()
@@ -71,10 +73,30 @@ class RecordFolder:
             self._lock = None
 
     def subfolder(self, number: int, overwrite: bool) -> Path:
-        """For one of several averages: the first free number from `number` on."""
-        while not overwrite and (self.path / f"{number:06}" / "run.json").exists():
-            number += 1
-        return self.path / f"{number:06}"
+        """For one of several averages. Its number comes after those of all records that are kept.
+
+        With `overwrite`, the first call removes an earlier run's records. Those below `number`
+        stay, since they are this run's own if its coordinator has been started again.
+        """
+        if self._last_number is None:
+            found = (path.parent.name for path in self.path.glob("*/run.json"))
+            old = {int(name) for name in found if re.fullmatch("[0-9]{6,18}", name)}
+            if overwrite:
+                _remove_files(self.path)
+                for replaced in [one for one in old if one >= number]:
+                    old.remove(replaced)
+                    _remove_files(folder := self.path / f"{replaced:06}")
+                    with contextlib.suppress(OSError):  # the user has put other files there
+                        folder.rmdir()
+            self._last_number = max(old, default=0)
+        self._last_number = max(number, self._last_number + 1)
+        return self.path / f"{self._last_number:06}"
+
+
+def _remove_files(folder: Path) -> None:
+    for name in reversed(_FILES):
+        with contextlib.suppress(OSError):
+            (folder / name).unlink()
 
 
 def write_record(

@@ -1,5 +1,6 @@
 """Turns outcomes into results, and into run records when `--out` is given."""
 
+import contextlib
 import sys
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -10,6 +11,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import RunError
+from ..errors.log import logger
+from ..errors.wording import counted
 from ..plan.options import Options
 from .history import MAX_SAMPLED_NODES
 from .monitor import Monitor
@@ -23,12 +26,15 @@ _MAX_JSON_NUMBERS = 100_000
 _MAX_FRAMES, _MAX_FRAME_LINKS = 300, 1_000_000
 
 
+_log = logger("coordinator")
+
+
 class Recorder:
     """Claims the folder on entry, so that a refusal comes before the run and not after it."""
 
     def __init__(self, options: Options, *, several: bool = False) -> None:
         self._several, self._overwrite = several, options.overwrite
-        out = options.out
+        out, self._lost = options.out, 0
         self._folder = RecordFolder(Path(out), options.overwrite) if out else None
         self.failure: RunError | None = None
         """Set if a record could not be written. The result is still returned, to be shown."""
@@ -52,8 +58,16 @@ class Recorder:
         try:
             write_record(folder, _summary(outcome, result), history, _arrays(outcome))
         except RunError as error:
-            self.failure = error
-            return result
+            self._lost += 1
+            if not self._several:
+                self.failure = error
+                return result
+            _log.warning("coordinator: %s", error)
+            self.failure = RunError(f"{counted(self._lost, 'record')} could not be kept. {error}")
+            with contextlib.suppress(OSError):
+                folder.rmdir()
+            notice = f"{error} The averages go on. Make room there to have them recorded."
+            return replace(result, notices=[*result.notices, notice])
         return replace(result, record=folder)
 
 

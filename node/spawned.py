@@ -22,6 +22,9 @@ from ..errors.wording import cause
 from .node import Node
 from .pickling import Pickler, dumps, import_path
 
+NO_ROOM = 74  # a worker's exit status if it cannot write its report: EX_IOERR
+_FOLDER_VARIABLE = "QCONSENSUS_SPAWN_FOLDER"
+
 
 def write_orders(folder: Path, function: Callable[..., Any], args: tuple[Any, ...]) -> None:
     if not callable(function):
@@ -35,10 +38,15 @@ def write_orders(folder: Path, function: Callable[..., Any], args: tuple[Any, ..
 
 
 def _read_orders(folder: Path) -> tuple[Callable[..., Any], tuple[Any, ...]]:
-    """The script's functions and classes go where `pickle` and `Pool.map` will look for them."""
+    """The script's functions and classes go where `pickle` and `Pool.map` will look for them.
+
+    A process that `multiprocessing` starts without a fork runs the main module again, and the
+    script would then start another cluster. So this module stands in for the script there.
+    """
     function, args, own = cloudpickle.loads((folder / "orders").read_bytes())
-    sys.modules["__main__"] = types.ModuleType("__main__")
-    vars(sys.modules["__main__"]).update(own)
+    main = sys.modules["__main__"] = types.ModuleType("__main__")
+    vars(main).update(own, __spec__=__spec__)
+    os.environ[_FOLDER_VARIABLE] = str(folder)
     return function, args
 
 
@@ -82,10 +90,17 @@ def main() -> int:
             with contextlib.suppress(Exception):
                 pickled = dumps(error)
         report = cloudpickle.dumps((cause(error), traceback.format_exc(), pickled))
-    (draft := path.with_suffix(".draft")).write_bytes(report)
-    draft.replace(path)
+    try:
+        (draft := path.with_suffix(".draft")).write_bytes(report)
+        draft.replace(path)
+    except OSError:
+        return NO_ROOM
     return status
 
 
 if __name__ == "__main__":
     sys.exit(main())
+elif __name__ == "__mp_main__":
+    globals().update(
+        cloudpickle.loads(Path(os.environ[_FOLDER_VARIABLE], "orders").read_bytes())[2]
+    )

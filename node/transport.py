@@ -94,7 +94,8 @@ class ZmqTransport:
         *,
         insecure: bool,
     ) -> None:
-        reserve_descriptors(0, "A node")  # neighbours may call before this node has called any
+        # Neighbours may call before this node has called any.
+        self._others_descriptors = reserve_descriptors(0, "A node")
         self._coordinator, self._sockets = coordinator, sockets.Sockets(keys, insecure=insecure)
         self._door = Door(self._sockets, bind, advertise, [coordinator])
         self._attempts = itertools.count()
@@ -215,7 +216,8 @@ class ZmqTransport:
         self._callees.add(target)
         # A socket, its connection, and the neighbour's connection to us.
         if (count := len(self._callees)) % 8 == 1:
-            reserve_descriptors(3 * (count + 7), f"A node with {count} neighbours or more")
+            purpose = f"A node with {count} neighbours or more"
+            reserve_descriptors(3 * (count + 7), purpose, self._others_descriptors)
         return target
 
     def is_broken(self) -> bool:

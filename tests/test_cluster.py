@@ -129,6 +129,7 @@ def test_nodes_may_start_first_and_bring_their_values(fleet):
     expected = simulate(topology="line", values=[[0.29, 1], [0.57, 2], [1.13, 6]], Q=100)
     assert outcome(result) == outcome(expected)
     assert nodes[1].result() == {
+        "average_number": 1,
         "name": "1",
         "value": expected.values["1"],
         "rounds": expected.rounds,

@@ -151,6 +151,7 @@ def pods(buildable, tmp_path):
         flags += [
             f"-v{tmp_path / m['name']}:{m['mountPath']}:ro" for m in container["volumeMounts"]
         ]
+        flags += ["--init"] * pod["spec"].get("shareProcessNamespace", False)
         if pod.get("metadata", {}).get("labels") == service["spec"]["selector"]:
             flags.append(f"--network-alias={service['metadata']['name']}")
         for index in range(spec.get("replicas") or spec.get("completions", 1)):

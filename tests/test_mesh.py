@@ -184,6 +184,8 @@ def test_status_and_metrics(fleet, meshes):
     direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     page = direct.open(node.says(r"http://\S+")[0]).read().decode()
     assert 'qconsensus_value{index="1"} 4.0' in page and "qconsensus_nodes 2.0" in page
+    chosen = direct.open(node.says(r"http://\S+")[0] + "?name[]=qconsensus_nodes").read().decode()
+    assert "qconsensus_nodes 2.0" in chosen and "qconsensus_value" not in chosen
     node.kill(), node.wait()
     assert (
         "No mesh node answered" in fleet.consensus("status", node.address, timeout=0.2).ends(1).err

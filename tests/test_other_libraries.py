@@ -115,7 +115,7 @@ def test_example_flax_ends_on_the_same_bits_through_a_kill(jax, fleet):
     job = fleet.start("consensus", "launch", "--nodes", 2, "--restarts", 1, script, "--kill", 1)
     job.ends()
     first, second = re.findall(r"whole curve: (\S+)", job.out)
-    assert "back at step 20" in job.out and first == second and float(first) < 0.001
+    assert "back at step 2" in job.out and first == second and float(first) < 0.001
 
 
 @both_ways

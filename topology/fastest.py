@@ -1,5 +1,6 @@
 """`--weights fastest`: the fastest mixing chain of Boyd, Diaconis and Xiao (2004)."""
 
+import contextlib
 from fractions import Fraction
 
 import numpy as np
@@ -13,6 +14,7 @@ from .weights import Matrix
 MAX_FASTEST_NODES = 300
 
 _DENOMINATOR = 10**6
+_SCS_INTERRUPTED = -5
 
 # The optimum may leave a zero on a link or on the diagonal. This share of Metropolis weights keeps
 # every entry positive, and adds at most that much to the convergence factor.
@@ -46,7 +48,17 @@ def fastest(graph: Graph) -> Matrix:
         centred << bound * np.eye(n),
         centred >> -bound * np.eye(n),
     ]
-    cvxpy.Problem(cvxpy.Minimize(bound), limits).solve(solver="SCS", eps=1e-4, max_iters=20_000)
+    # `solve` would hide why SCS has stopped, and SCS takes Ctrl-C for itself.
+    problem, settings = (
+        cvxpy.Problem(cvxpy.Minimize(bound), limits),
+        {"eps": 1e-4, "max_iters": 20_000},
+    )
+    data, chain, inverse = problem.get_problem_data("SCS", solver_opts=settings)
+    solution = chain.solve_via_data(problem, data, solver_opts=settings)
+    if solution["info"]["status_val"] == _SCS_INTERRUPTED:
+        raise KeyboardInterrupt
+    with contextlib.suppress(cvxpy.SolverError):
+        problem.unpack_results(solution, chain, inverse)
     if weights.value is None:
         raise InputError("The solver found no fastest weights. Use --weights metropolis.")
 

@@ -15,27 +15,40 @@ _DENSE_NODES = 128
 # fewer steps than settle the top eigenvalue. Cut short, it overstates the bottom one, which slows
 # `flow` and does not unsettle it.
 _WORK_LINKS, _MIN_STEPS = 600_000_000, 150
+# A spectral gap counts as found if the last third of the steps has moved it by a lesser share.
+_SETTLED = 1e-3
+
+_Extremes = tuple[float, float]
 
 
 def laplacian_extremes(wiring: Wiring) -> tuple[float, float]:
     """The smallest and largest eigenvalue of I − A off the all-ones vector, for a symmetric A."""
-    return _extremes(_laplacian(wiring, wiring.owner, wiring.neighbour), wiring)
+    return _extremes(_laplacian(wiring, wiring.owner, wiring.neighbour), wiring)[0]
 
 
-def factor(wiring: Wiring, *, symmetric: bool) -> float:
-    """‖A − 11ᵀ/n‖: the most that a round can leave of the distance from the average."""
+def factor(wiring: Wiring, *, symmetric: bool) -> float | None:
+    """‖A − 11ᵀ/n‖: the most that a round can leave of the distance from the average.
+
+    None if Lanczos was cut short before its distance from 1 had settled.
+    """
     if len(wiring.nodes) == 1:
         return 0.0
-    if symmetric:
-        return max(abs(1 - value) for value in laplacian_extremes(wiring))
     forth = _laplacian(wiring, wiring.owner, wiring.neighbour)
-    back = _laplacian(wiring, wiring.neighbour, wiring.owner)
+    if symmetric:
+        found, earlier = (
+            max(abs(1 - low), abs(1 - high)) for low, high in _extremes(forth, wiring)
+        )
+    else:
+        back = _laplacian(wiring, wiring.neighbour, wiring.owner)
 
-    def gram(x: Array) -> Array:
-        mixed = x - forth(x)
-        return mixed - back(mixed)
+        def gram_laplacian(x: Array) -> Array:  # I − AᵀA
+            moved = forth(x)
+            return moved + back(x - moved)
 
-    return math.sqrt(max(0.0, _extremes(gram, wiring)[1]))
+        found, earlier = (
+            math.sqrt(max(0.0, 1 - low)) for low, _ in _extremes(gram_laplacian, wiring)
+        )
+    return found if abs(found - earlier) <= _SETTLED * abs(1 - found) + 1e-13 else None
 
 
 def _laplacian(wiring: Wiring, rows: Array, columns: Array) -> Callable[[Array], Array]:
@@ -49,13 +62,13 @@ def _laplacian(wiring: Wiring, rows: Array, columns: Array) -> Callable[[Array],
     return lambda x: diagonal * x - links @ x
 
 
-def _extremes(apply: Callable[[Array], Array], wiring: Wiring) -> tuple[float, float]:
-    """Of a symmetric operator, on the vectors that add up to zero."""
+def _extremes(apply: Callable[[Array], Array], wiring: Wiring) -> tuple[_Extremes, _Extremes]:
+    """Of a symmetric operator, on the vectors that add up to zero, and an earlier estimate."""
     n = len(wiring.nodes)
     if n <= _DENSE_NODES:
         basis = np.linalg.qr(np.eye(n)[:, 1:] - 1 / n)[0]
         values = np.linalg.eigvalsh(np.array([apply(column) for column in basis.T]) @ basis)
-        return float(values[0]), float(values[-1])
+        return (found := (float(values[0]), float(values[-1]))), found
     # scipy's eigsh restarts, and gives no estimate at all when it runs out of steps, as it does on
     # a long line. Plain Lanczos holds three vectors and always has one.
     from scipy.linalg import eigvalsh_tridiagonal
@@ -65,6 +78,14 @@ def _extremes(apply: Callable[[Array], Array], wiring: Wiring) -> tuple[float, f
     vector /= np.linalg.norm(vector)
     before, diagonal, beside = np.zeros(n), [], [0.0]
     steps = max(_MIN_STEPS, _WORK_LINKS // (len(wiring.owner) + 4 * n))
+
+    def after(step: int) -> _Extremes:
+        low, high = (
+            eigvalsh_tridiagonal(diagonal[:step], beside[1:step], select="i", select_range=(i, i))
+            for i in (0, step - 1)
+        )
+        return float(low[0]), float(high[0])
+
     found, check_at = (math.inf, math.inf), 50
     for step in range(1, steps + 1):
         ahead = apply(vector) - beside[-1] * before
@@ -72,17 +93,13 @@ def _extremes(apply: Callable[[Array], Array], wiring: Wiring) -> tuple[float, f
         ahead -= diagonal[-1] * vector
         ahead -= ahead.mean()  # last, or rounding would let the all-ones vector grow back
         beside.append(float(np.linalg.norm(ahead)))
-        exhausted = beside[-1] < 1e-10 * max(map(abs, diagonal[:2])) or not beside[-1]
-        if exhausted or step in (check_at, steps):
-            earlier, check_at = found, check_at * 3 // 2
-            low, high = (
-                eigvalsh_tridiagonal(diagonal, beside[1:-1], select="i", select_range=(i, i))[0]
-                for i in (0, step - 1)
-            )
-            found = float(low), float(high)
+        if beside[-1] < 1e-10 * max(map(abs, diagonal[:2])) or not beside[-1]:
+            return after(step), after(step)
+        if step == check_at:
+            earlier, found, check_at = found, after(step), check_at * 3 // 2
             # A split graph's lowest is 0, of which only rounding is left to change.
             is_zero = max(abs(found[0]), abs(earlier[0])) < 1e-13
-            if exhausted or np.allclose(found[is_zero:], earlier[is_zero:], rtol=1e-6, atol=0):
-                break
+            if np.allclose(found[is_zero:], earlier[is_zero:], rtol=1e-6, atol=0):
+                return found, earlier
         before, vector = vector, ahead / beside[-1]
-    return found
+    return after(steps), after(steps * 2 // 3)

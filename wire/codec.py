@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping
 from typing import TypeVar
 
 import msgspec
+import numpy as np
 
 VERSION = 4
 
@@ -39,7 +40,16 @@ class _Head(msgspec.Struct, array_like=True):
     kind: msgspec.Raw
 
 
-encode: Callable[[Record], bytes] = msgspec.msgpack.encode
+def _as_builtin(given: object) -> object:
+    """msgspec encodes no subclass of a built-in type, and users' arguments may come from numpy."""
+    if isinstance(given, np.generic):
+        return given.item()
+    if isinstance(given, str):
+        return str.__str__(given)
+    raise NotImplementedError(type(given))
+
+
+encode: Callable[[Record], bytes] = msgspec.msgpack.Encoder(enc_hook=_as_builtin).encode
 
 
 def prefix_of(message: Record) -> bytes:

@@ -40,7 +40,8 @@ def suit_two_way_traffic(descriptor: int) -> None:
     tcp = socket.IPPROTO_TCP
     with contextlib.suppress(OSError, struct.error), borrowed(descriptor) as connection:
         info = connection.getsockopt(tcp, socket.TCP_INFO, _LEAST_ROUND_TRIP.size)
-        is_near = _LEAST_ROUND_TRIP.unpack(info)[0] < _NEAR_MICROSECONDS
+        # Some sandboxes report zeros, which say nothing of the path.
+        is_near = 0 < _LEAST_ROUND_TRIP.unpack(info)[0] < _NEAR_MICROSECONDS
         if is_near and connection.getsockopt(tcp, socket.TCP_CONGESTION, 16).startswith(b"bbr"):
             try:
                 connection.setsockopt(tcp, socket.TCP_CONGESTION, b"cubic")

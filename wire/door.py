@@ -35,6 +35,7 @@ class Door:
             not one.is_numeric and (one.is_own_name() or not one.resolve()) for one in others
         )
         self.bound: Address | None = None
+        self._others = len(others)
         self._port: socket.socket | None = None  # until a socket serves it
         self._server: tuple[Socket, str] | None = None
         self._found: dict[str, list[Address]] = {}
@@ -109,6 +110,8 @@ class Door:
     def _place(self, toward: Sequence[Address]) -> Address:
         bind, advertise, outside = self._bind, self._advertise, self._outside
         is_v6 = any(one and one.is_v6 for one in (*toward, *outside, bind))
+        # A name that is not known yet may come to lead to either kind of address.
+        is_v6 = is_v6 or (len(toward) < self._others and socket.has_dualstack_ipv6())
         anywhere = "::" if is_v6 else "0.0.0.0"  # :: takes IPv4 too
         if bind:
             return Address(anywhere, bind.port) if bind.is_wildcard else bind

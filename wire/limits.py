@@ -1,6 +1,7 @@
 """Limits on what the network may cost a process, and what a process asks of the system."""
 
 import contextlib
+import errno
 import functools
 import os
 import sys
@@ -25,8 +26,8 @@ MAX_NEIGHBOURS = 10_000
 # The weights of all nodes must add up to a float.
 MAX_WEIGHT = 1e300
 
-# Standard streams, libzmq's own threads, the event watches, and files being written.
-_SPARE_DESCRIPTORS = 48
+# libzmq's own threads, the event watches, and files being written.
+_SPARE_DESCRIPTORS = 44
 
 
 def redial_seconds(timeout: float) -> float:
@@ -37,12 +38,21 @@ def redial_seconds(timeout: float) -> float:
     return max(timeout / 4, min(timeout / 2, 2.0))
 
 
-def reserve_descriptors(count: int, purpose: str) -> None:
-    """Raise this process's limit on open files if need be. libzmq would hang or abort at it."""
+def reserve_descriptors(count: int, purpose: str, in_use: int | None = None) -> int:
+    """Raise this process's limit on open files if need be. libzmq would hang or abort at it.
+
+    Returns how many the process was using for other things. A later call that asks for a larger
+    `count` in place of this one passes that on as `in_use`.
+    """
     if sys.platform == "win32":
-        return
-    needed = count + _SPARE_DESCRIPTORS
+        return 0
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if in_use is None:
+        try:
+            in_use = len(os.listdir("/dev/fd"))
+        except OSError as error:
+            in_use = soft if error.errno == errno.EMFILE else 0
+    needed = in_use + count + _SPARE_DESCRIPTORS
     ceiling = 2**20 if hard == resource.RLIM_INFINITY else hard
     # Reconnections overlap the connections that they replace, so ask for more than is needed.
     for wanted in (min(2 * needed + 1024, ceiling), min(needed, ceiling)):
@@ -52,9 +62,10 @@ def reserve_descriptors(count: int, purpose: str) -> None:
                 soft = wanted
     if soft != resource.RLIM_INFINITY and soft < needed:
         raise InputError(
-            f"{purpose} needs {needed} open files, but the limit is {soft}. "
-            f"Raise it with `ulimit -n {2 * needed}`, or use `consensus simulate`."
+            f"{purpose} needs {needed} open files, but the limit is {soft}, and {in_use} are in "
+            f"use. Raise it with `ulimit -n {2 * needed}`, or use `consensus simulate`."
         )
+    return in_use
 
 
 @functools.cache

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 import zmq
+import zmq.utils.garbage  # see _send_shared  # pyright: ignore[reportUnusedImport]
 from zmq.utils import z85
 
 from ..errors import InputError
@@ -78,13 +79,14 @@ class Sockets:
         try:
             family, *_, place = tcp.getaddrinfo(numeric.host.encode(), numeric.port)[0]
             # A whole fleet connects at once, and a connection past the backlog waits a second.
-            port = tcp.create_server(
-                place, family=family, backlog=4096, dualstack_ipv6=numeric.is_v6
-            )
+            is_dual = numeric.is_v6 and tcp.has_dualstack_ipv6()
+            port = tcp.create_server(place, family=family, backlog=4096, dualstack_ipv6=is_dual)
         except OSError as error:
             way_out = "Give --bind an address of this machine."
             if error.errno == errno.EADDRINUSE:
                 way_out = "Stop what listens there, or choose another port with --bind."
+            elif error.errno == errno.EAFNOSUPPORT:
+                way_out = "This host has no IPv6. Use IPv4 addresses."
             why = (error.strerror or "").partition(" (")[0]
             raise InputError(f"Cannot listen on {address}: {why}. {way_out}") from None
         port.setblocking(False)
@@ -250,9 +252,20 @@ def send(socket: Socket, data: Bytes) -> None:
         for start in range(0, len(view), MAX_FRAME_BYTES):
             end = start + MAX_FRAME_BYTES
             more = _MORE if end < len(view) else 0
-            _send_frame(socket, view[start:end], _NOBLOCK | more, False)
+            _send_shared(socket, view[start:end], _NOBLOCK | more)
     except zmq.Again:
         pass  # the queue is full, or libzmq has given the connection up; it is mended like any loss
+
+
+def _send_shared(socket: Socket, view: memoryview, flags: int) -> None:
+    """Without a copy, for which pyzmq keeps a thread that an exit handler of its own ends.
+
+    Its module is imported early, so that this handler runs after ours and the program's.
+    """
+    try:
+        _send_frame(socket, view, flags, False)
+    except RuntimeError:  # that thread has ended all the same, or Python will start none at exit
+        _send_frame(socket, view, flags)
 
 
 def send_to(router: Socket, route: bytes, data: Bytes) -> bool | None:

@@ -17,6 +17,7 @@ apiVersion: batch/v1
 kind: Job
 metadata: {name: coordinator}
 spec:
+  backoffLimit: 100
   template:
     metadata: {labels: {app: coordinator}}
     spec:
@@ -42,8 +43,14 @@ spec:
   completionMode: Indexed
   completions: 4 # the same as the coordinator's --nodes
   parallelism: 4
+  # The restarts of all workers count together, and the default is only 6.
+  backoffLimit: 100
+  # An evicted worker holds its name until it has ended, so its replacement waits for that.
+  podReplacementPolicy: Failed
   template:
     spec:
+      # Python would otherwise be process 1, which ignores SIGTERM unless it has a handler.
+      shareProcessNamespace: true
       restartPolicy: OnFailure
       securityContext: {runAsNonRoot: true, runAsUser: 10001, fsGroup: 10001}
       containers:
@@ -52,6 +59,8 @@ spec:
           command: [python, /app/train.py]
           env:
             - {name: CONSENSUS_COORDINATOR, value: "coordinator:5555"}
+            # A worker waits this long for the coordinator to be scheduled, and so uses no retry.
+            - {name: CONSENSUS_TIMEOUT, value: "600"}
             - {name: CONSENSUS_SECRET_FILE, value: /secret/key}
             - name: CONSENSUS_NAME
               valueFrom:

@@ -7,6 +7,7 @@
 #
 #SBATCH --job-name=train
 #SBATCH --ntasks=4
+#SBATCH --no-kill
 set -euo pipefail
 
 export CONSENSUS_SECRET_FILE=${CONSENSUS_SECRET_FILE:-$PWD/cluster.secret}
@@ -16,6 +17,7 @@ consensus-coordinator --blind --bind "0.0.0.0:$port" --nodes "$SLURM_NTASKS" \
     --on-loss continue --join-timeout 600 &
 coordinator=$!
 
-# --wait=0 and --kill-on-bad-exit=0 let the others go on when one task dies.
-CONSENSUS_COORDINATOR=$(hostname):$port srun --wait=0 --kill-on-bad-exit=0 python "$@"
+# --wait=0 and --kill-on-bad-exit=0 let the others go on when one task dies, and --no-kill when
+# a whole host does. The job still ends with the first host, on which this script runs.
+CONSENSUS_COORDINATOR=$(hostname):$port srun --no-kill --wait=0 --kill-on-bad-exit=0 python "$@"
 wait "$coordinator"

@@ -17,6 +17,7 @@ import numpy as np
 from ...errors.checks import is_whole
 from ...protocols import coder
 from ...protocols.arrays import Array
+from ...values.containers import spell_key
 from ...values.floats import STORAGE, narrowed
 from ..failures import CallError
 from .pieces import EMPTY, Cut, Pieces, as_bytes, numbers_in, split, stretches, working_type
@@ -35,7 +36,7 @@ def spell_bits(bits: Any, stream: Any) -> str:
         raise CallError(f"bits takes a whole number from 1 to {MAX_BITS}", given=bits)
     if not isinstance(stream, str | None) or len(stream or "") > 100:
         raise CallError("stream takes a name of up to 100 characters", given=stream)
-    return f"average with bits={bits and int(bits)}, stream={stream!r}"
+    return f"average with bits={bits and int(bits)}, stream={spell_key(stream)}"
 
 
 def few_bits(

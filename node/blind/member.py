@@ -10,6 +10,7 @@ import numpy as np
 
 from ...errors import ConsensusError
 from ...topology.trees import MAX_STARS
+from ...values.containers import spell_key
 from ...wire import messages as m
 from ..control import Control, Overdue
 from ..failures import CallError, Failure, parting_reason
@@ -159,7 +160,7 @@ class BlindMember(Member):
         return line, rounds - self._step_top[1]
 
     def _mixer(self, value: Any, stream: str) -> Mixer:
-        verb = f"mix with stream {stream!r}" if stream else "mix"
+        verb = f"mix with stream {spell_key(stream)}" if stream else "mix"
         if self._mix_bits:
             return CodedMixer(pieces_of(verb, value), self._mix_bits)
         if self._grid:

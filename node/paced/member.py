@@ -36,6 +36,7 @@ _NO_MORE = "The coordinator has served its last average. Start it with --repeat.
 @dataclass(frozen=True)
 class Answer:
     value: Array  # in the shape of the input
+    number: int  # among the cluster's averages, from 1
     rounds: int
     converged: bool
     detail: str
@@ -302,7 +303,9 @@ class PacedMember(Member):
         if q := session.welcome.q:
             state = values_of(levels_of(state, epoch.guard_bits), q)
         value = state.reshape(epoch.shape).copy()
-        return Answer(value, self.rounds, finish.converged, finish.text, is_success)
+        return Answer(
+            value, finish.averages, self.rounds, finish.converged, finish.text, is_success
+        )
 
     def _count(self, done: int) -> None:
         self._own_calls += 1
