@@ -6,6 +6,10 @@
 #
 #   FOLDER=./lab NODES=6 PROTOCOL=mine.py:step OPTIONS="--data data.npz --rounds 300" docker compose up
 #
+# To watch it at http://localhost:8780, slow it down and add the dashboard:
+#
+#   NODES=8 PACE=0.2 docker compose --profile dashboard up
+#
 # The record goes to a new folder under runs/. Files in examples/ are also at /examples.
 
 x-image: &image
@@ -103,9 +107,21 @@ services:
         words = ["consensus-node", *(f"--{name}={text}" for name, text in shared.items() if text)]
         os.execvp(words[0], words)
 
+  # It keeps the run's last picture until you stop it.
+  dashboard:
+    <<: *image
+    profiles: [dashboard]
+    depends_on: *after-setup
+    networks: [default, published]
+    ports: ["127.0.0.1:${DASHBOARD_PORT:-8780}:8780"]
+    volumes:
+      - secret:/secret:ro
+    command: [consensus, dashboard, "coordinator:5555", --bind, "0.0.0.0:8780", --secret-file, /secret/key]
+
 networks:
   default:
     internal: true
+  published: # Docker publishes no port of an internal network
 
 volumes:
   secret:

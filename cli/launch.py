@@ -14,10 +14,10 @@ from ..lab import launcher
 from ..plan.blind import blind_plan
 from ..plan.options import Options
 from . import OWN_VARIABLES
-from .run_options import MaxNodes
+from .run_options import Dashboard, MaxNodes
 from .shell import INTERRUPTED, Verbose, option, warn
 
-_OWN_FLAGS = ("--nodes", "--on-loss", "--restarts", "--topology", "--grace")
+_OWN_FLAGS = ("--nodes", "--on-loss", "--restarts", "--topology", "--grace", "--dashboard")
 _SIGNALS = ("INT", "TERM", "HUP", "QUIT", "USR1", "USR2")
 
 
@@ -34,6 +34,7 @@ def launch(
         float, option("--grace", "SECONDS", "How long workers may take to end after a signal.")
     ] = launcher.GRACE_SECONDS,
     max_nodes: MaxNodes = None,
+    dashboard: Dashboard = False,
     verbose: Verbose = False,
 ) -> int:
     """Run a script once for each node. In it, Node() needs no arguments."""
@@ -48,7 +49,8 @@ def launch(
     for name in OWN_VARIABLES:
         os.environ.pop(name, None)
     signals = [getattr(signal, f"SIG{name}") for name in _SIGNALS if hasattr(signal, f"SIG{name}")]
-    done = launcher.launch(plan, command, launcher.Terms(restarts, grace, signals, warn))
+    terms = launcher.Terms(restarts, grace, signals, warn, has_dashboard=dashboard)
+    done = launcher.launch(plan, command, terms)
     if done.is_interrupted:
         return INTERRUPTED
     if done.failures or done.verdict.detail:

@@ -22,7 +22,7 @@ from ..wire.limits import keep_freed_memory
 from .display import guarantee_rows, show_run
 from .help import App, examples
 from .launch import launch
-from .run_options import with_run_options
+from .run_options import Dashboard, with_run_options
 from .shell import (
     BAD_INPUT,
     NOT_CONVERGED,
@@ -34,7 +34,7 @@ from .shell import (
     table,
     warn,
 )
-from .status import status
+from .status import dashboard, status
 
 _NOT_FOR_CHECK = "out", "overwrite", "pace", "window", "timeout", "on_loss", "cluster"
 
@@ -63,11 +63,15 @@ def consensus(version: Version = False) -> None:
 )
 @guarded
 @partial(with_run_options, hidden=BLIND_ONLY)
-def run(options: Options, as_json: Json = False, verbose: Verbose = False) -> int:
+def run(
+    options: Options, dashboard: Dashboard = False, as_json: Json = False, verbose: Verbose = False
+) -> int:
     """Run a coordinator and one process for each node."""
     # For many nodes, a lean interpreter to fork from saves more than its own start costs.
     with Nursery(by_fork=(options.nodes or 0) <= 100) as nursery:
-        return show_run(partial(run_cluster, nursery=nursery), options, as_json=as_json)
+        return show_run(
+            partial(run_cluster, nursery=nursery, has_dashboard=dashboard), options, as_json=as_json
+        )
 
 
 @app.command(
@@ -183,6 +187,7 @@ def paper(
 
 
 app.command(epilog=examples("consensus status 127.0.0.1:7001"))(guarded(status))
+app.command(epilog=examples("consensus dashboard 127.0.0.1:5555"))(guarded(dashboard))
 
 
 @app.command(epilog=examples("consensus keygen cluster.secret"))

@@ -76,7 +76,7 @@ def show_mesh(
                     time.sleep(TERMINAL_SECONDS)
                     continue
                 if view and not as_json:
-                    line.show(describe(view))
+                    line.show(describe(as_fields(view)))
                 elif view and (view, values) != shown:
                     say(
                         json.dumps(as_fields(view) | ({} if near is None else {"neighbours": near}))
@@ -155,8 +155,8 @@ def spell(entries: Any) -> str:
     return ",".join(map(str, flat[:8])) + ",…" * (len(flat) > 8)
 
 
-def describe(view: Estimate) -> str:
-    facts, state = view.facts, "settled" if view.settled else "settling"
-    if not facts.nodes:
+def describe(fields: dict[str, Any]) -> str:
+    state = "settled" if fields["settled"] else "settling"
+    if not fields["nodes"]:
         return f"no readings, {state}"
-    return f"{spell(facts.value)} over {counted(facts.nodes, 'node')}, {state}"
+    return f"{spell(fields['value'])} over {counted(fields['nodes'], 'node')}, {state}"

@@ -63,3 +63,6 @@ def _parameter(name: str, default: Any, spec: Spec, hidden: bool) -> inspect.Par
     annotation = Annotated[kind | None if default is None else kind, declared]
     keyword = inspect.Parameter.KEYWORD_ONLY
     return inspect.Parameter(name, keyword, default=default, annotation=annotation)
+
+
+Dashboard = Annotated[bool, option("--dashboard", None, "Serve a live page, and print its URL.")]

@@ -1,107 +1,130 @@
-"""`consensus status`: what a mesh node or a blind coordinator knows."""
+"""`consensus status` and `consensus dashboard`: what a running cluster knows of itself."""
 
 import json
 from collections import Counter
 from typing import Annotated, Any
 
 import typer
-from msgspec import structs
 
-from ..errors import RunError
-from ..errors.wording import bit_rate, counted, listed, nodes
-from ..mesh.core import Estimate
-from ..mesh.facts import facts_of
-from ..mesh.sharing import check_numbers, value_of
-from ..mesh.summary import check
-from ..wire.codec import PeerError
-from ..wire.mesh import MeshReport, Neighbour
-from ..wire.messages import Overview
+from ..errors.wording import bit_rate, counted, duration, listed, nodes, rate
+from ..lab.status import Status, status_of
+from ..wire.address import Address
+from ..wire.keys import read_keys
 from ..wire.query import ask
-from .mesh import as_fields, describe, plain, spell
-from .shell import Json, option, say, table
+from .mesh import describe, spell
+from .shell import Json, option, say, table, warn
 
-# The direct links of a larger cluster are only counted.
+# Of a larger cluster, the other nodes and links are only counted.
 _MAX_ROWS = 50
+
+_Place = Annotated[str, typer.Argument(metavar="HOST:PORT", help="A coordinator, or a mesh node.")]
+_Secret = Annotated[str | None, option("--secret-file", "FILE", "The cluster's secret.")]
 
 
 def status(
-    address: Annotated[
-        str, typer.Argument(metavar="HOST:PORT", help="A mesh node, or a blind coordinator.")
-    ],
-    secret_file: Annotated[str | None, option("--secret-file", "FILE", "Its secret.")] = None,
+    address: _Place,
+    secret_file: _Secret = None,
     timeout: Annotated[float, option("--timeout", "SECONDS", "How long to wait.")] = 3.0,
     as_json: Json = False,
 ) -> int:
-    """Show what a mesh node or a blind coordinator knows."""
-    found = ask(address, secret_file, timeout)
-    say(*(_mesh(found, as_json) if isinstance(found, MeshReport) else _cluster(found, as_json)))
+    """Show how a running cluster is doing."""
+    found = status_of(ask(address, secret_file, timeout))
+    lines = {"paced": _paced, "blind": _blind, "mesh": _mesh}[found["kind"]]
+    say(*([json.dumps(found)] if as_json else lines(found)))
     return 0
 
 
-def _mesh(found: MeshReport, as_json: bool) -> list[str]:
-    try:
-        for group in filter(None, (found.shown, found.own)):
-            check((group,))
-        for numbers in filter(None, (one.numbers for one in found.neighbours)):
-            check_numbers(numbers)
-    except PeerError as error:
-        raise RunError(f"The node has sent {error}. Is it the same release?") from None
-    view = Estimate(facts_of(found.shown, found.q), found.settled)
-    facts, reading = view.facts, facts_of(found.own, found.q).value
-    if as_json:
-        shown = {"name": found.name, "address": found.address} | as_fields(view)
-        shown |= {"reading": reading, "reading_age_seconds": found.own_seconds}
-        shown |= {"neighbours": [*map(_neighbour, found.neighbours)]}
-        counts = "bytes_sent", "bytes_received", "dropped_messages", "seconds"
-        return [json.dumps(shown | {name: getattr(found, name) for name in counts})]
-    own = "none" if reading is None else f"{spell(reading)}, {found.own_seconds or 0:,.1f} s old"
-    traffic = f"{found.bytes_sent:,} bytes sent and {found.bytes_received:,} received"
+def dashboard(
+    address: _Place,
+    # Not from CONSENSUS_BIND, which may be exported for the coordinator.
+    bind: Annotated[
+        str, typer.Option(metavar="HOST:PORT", help="Where to serve; port 0 picks a free one.")
+    ] = "127.0.0.1:0",
+    secret_file: _Secret = None,
+) -> int:
+    """Serve a live page of a running cluster, and its metrics for Prometheus."""
+    from ..lab.dashboard import serving
+
+    cluster = Address.of_this_host(address, "dashboard")
+    with serving(cluster, read_keys(secret_file), bind) as (watcher, url):
+        say(f"The dashboard is at {url}")
+        watcher.run(warn)
+    return 0
+
+
+def _paced(run: Status) -> list[str]:
+    rows = [("joined", f"{run['joined']:,} of {run['nodes']:,}")] * (run["joined"] < run["nodes"])
+    rows += [("averages", f"{run['averages']:,} finished")] * bool(run["averages"])
+    rows += [("waiting for", nodes(run["awaited"]))] * bool(run["awaited"])
+    if run["round"] is not None:
+        left, dash = run["seconds_left"], "→" if run["directed"] else "–"
+        links = [dash.join(ends) for ends in run["links"][:10]]
+        more = ", …" * (run["link_count"] > len(links))
+        rows += [("round", f"{run['round']:,}"), ("spread", f"{run['spread']:.3g}")]
+        if run["state"] == "running":
+            rows.append(
+                ("time left", "not known yet" if left is None else f"about {duration(left)}")
+            )
+        rows.append(
+            ("links", f"{run['link_count']:,}" + f": {', '.join(links)}{more}" * bool(links))
+        )
+        shown = list(run["values"].items())[:_MAX_ROWS]
+        rows += [("node", f"{name}: {spell(values)}") for name, values in shown]
+        rows += _rest(len(run["values"]), "node")
+    title = f"A paced run of {counted(run['nodes'], 'node')}, {run['protocol']}, {run['state']}"
+    return [title, *table(rows)]
+
+
+def _blind(found: Status) -> list[str]:
+    rows = [("calls", f"{found['calls']:,}" + f"; {found['long_call']}" * bool(found["long_call"]))]
+    if found["step"] is not None:
+        speed = found["steps_per_second"]
+        rows.append(
+            ("step", f"{found['step']:,}" + (f", at {rate(speed, 'steps')}" if speed else ""))
+        )
+    rows += [("waiting for", nodes(found["awaited"]))] * bool(found["awaited"])
+    rows += [("bottleneck", found["bottleneck"]["text"])] if found["bottleneck"] else []
+    rows += map(_member, found["members"][:_MAX_ROWS])
+    rows += _rest(len(found["members"]), "node")
+    if found["probe_age_seconds"] is not None:
+        rows.append(("probed", f"{found['probe_age_seconds']:,.0f} s ago"))
+    rows += [("site", listed(site, _MAX_ROWS)) for site in found["sites"] if found["sites"][1:]]
+    kinds = Counter(link["kind"] for link in found["links"])
+    rows.append(("links", ", ".join(f"{n:,} {kind}" for kind, n in kinds.items()) or "none"))
+    for link in found["links"][:_MAX_ROWS]:
+        ends = (" calls " if link["kind"] == "one-way" else " and ").join(link["nodes"])
+        speed = link["bytes_per_second"]
+        rows.append((link["kind"], ends + (f", {bit_rate(speed)}" if speed else "")))
+    members = counted(sum(one["is_member"] for one in found["members"]), "member")
+    return [f"A blind cluster of {members}, {found['state']}", *table(rows)]
+
+
+def _member(one: dict[str, Any]) -> tuple[str, str]:
+    text = f"{one['name']} at {one['address']}: {counted(one['calls'], 'call')}"
+    text += "" if one["step"] is None else f", step {one['step']:,}"
+    text += "".join(f", {share:.0%} {doing}" for doing, share in (one["time"] or {}).items())
+    return "member" if one["is_member"] else "newcomer", text
+
+
+def _rest(count: int, noun: str) -> list[tuple[str, str]]:
+    return [("", f"and {counted(count - _MAX_ROWS, f'more {noun}')}")] * (count > _MAX_ROWS)
+
+
+def _mesh(node: Status) -> list[str]:
+    reading, age = node["reading"], node["reading_age_seconds"] or 0
+    traffic = f"{node['bytes_sent']:,} bytes sent and {node['bytes_received']:,} received"
     names = "median", "std", "min", "min_node", "max", "max_node", "sum", "count"
     rows = [
-        ("value", describe(view)),
-        *((name, spell(getattr(facts, name))) for name in names if facts.count is not None),
-        ("own reading", own),
-        *(("neighbour", _describe_neighbour(one)) for one in found.neighbours),
-        ("traffic", f"{traffic} in {found.seconds:,.0f} s"),
-        ("dropped", counted(found.dropped_messages, "message")),
+        ("value", describe(node)),
+        *((name, spell(node[name])) for name in names if node["count"] is not None),
+        ("own reading", "none" if reading is None else f"{spell(reading)}, {age:,.1f} s old"),
+        *(("neighbour", _neighbour(one)) for one in node["neighbours"]),
+        ("traffic", f"{traffic} in {node['seconds']:,.0f} s"),
+        ("dropped", counted(node["dropped_messages"], "message")),
     ]
-    return [f"Node {found.name} at {found.address}", *table(rows)]
+    return [f"Node {node['name']} at {node['address']}", *table(rows)]
 
 
-def _neighbour(one: Neighbour) -> dict[str, Any]:
-    fields = {"name": one.name, "address": one.address, "silent_seconds": one.silent_seconds}
-    return fields | {"value": one.numbers and plain(value_of(one.numbers)), "age": one.age}
-
-
-def _describe_neighbour(one: Neighbour) -> str:
-    shared = one.numbers and f": {spell(value_of(one.numbers))}, {one.age or 0:,.2f} s old"
-    return f"{one.name} at {one.address}{shared or ''}"
-
-
-def _cluster(found: Overview, as_json: bool) -> list[str]:
-    inside = [one for one in found.members if one.is_member]
-    step = max((one.step for one in inside if one.step is not None), default=None)
-    if as_json:
-        shown = {"state": found.state, "calls": found.calls, "step": step, "awaited": found.awaited}
-        members = [*map(structs.asdict, found.members)]
-        links = [
-            {"nodes": [a, b], "kind": kind, "bytes_per_second": rate}
-            for a, b, kind, rate in map(structs.astuple, found.links)
-        ]
-        probed = {"sites": found.sites, "probe_age_seconds": found.probe_age}
-        return [json.dumps(shown | {"members": members, "links": links} | probed)]
-    rows = [("calls", f"{found.calls:,}" + f"; {found.long_call}" * bool(found.long_call))]
-    rows += [] if step is None else [("step", f"{step:,}")]
-    rows += [("waiting for", nodes(found.awaited))] if found.awaited else []
-    for one in found.members:
-        place = counted(one.calls, "call") + ("" if one.step is None else f", step {one.step:,}")
-        role = "member" if one.is_member else "newcomer"
-        rows.append((role, f"{one.name} at {one.address}: {place}"))
-    rows += [] if found.probe_age is None else [("probed", f"{found.probe_age:,.0f} s ago")]
-    rows += [("site", listed(site, _MAX_ROWS)) for site in found.sites if len(found.sites) > 1]
-    kinds = Counter(link.kind for link in found.links)
-    rows.append(("links", ", ".join(f"{n:,} {kind}" for kind, n in kinds.items()) or "none"))
-    for a, b, kind, rate in map(structs.astuple, found.links[:_MAX_ROWS]):
-        ends = f"{a} calls {b}" if kind == "one-way" else f"{a} and {b}"
-        rows.append((kind, ends + (f", {bit_rate(rate)}" if rate else "")))
-    return [f"A blind cluster of {counted(len(inside), 'member')}, {found.state}", *table(rows)]
+def _neighbour(one: dict[str, Any]) -> str:
+    shared = "" if one["value"] is None else f": {spell(one['value'])}, {one['age']:,.2f} s old"
+    return f"{one['name']} at {one['address']}{shared}"

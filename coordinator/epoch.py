@@ -86,6 +86,13 @@ class Epoch:
         asked = self._expected is not None
         return [m for index, m in enumerate(self.members) if asked and index not in self._answers]
 
+    def laggards(self, now: float, beat_seconds: float) -> list[str]:
+        """Once an answer is overdue: those that owe one, and are not just waiting for others."""
+        if now - self.progress_at < beat_seconds:
+            return []
+        owing = self.waiting_for()
+        return [m.name for m in owing if not (m.status.missing and m.is_heard(now, beat_seconds))]
+
     def receive(self, member: Registration, message: Message, now: float) -> None:
         """Raises PeerError for anything but the answer that is due from this member.
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from ..errors.log import logger
 from ..monitor.result import Dropped
+from ..wire.messages import MAX_RECENT_EVENTS, Event
 
 _MAX_EVENTS = 200
 
@@ -13,9 +14,10 @@ _log = logger("coordinator")
 
 
 class Journal:
-    def __init__(self, clock: Callable[[], tuple[float, int]]) -> None:
-        """`clock` gives the seconds and the round at which an event happens."""
-        self._clock = clock
+    def __init__(self, clock: Callable[[], tuple[float, int]], now: Callable[[], float]) -> None:
+        """`clock` gives the seconds and the round that a result states for an event."""
+        self._clock, self._now = clock, now
+        self._recent = deque[tuple[float, str]](maxlen=MAX_RECENT_EVENTS)
         self.dropped = Dropped()
         self.turned_away = False  # some connection did not get through the handshake
         self.events: deque[dict[str, Any]] = deque(maxlen=_MAX_EVENTS)  # of the present average
@@ -25,13 +27,22 @@ class Journal:
         seconds, round_ = self._clock()
         self.events.append({"seconds": seconds, "round": round_, "text": text})
         self._unread.append(text)
+        self.note(text)
         _log.warning("coordinator: %s", text)
+
+    def note(self, text: str) -> None:
+        """Only for those who watch: it is no fault, or a launcher tells of it."""
+        self._recent.append((self._now(), text[:1000]))
+
+    def recent(self) -> tuple[Event, ...]:
+        return tuple(Event(self._now() - at, text) for at, text in self._recent)
 
     def drop(self, more: Dropped) -> None:
         self.dropped += more
 
-    def count_connections(self, ended: int, unproven: int) -> None:
-        self.dropped = Dropped(self.dropped.messages, ended)
+    def count_connections(self, ended: int, unproven: int, askers: int) -> None:
+        """Those of `askers` have ended too, and must not show in a result."""
+        self.dropped = Dropped(self.dropped.messages, max(0, ended - askers))
         self.turned_away = ended > 0 and unproven > 0
 
     def turn_page(self) -> None:

@@ -107,9 +107,6 @@ class Membership:
         self.now = now
         if member := self.roster.by_route.get(route):
             member.hear(message, now, self.beat_seconds)
-        elif isinstance(message, m.Query):
-            text = "That is a paced coordinator. `status` asks a blind one, or a mesh node."
-            self.post(route, m.Refuse(text=text, bad_input=True))
         elif not isinstance(message, m.Hello):
             self.post(route, m.Rejoin())
             unasked = m.Status | m.Heartbeat | m.Reach | m.Timing | m.Resume
@@ -186,6 +183,8 @@ class Membership:
             how = None if departure.is_clean else "is back"
         if how and (how != "reconnected" or (former and former.is_successor)):
             member.succeed()
+        if not how:
+            self.journal.note(f"Node {name} joined.")
         return Admitted(member, how, former)
 
     def next_call(self, name: str, answered: int) -> int | None:
@@ -225,8 +224,8 @@ class Membership:
         else:
             self.losses += 1
             self._forget_calls()
-            if self._tells_ends or not is_end:
-                self.journal.add(str(Loss([name], how)))
+        is_told = not is_clean and (self._tells_ends or not is_end)
+        (self.journal.add if is_told else self.journal.note)(str(Loss([name], how)))
 
     def leave_ends_untold(self) -> None:
         """For a launcher, which sees for itself how a process ends."""

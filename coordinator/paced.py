@@ -27,6 +27,7 @@ from .journal import Journal
 from .membership import Farewell, Loss, Membership
 from .offers import OfferedInput, read_offer
 from .roster import Registration
+from .run_state import Glimpse
 from .tally import Tally
 
 # A node between averages may be in a call that holds Python's lock and so silences its heartbeat.
@@ -69,7 +70,7 @@ class PacedCoordinator:
         self.error: InputError | None = None
         self.monitor: Monitor | None = None  # of the present average's latest epoch
 
-        self._journal = Journal(self._clock)
+        self._journal = Journal(self._clock, lambda: self.membership.now)
         terms = plan.options.timeout, join_timeout, plan.options.cluster
         self.membership = Membership(plan.network.names, self._journal, first_epoch, now, *terms)
         self.roster = self.membership.roster
@@ -82,6 +83,8 @@ class PacedCoordinator:
         self._checked_at = now
         self._started_at = now if launched_at is None else launched_at
         self._began_at: float | None = None  # the present average's first round
+        self._last: Glimpse | None = None  # of the last average that is over
+        self._ending: str | None = None  # how the whole run has ended
 
     @property
     def serving(self) -> bool:
@@ -108,6 +111,25 @@ class PacedCoordinator:
         due = self._state.due_at if isinstance(self._state, Epoch) else None
         check = self.membership.now + self.membership.beat_seconds / 4
         return check if due is None else min(check, due)
+
+    def status(self) -> m.RunState:
+        now, epoch = self.membership.now, self._state
+        awaited = self.awaited or self.roster.missing()
+        if isinstance(epoch, Epoch):
+            awaited = epoch.laggards(now, self.membership.beat_seconds)
+        glimpse = Glimpse.of(self.monitor) if self.monitor else self._last
+        state = "running" if isinstance(epoch, Epoch) else "gathering" if self.serving else "ended"
+        return m.RunState(
+            state=state,
+            protocol=self.plan.protocol.name[:1000],
+            nodes=self.plan.network.n,
+            joined=len(self.roster.members),
+            averages=self._tally.averages,
+            awaited=tuple(awaited) if self.serving else (),
+            rounds=glimpse and glimpse.message(now - (self._began_at or now)),
+            ended=None if self.serving else (self._ending or "All nodes have left.")[:1000],
+            events=self._journal.recent(),
+        )
 
     # Events.
 
@@ -157,10 +179,12 @@ class PacedCoordinator:
         last = is_served or not verdict.is_success
         finish = structs.replace(self._tally.finish(self._tally.calls - 1), last=last)
         if last:
+            self._ending = verdict.detail or f"The run has {verdict.reason}."
             self._state = self.membership.bid_farewell(finish)
         else:
             self._state = _Phase.GATHERING
             self.membership.post_all(finish)
+        self._last = self.monitor and Glimpse.of(self.monitor)
         self.monitor = self._began_at = None
         self._offers.clear()
         self._journal.turn_page()
@@ -384,7 +408,7 @@ class PacedCoordinator:
         )
 
     def _fail(self, error: InputError) -> None:
-        self.error = error
+        self.error, self._ending = error, str(error)
         self._state = self.membership.bid_farewell(m.Refuse(text=str(error)[:1000], bad_input=True))
 
     def _clock(self) -> tuple[float, int]:

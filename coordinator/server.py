@@ -20,12 +20,13 @@ from ..wire.forwarding import Forwarder
 from ..wire.keeper import Keeper
 from ..wire.keys import read_keys
 from ..wire.limits import reserve_descriptors
-from ..wire.messages import Beat, Message, decode
+from ..wire.messages import Beat, Message, Query, decode
 from .membership import Membership
 
 _LOOK_AROUND_SECONDS = 0.05
 # Just after a connection has ended it looks sooner, though not so often that beats are all it does.
 _HASTY_SECONDS, _BEAT_COST_SECONDS = 0.002, 1e-4
+_MAX_ASKERS = 256
 _BEAT = encode(Beat())
 
 
@@ -43,6 +44,10 @@ class CoordinatorCore(Protocol):
     def receive(self, route: bytes, message: Message, now: float) -> None: ...
 
     def advance(self, now: float) -> None: ...
+
+    def status(self) -> Message:
+        """The answer to a Query. Asking changes nothing."""
+        ...
 
 
 def first_epoch() -> int:
@@ -77,6 +82,9 @@ class Server:
             self._sockets.close()
             raise
         self._bounced: deque[bytes] = deque()
+        # The connections of `status` and of dashboards: those that stand, and how many have ended.
+        self._askers, self._ended_askers = set[bytes](), 0
+        self._ended = 0  # connections of any kind
         self._beat_at = self._look_at = 0.0
         self._ended_at = -math.inf  # the last time that a connection did
         half_beat = core.membership.beat_seconds / 2
@@ -103,8 +111,13 @@ class Server:
                     self._find_ended(now)
                 yield look_around
                 self._flush()
+            self.tell_askers()
         finally:
             self._keeper.stop()  # after an exception, heartbeats would keep the nodes waiting
+
+    def tell_askers(self) -> None:
+        """At the end, so that a dashboard's last picture shows it."""
+        self._answer(*self._askers)
 
     def _receive(self) -> None:
         """Take in all that has arrived, and only then let the core judge who is silent."""
@@ -130,10 +143,21 @@ class Server:
             except PeerError as error:
                 self._membership.reject(route, error)
                 continue
+            if type(message) is Query:
+                self._answer(route)
+                continue
             core.receive(route, message, looked_at)
             if self._membership.outbox:
                 self._flush()
         core.advance(looked_at)
+
+    def _answer(self, *routes: bytes) -> None:
+        data = encode(self._core.status()) if routes else b""
+        with self._keeper.lock:
+            for route in routes:
+                if len(self._askers) < _MAX_ASKERS:
+                    self._askers.add(route)
+                self._send(route, data)
 
     def _forward(self, route: bytes, data: Bytes) -> bool:
         if self._forwarder is None:
@@ -145,15 +169,15 @@ class Server:
         return due is not None
 
     def _count_connections(self) -> None:
-        journal = self._membership.journal
         with self._keeper.lock:
             watch = self._watch.update()
         now = self.now()
-        if watch.ended > journal.dropped.connections:
+        if watch.ended > self._ended:
             if now - self._ended_at > _LOOK_AROUND_SECONDS:
                 self._look_at = min(self._look_at, now + _HASTY_SECONDS)
             self._ended_at = now
-        journal.count_connections(watch.ended, watch.accepted - watch.handshakes)
+        self._ended, unproven = watch.ended, watch.accepted - watch.handshakes
+        self._membership.journal.count_connections(watch.ended, unproven, self._ended_askers)
 
     def _find_ended(self, now: float) -> None:
         """ZeroMQ does not say whose connection has ended, but a beat to that node will bounce.
@@ -179,13 +203,17 @@ class Server:
             with self._keeper.lock:
                 self._send(route, encoded[1])
         while self._bounced:
-            self._membership.bounce(self._bounced.popleft())
+            if (route := self._bounced.popleft()) in self._askers:
+                self._askers.remove(route)
+                self._ended_askers += 1
+                self._count_connections()
+            self._membership.bounce(route)
 
     def _beat(self) -> None:
         """Also runs on the keeper's thread, while the main one computes or writes a record."""
         if (now := self.now()) >= self._beat_at:
             self._beat_at = now + self._membership.beat_seconds
-            for route in list(self._membership.roster.by_route):
+            for route in [*self._membership.roster.by_route, *self._askers]:
                 self._send(route, _BEAT)
 
     def _send(self, route: bytes, data: bytes) -> None:

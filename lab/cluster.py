@@ -2,10 +2,12 @@
 
 import base64
 import contextlib
+from collections.abc import Callable
 from dataclasses import astuple
 from typing import Any
 
 from ..coordinator.paced_server import PacedServer
+from ..coordinator.server import Server
 from ..errors import InputError
 from ..errors.log import is_log_shown
 from ..errors.wording import cause
@@ -33,12 +35,23 @@ def check_local(n: int) -> None:
         )
 
 
+def dashboard_of(
+    server: Server, say: Callable[[str], None], *, is_wanted: bool
+) -> contextlib.AbstractContextManager[None]:
+    if not is_wanted:
+        return contextlib.nullcontext()
+    from .dashboard import beside  # whose imports would slow every start
+
+    return beside(server.address, server.keys, say)
+
+
 def run_cluster(
     plan: Plan,
     recorder: Recorder,
     observer: Observer,
     launched_at: float,
     nursery: Nursery | None = None,
+    has_dashboard: bool = False,
 ) -> Result:
     """`nursery` is one that was started ahead, and that the caller will close."""
     network, names = plan.network, plan.network.names
@@ -58,6 +71,7 @@ def run_cluster(
         PacedServer(
             plan, Address("127.0.0.1", 0), launched_at, join_timeout=join_timeout
         ) as server,
+        dashboard_of(server, observer.notice, is_wanted=has_dashboard),
         contextlib.nullcontext(nursery) if nursery else Nursery(by_fork=False) as nodes,
     ):
         keys = server.keys and [key.decode() for key in astuple(server.keys)]

@@ -20,7 +20,7 @@ from ..plan.blind import BlindPlan
 from ..wire.address import Address
 from ..wire.clock import RunningClock
 from ..wire.limits import reserve_descriptors, usable_cores
-from .cluster import check_local
+from .cluster import check_local, dashboard_of
 from .workers import Workers
 
 GRACE_SECONDS = 30.0
@@ -58,6 +58,7 @@ class Terms:
     signals: Sequence[int]  # to pass on. All but SIGUSR1 and SIGUSR2 stop the job
     notice: Callable[[str], None] = lambda text: None
     is_fatal: Callable[[str], bool] = lambda name: False  # whether that node's failure stops all
+    has_dashboard: bool = False
 
 
 def launch(plan: BlindPlan, command: Sequence[str], terms: Terms) -> Launch:
@@ -75,6 +76,7 @@ def launch(plan: BlindPlan, command: Sequence[str], terms: Terms) -> Launch:
     with (
         handling(terms.signals, signals.append),
         BlindServer(plan, Address("127.0.0.1", 0), join_timeout=join_timeout, hosted=True) as hub,
+        dashboard_of(hub, terms.notice, is_wanted=terms.has_dashboard),
         Workers(command, n) as workers,
     ):
         job = _Job(hub.core, workers, _environment(plan, hub.address), terms)
@@ -86,6 +88,8 @@ def launch(plan: BlindPlan, command: Sequence[str], terms: Terms) -> Launch:
             job.check_output()
             if job.is_over():
                 break
+        hub.core.end(job.done.verdict)
+        hub.tell_askers()
     if not job.done.is_interrupted:
         workers.output.out.drain(may_drop=False)
     workers.output.err.drain(may_drop=True)

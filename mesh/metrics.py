@@ -1,16 +1,15 @@
-"""What a node knows, for Prometheus."""
+"""What a mesh node knows, for Prometheus. The dashboard serves the same, and shares the helpers."""
 
 import contextlib
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
+from prometheus_client import CollectorRegistry, start_http_server
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from ..errors import InputError
-from ..errors.wording import import_extra
 from ..wire.address import Address
-from ..wire.mesh import MeshReport
-from .facts import facts_of
 
 _FACTS = {
     "value": "The mean of the nodes' readings.",
@@ -20,56 +19,62 @@ _FACTS = {
     "min": "The lowest.",
     "max": "The highest.",
     "median": "Their median.",
-    "min_node": "1 for the node with the lowest.",
-    "max_node": "1 for the node with the highest.",
+}
+_COUNTS = {
+    "sent_bytes": ("bytes_sent", "Message bytes sent."),
+    "received_bytes": ("bytes_received", "Message bytes received."),
+    "dropped_messages": ("dropped_messages", "Messages not understood."),
 }
 
 
-def _entries(fact: Any) -> Iterable[tuple[Any, Any]]:
+class _Collector:
+    def __init__(self, collect: Callable[[], Iterable[Metric]]) -> None:
+        self.collect = collect
+
+
+def entries(fact: Any) -> Iterable[tuple[Any, Any]]:
+    """A fact's numbers, each with its name or its index."""
     if isinstance(fact, dict):
         return fact.items()
     return () if fact is None else enumerate(np.ravel(np.array(fact, object)))
 
 
-class _Collector:
-    def __init__(self, families: Any, report: Callable[[], MeshReport]) -> None:
-        self._families, self._report = families, report
+def gauge(name: str, text: str, samples: Any, *labels: str) -> Metric:
+    """Of one number, or with `labels` of rows that hold those and a number. None is no sample."""
+    family = GaugeMetricFamily(f"qconsensus_{name}", text, labels=labels)
+    for *keys, number in samples if labels else [(samples,)]:
+        if number is not None:
+            family.add_metric([*map(str, keys)], number)
+    return family
 
-    def collect(self) -> Iterator[Any]:
-        gauge, counter = self._families.GaugeMetricFamily, self._families.CounterMetricFamily
-        now = self._report()
-        facts = facts_of(now.shown, now.q)._asdict()
-        label = "field" if isinstance(facts["value"], dict) else "index"
-        for name, text in _FACTS.items():
-            is_node = name.endswith("_node")
-            family = gauge(f"qconsensus_{name}", text, labels=[label, "node"][: 1 + is_node])
-            for key, one in _entries(facts[name]):
-                family.add_metric([str(key), one][: 1 + is_node], 1 if is_node else one)
-            yield family
-        yield gauge("qconsensus_nodes", "Nodes in the mean.", facts["nodes"])
-        age = gauge("qconsensus_reading_age_seconds", "Of this node's own.")
-        if now.own_seconds is not None:
-            age.add_metric([], now.own_seconds)
-        yield age
-        yield gauge("qconsensus_settled", "1 if the mean is over the whole mesh.", now.settled)
-        yield gauge("qconsensus_neighbours", "This node's links.", len(now.neighbours))
-        yield counter("qconsensus_sent_bytes", "Message bytes sent.", now.bytes_sent)
-        yield counter("qconsensus_received_bytes", "Message bytes received.", now.bytes_received)
-        yield counter(
-            "qconsensus_dropped_messages", "Messages not understood.", now.dropped_messages
-        )
+
+def registry_of(collect: Callable[[], Iterable[Metric]]) -> CollectorRegistry:
+    registry = CollectorRegistry(auto_describe=True)  # or a scrape with `?name[]=` finds nothing
+    registry.register(_Collector(collect))
+    return registry
+
+
+def mesh_families(status: Mapping[str, Any]) -> Iterator[Metric]:
+    label = "field" if isinstance(status["value"], dict) else "index"
+    for name, text in _FACTS.items():
+        yield gauge(name, text, entries(status[name]), label)
+    for name, word in (("min_node", "lowest"), ("max_node", "highest")):
+        rows = ((key, node, 1) for key, node in entries(status[name]))
+        yield gauge(name, f"1 for the node with the {word}.", rows, label, "node")
+    yield gauge("nodes", "Nodes in the mean.", status["nodes"])
+    yield gauge("reading_age_seconds", "Of this node's own.", status["reading_age_seconds"])
+    yield gauge("settled", "1 if the mean is over the whole mesh.", status["settled"])
+    yield gauge("neighbours", "This node's links.", len(status["neighbours"]))
+    for name, (key, text) in _COUNTS.items():
+        yield CounterMetricFamily(f"qconsensus_{name}", text, status[key])
 
 
 @contextlib.contextmanager
-def serve_metrics(where: str, report: Callable[[], MeshReport]) -> Generator[Address]:
+def serve_metrics(where: str, status: Callable[[], Mapping[str, Any]]) -> Generator[Address]:
     address = Address.of_this_host(where, "--metrics")
-    client = import_extra("prometheus_client", "metrics", "--metrics")
-    registry = client.CollectorRegistry(auto_describe=True)  # or `?name[]=` would find none
-    registry.register(
-        _Collector(import_extra("prometheus_client.core", "metrics", "--metrics"), report)
-    )
+    registry = registry_of(lambda: mesh_families(status()))
     try:
-        server, _ = client.start_http_server(address.port, address.host, registry)
+        server, _ = start_http_server(address.port, address.host, registry)
     except (OSError, UnicodeError) as error:
         raise InputError(f"Cannot serve --metrics on {address}: {error}. Choose another.") from None
     try:

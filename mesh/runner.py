@@ -23,11 +23,11 @@ from ..wire.keys import read_keys
 from ..wire.mesh import MAX_LINKS, MeshQuery, MeshReport, Neighbour, Refusal, decode_word
 from .core import Estimate, MeshCore
 from .link import Link
-from .metrics import serve_metrics
 from .overlay import Identity, log
 from .post import Incoming, Post
 from .readings import SensorReading, reading_of
 from .sharing import Held, Reading
+from .status import mesh_status
 
 DEFAULT_Q = 1_000_000
 # With the time to spread the news, all know of a death within 5 s.
@@ -292,7 +292,9 @@ def run(settings: MeshSettings, reading: SensorReading | None) -> Generator[Mesh
         runner = MeshDriver(MeshCore(me, reading, time.monotonic(), random.Random(), stale), post)
         stack.callback(runner.stop)
         if settings.metrics:
+            from .metrics import serve_metrics  # whose imports would slow every start
+
             runner.metrics_address = stack.enter_context(
-                serve_metrics(settings.metrics, runner.report)
+                serve_metrics(settings.metrics, lambda: mesh_status(runner.report()))
             )
         yield runner

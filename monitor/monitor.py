@@ -24,7 +24,7 @@ from . import verdicts
 from .goal import Goal, Trial
 from .history import History
 from .measures import Measures, measure, measure_state, scale_exponent
-from .series import Logs, Trajectory
+from .series import Curve, Logs, Trajectory
 from .stalls import Stalls
 from .theory import Connectivity, Invariants, Seen, guarantees
 from .verdicts import CONVERGED, Verdict
@@ -90,6 +90,8 @@ class Monitor:
         self._connectivity = Connectivity(plan)
         self._b, self._eta = 1, 1.0
         self.history = History(self.rules, self.unit, self._exponent) if plan.options.out else None
+        self.latest = reported.values[0]  # the state at `round`, as far as nodes report it
+        self.curve = Curve(float(self._goal.lyapunov(self._goal.start)[0]))
         self.trajectory = Trajectory(plan, self.rules)
         self.logs = Logs(plan.options.keep_every or 1)
         # Otherwise the measures only show progress, and a window's last round stands for all.
@@ -284,6 +286,8 @@ class Monitor:
             self.foreseen = self.round / 16  # a guess, since the last levels go in long steps
         self._b, self._eta = int(window.seen.b[last]), float(window.seen.eta[last])
         self.state = states[-1] if window.trace.digests is None else None
+        self.latest = states[-1]
+        self.curve.add(self._goal.lyapunov(measures)[rows])
         self.trajectory.add(states)
         if window.first:  # round 0 is the start, which no step has led to
             self.logs.add(len(states), {k: log[rows] for k, log in window.trace.logs.items()})

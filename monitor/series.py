@@ -1,4 +1,4 @@
-"""The arrays that a run keeps for its user round by round: the trajectory and the logs."""
+"""What a run keeps for its user round by round: the disagreement, the trajectory and the logs."""
 
 import math
 from collections.abc import Mapping
@@ -14,6 +14,7 @@ from ..protocols.rules import Rules
 MAX_KEPT_NUMBERS = 10_000_000  # in the trajectory, and in all logs together
 # Keeping more than this would slow a built-in protocol, so that takes --keep-every.
 MAX_UNASKED_NUMBERS = 1_000_000
+_MAX_CURVE_POINTS = 256
 
 
 def _way_out(rounds: int, numbers_per_round: int) -> str:
@@ -22,6 +23,27 @@ def _way_out(rounds: int, numbers_per_round: int) -> str:
     every = math.ceil(rounds / (MAX_KEPT_NUMBERS // numbers_per_round))
     kept = "every round" if every == 1 else f"one round in {every:,}"
     return f"Give keep_every={every} (--keep-every {every}) to keep {kept}."
+
+
+class Curve:
+    """The disagreement over a whole run, for those who watch it, in a bounded number of points."""
+
+    def __init__(self, start: float) -> None:
+        self._start, self._rounds, self._every = start, 0, 1
+        self._kept, self._last = list[float](), start
+
+    def add(self, disagreements: Array) -> None:
+        """Of the next rounds."""
+        self._kept += disagreements[-self._rounds % self._every :: self._every].tolist()
+        self._rounds, self._last = self._rounds + len(disagreements), float(disagreements[-1])
+        while len(self._kept) > _MAX_CURVE_POINTS:
+            self._kept, self._every = self._kept[::2], 2 * self._every
+
+    def points(self) -> list[tuple[int, float]]:
+        """Rounds, the latest among them, each with the share of the start that was left."""
+        kept = {at * self._every: one for at, one in enumerate(self._kept)}
+        kept[max(0, self._rounds - 1)] = self._last
+        return [(at, one / self._start if self._start else 0.0) for at, one in kept.items()]
 
 
 class Trajectory:

@@ -14,7 +14,6 @@ from support.world import Router
 
 from qconsensus.coordinator.blind import barriers
 from qconsensus.coordinator.blind.blockages import Blockages
-from qconsensus.coordinator.blind.overview import overview
 from qconsensus.coordinator.blind.reach import Reachability
 from qconsensus.coordinator.blind.states import Serving
 from qconsensus.coordinator.blind.tuning import Tuner
@@ -327,7 +326,7 @@ def test_two_homes_forward_on_one_link_only():
     world.pause, seen = 1, []
 
     def look():
-        seen.extend(overview(world.core._epochs, [*world.core.roster], [], 0).links)
+        seen.extend(world.core.status().links)
 
     at_call(world, 35, look)
     world.run()

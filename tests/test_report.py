@@ -1,7 +1,5 @@
 """The report, as a file and in a real browser."""
 
-import shutil
-
 import networkx
 import pytest
 
@@ -9,18 +7,6 @@ from qconsensus.lab import simulate
 from qconsensus.lab.report import write_report
 
 NAMES = ["<script>alert(1)</script>", "</script><img src=x onerror=alert(2)>", "=1+1", "$x^$"]
-
-
-@pytest.fixture(scope="module")
-def browser():
-    playwright = pytest.importorskip("playwright.sync_api", reason="needs playwright and Chromium")
-    program = shutil.which("chromium") or shutil.which("chromium-browser")
-    if not program:
-        pytest.skip("needs Chromium")
-    with playwright.sync_playwright() as driver:
-        yield driver.chromium.launch(
-            executable_path=program, args=["--host-resolver-rules=MAP * ~NOTFOUND"]
-        )
 
 
 @pytest.fixture

@@ -10,7 +10,6 @@ from support.networks import MBIT, complete, network, probed, seeded_network
 from support.storm import Face
 from support.world import Host
 
-from qconsensus.coordinator.blind.overview import overview
 from qconsensus.plan.blind import blind_plan
 from qconsensus.plan.options import Options
 from qconsensus.topology.graph import Graph
@@ -147,7 +146,7 @@ class Cluster(BlindWorld):
 
     def begin_step(self, step):
         self.events = [event["text"] for event in self.core.membership.journal.events]
-        self.status = overview(self.core._epochs, [*self.core.roster], [], self.time)
+        self.status = self.core.status()
         if change := self.changes.get(step):
             self.at(self.time, change, self)
 

@@ -54,7 +54,9 @@ class BlindCoordinator:
         """A `hosted` coordinator stays when all have left, until its host calls `end`."""
         self.plan, self._hosted, options = plan, hosted, plan.options
         self.verdict: Verdict | None = None
-        self._journal = Journal(lambda: (self.membership.now - now, self.calls))
+        self._journal = Journal(
+            lambda: (self.membership.now - now, self.calls), lambda: self.membership.now
+        )
         terms = options.timeout, join_timeout, options.cluster
         membership = self.membership = Membership(
             plan.places, self._journal, first_epoch, now, *terms, any_name=bool(plan.generator)
@@ -116,6 +118,11 @@ class BlindCoordinator:
         """Members whose connections have closed. Their processes may have ended."""
         return [one for one in self.roster if not one.connected]
 
+    def status(self) -> m.Overview:
+        ended = self.verdict and (self.verdict.detail[:1000] or "All nodes have left.")
+        speed = self.pace.steps_per_second()
+        return overview(self._epochs, self.membership, self.awaited, speed, ended)
+
     # Events.
 
     def receive(self, route: bytes, message: m.Message, now: float) -> None:
@@ -123,9 +130,6 @@ class BlindCoordinator:
         self._reconcile()
 
     def _take(self, route: bytes, message: m.Message, now: float) -> None:
-        if isinstance(message, m.Query):
-            self.membership.post(route, overview(self._epochs, [*self.roster], self.awaited, now))
-            return
         member = self.membership.hear(route, message, now)
         if member and isinstance(message, m.Heartbeat | m.Leave):
             self.pace.hear(member.name, message.effort)

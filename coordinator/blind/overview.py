@@ -7,7 +7,9 @@ from ...errors.wording import byte_size
 from ...topology.names import natural_order
 from ...wire import messages as m
 from ...wire.limits import MAX_NEIGHBOURS
+from ..membership import Membership
 from ..roster import Registration
+from .bottleneck import bottleneck, time_splits
 from .epochs import Epochs
 from .states import Serving
 
@@ -27,10 +29,16 @@ def long_call(inside: Sequence[Registration]) -> str:
 
 
 def overview(
-    epochs: Epochs, roster: Sequence[Registration], awaited: list[str], now: float
+    epochs: Epochs,
+    membership: Membership,
+    awaited: list[str],
+    steps_per_second: float | None,
+    ended: str | None,
 ) -> m.Overview:
     state, inside = epochs.state, epochs.attendance.inside()
-    names, by_name = {one.name for one in inside}, {one.name: one for one in roster}
+    names, by_name = {one.name for one in inside}, membership.roster.members
+    seated, measured = state.members if isinstance(state, Serving) else [], epochs.tuner.measured
+    splits = time_splits(seated)
     members = tuple(
         m.Listed(
             name,
@@ -38,11 +46,11 @@ def overview(
             heartbeat.shown_calls,
             heartbeat.progress.step if heartbeat.progress.loop else None,
             name in names,
+            splits.get(name),
         )
         for name in natural_order(by_name)
         for heartbeat in [by_name[name].heartbeat]
     )
-    seated, measured = state.members if isinstance(state, Serving) else [], epochs.tuner.measured
     tried = epochs.blockages.reach.described(seated) if seated else []
     shown = islice(sorted(tried, key=lambda link: link[2] == "direct"), MAX_NEIGHBOURS)
     sites = measured.sites(seated) if measured else []
@@ -55,6 +63,10 @@ def overview(
             m.ListedLink(a, b, kind, measured and measured.rate(a, b)) for a, b, kind in shown
         ),
         sites=tuple(tuple(seated[at].name for at in site) for site in sites),
-        probe_age=measured and now - measured.probed_at,
+        probe_age=measured and membership.now - measured.probed_at,
         long_call=long_call(inside),
+        steps_per_second=steps_per_second,
+        bottleneck=bottleneck(seated),
+        ended=ended,
+        events=membership.journal.recent(),
     )

@@ -23,12 +23,18 @@ class Pace:
         elif steps and seconds >= _SPAN_SECONDS:
             self._recent, self._marks[name] = steps / seconds, effort
 
+    def steps_per_second(self, *, overall: bool = False) -> float | None:
+        """None if the program has no steps."""
+        if self._recent and not overall:
+            return self._recent
+        efforts = self._efforts.values()
+        seconds = max(sum(one.seconds for one in efforts), 1e-9)
+        return sum(one.steps for one in efforts) / seconds if efforts else None
+
     def text(self, *, overall: bool = False) -> str:
         """Empty if the program has no steps."""
-        if not self._efforts:
+        if (speed := self.steps_per_second(overall=overall)) is None:
             return ""
         efforts = self._efforts.values()
-        steps, seconds = sum(one.steps for one in efforts), sum(one.seconds for one in efforts)
-        speed = steps / max(seconds, 1e-9) if overall or not self._recent else self._recent
-        cost = byte_size(sum(one.bytes_sent for one in efforts) / steps)
+        cost = byte_size(sum(one.bytes_sent for one in efforts) / sum(one.steps for one in efforts))
         return f"{rate(speed, 'steps')}, {cost} a step from each node"

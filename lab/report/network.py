@@ -33,7 +33,7 @@ def network_data(
     whole = Graph.of_pairs(len(names), links)
     return {
         "names": [str(name) for name in names],
-        "places": _layout(whole).round(4).tolist(),
+        "places": layout(whole).round(4).tolist(),
         "rounds": shown.tolist(),
         "values": {
             at: [[float(f"{value:.10g}") for value in row] for row in values[rows].tolist()]
@@ -45,7 +45,7 @@ def network_data(
     }
 
 
-def _layout(graph: Graph) -> Array:
+def layout(graph: Graph) -> Array:
     """Places in the unit square whose distances follow the distances in links."""
     import networkx
     from scipy.sparse import coo_array

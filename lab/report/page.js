@@ -1,52 +1,7 @@
-"use strict";
-// Draws the network. Names reach the page only through textContent and fillText.
-const byId = (id) => document.getElementById(id);
+// The report's controls. drawing.js comes before it.
 const networks = JSON.parse(byId("networks").textContent);
 const [canvas, slider, which, tip, coordinate] = ["drawing", "slider", "which", "tip", "coordinate"].map(byId);
-const VIRIDIS = [[68, 1, 84], [59, 82, 139], [33, 145, 140], [94, 201, 98], [253, 231, 37]];
-let points = [];
 let timer = null;
-
-function colour(share) {
-  const at = Math.min(Math.max(share, 0), 1) * (VIRIDIS.length - 1);
-  const i = Math.min(Math.floor(at), VIRIDIS.length - 2);
-  return `rgb(${VIRIDIS[i].map((c, k) => Math.round(c + (VIRIDIS[i + 1][k] - c) * (at - i)))})`;
-}
-
-function fit(places, width, height) {
-  const [wide, tall] = [0, 1].map((k) => Math.max(...places.map((place) => place[k])));
-  const scaleY = (height - 50) / Math.max(tall, 0.3);
-  const scaleX = Math.min((width - 90) / (wide || 1), scaleY * (wide > 1.15 * tall ? 1.6 : 1));
-  return places.map(([x, y]) => [
-    width / 2 + (x - wide / 2) * scaleX,
-    height / 2 + (y - tall / 2) * scaleY,
-  ]);
-}
-
-function downLinks(ever, links) {
-  const key = (list, i) => Math.min(list[i], list[i + 1]) * points.length + Math.max(list[i], list[i + 1]);
-  const up = new Set(links.map((_, i) => key(links, i - (i % 2))));
-  return ever.filter((_, i) => !up.has(key(ever, i - (i % 2))));
-}
-
-function drawLinks(pen, links, radius, directed, isDown) {
-  const strength = Math.max(0.06, Math.min(0.55, (isDown ? 250 : 2500) / links.length));
-  pen.strokeStyle = `rgba(${isDown ? "197, 90, 17" : "91, 102, 117"}, ${strength})`;
-  pen.setLineDash(isDown ? [2, 4] : []);
-  pen.beginPath();
-  for (let i = 0; i < links.length; i += 2) {
-    const [[ax, ay], [bx, by]] = [points[links[i]], points[links[i + 1]]];
-    pen.moveTo(ax, ay);
-    pen.lineTo(bx, by);
-    const angle = Math.atan2(ay - by, ax - bx);
-    const [x, y] = [bx + radius * Math.cos(angle), by + radius * Math.sin(angle)];
-    for (const turn of directed ? [-0.35, 0.35] : []) {
-      pen.moveTo(x, y);
-      pen.lineTo(x + 8 * Math.cos(angle + turn), y + 8 * Math.sin(angle + turn));
-    }
-  }
-  pen.stroke();
-}
 
 // By frame and node. A run that lacks the chosen coordinate shows its first.
 const valuesOf = (network) => network.values[coordinate.value] ?? Object.values(network.values)[0];
@@ -58,28 +13,8 @@ function draw() {
   const links = network.links[network.links.length > 1 ? frame : 0];
   const range = byId("rescale").checked ? values : valuesOf(network)[0];
   const [low, high] = [Math.min(...range), Math.max(...range)];
-  const { clientWidth: width, clientHeight: height } = canvas;
-  [canvas.width, canvas.height] = [width * devicePixelRatio, height * devicePixelRatio];
-  const pen = canvas.getContext("2d");
-  pen.scale(devicePixelRatio, devicePixelRatio);
-  points = fit(network.places, width, height);
-  const radius = Math.max(2.5, Math.min(15, 78 / Math.sqrt(points.length)));
-  const down = downLinks(network.ever, links);
-  drawLinks(pen, down, radius, false, true);
-  drawLinks(pen, links, radius, network.directed, false);
-  Object.assign(pen, { font: "11px system-ui, sans-serif", textAlign: "center", textBaseline: "middle" });
-  points.forEach(([x, y], node) => {
-    const share = high > low ? (values[node] - low) / (high - low) : 0.5;
-    pen.fillStyle = colour(share);
-    pen.beginPath();
-    pen.arc(x, y, radius, 0, 2 * Math.PI);
-    pen.fill();
-    const name = network.names[node];
-    const inside = name.length <= 2;
-    pen.fillStyle = inside && share < 0.65 ? "#fff" : "#1c2530";
-    if (radius >= (inside ? 9 : 13)) pen.fillText(name.slice(0, 18), x, inside ? y : y + radius + 8);
-  });
-  const count = (number) => number.toLocaleString("en");
+  const shares = values.map((value) => (high > low ? (value - low) / (high - low) : 0.5));
+  const down = drawNetwork(canvas, { ...network, links }, shares);
   const noun = links.length === 2 ? "link" : "links";
   byId("round").textContent = `round ${count(network.rounds[frame])} · ${count(links.length / 2)} ${noun}`;
   if (down.length) byId("round").textContent += `, ${count(down.length / 2)} down (dotted)`;
@@ -103,15 +38,6 @@ function togglePlay() {
   byId("play").textContent = timer ? "Pause" : "Play";
 }
 
-function showTip({ offsetX, offsetY }) {
-  const distances = points.map(([x, y]) => Math.hypot(x - offsetX, y - offsetY));
-  const node = distances.indexOf(Math.min(...distances));
-  const network = networks[which.value];
-  tip.hidden = distances[node] > 16;
-  tip.textContent = `${network.names[node]}: ${valuesOf(network)[slider.value][node]}`;
-  Object.assign(tip.style, { left: `${offsetX + 12}px`, top: `${offsetY - 28}px` });
-}
-
 function chooseCoordinate() {
   for (const figure of document.querySelectorAll("[data-coordinate]")) {
     figure.hidden = figure.dataset.coordinate !== coordinate.value;
@@ -124,12 +50,14 @@ coordinate.onchange = chooseCoordinate;
 if (networks.length) {
   networks.forEach((network, index) => which.add(new Option(network.label, index)));
   which.hidden = networks.length === 1;
-  byId("scale").style.background = `linear-gradient(to right, ${VIRIDIS.map((c) => `rgb(${c})`)})`;
+  byId("scale").style.background = COLOUR_SCALE;
   which.onchange = choose;
   slider.oninput = byId("rescale").onchange = window.onresize = draw;
   byId("play").onclick = togglePlay;
-  canvas.onmousemove = showTip;
-  canvas.onmouseleave = () => { tip.hidden = true; };
+  addTip(canvas, tip, (node) => {
+    const network = networks[which.value];
+    return `${network.names[node]}: ${valuesOf(network)[slider.value][node]}`;
+  });
 } else {
   byId("network").textContent = "The network has too many nodes to draw.";
 }

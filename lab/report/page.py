@@ -14,10 +14,11 @@ from .runs import Run
 
 
 def render_page(runs: Sequence[Run], figures: Sequence[Figure]) -> str:
-    html, style, script = (
-        (files(__name__.rpartition(".")[0]) / f"page.{kind}").read_text("utf-8")
-        for kind in ("html", "css", "js")
+    html, style, *scripts = (
+        (files(__name__.rpartition(".")[0]) / name).read_text("utf-8")
+        for name in ("page.html", "page.css", "drawing.js", "page.js")
     )
+    script = "".join(scripts)
     networks = [{"label": run.label, **run.network} for run in runs if run.network]
     coordinates = [figure.coordinate for figure in figures if figure.coordinate is not None]
     return Template(html).substitute(

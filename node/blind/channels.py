@@ -13,7 +13,7 @@ from ...wire.codec import Bytes, PeerError
 from ...wire.forwarding import Tunnel
 from ...wire.messages import Reach, View
 from ...wire.routes import HANDSHAKE, Routes
-from ...wire.tcp_counters import TcpCounters
+from ...wire.tcp_counters import NO_TRAFFIC, TcpCounters
 from ..transport import Receiver, Transport
 
 # A handshake takes so many times longer on a line that long messages have filled.
@@ -112,8 +112,14 @@ class Channels:
     def unconnected(self) -> frozenset[int]:
         return frozenset(self._waiting)
 
-    def counters(self) -> TcpCounters:
-        return self._router.counters([*self._routes.peers, *filter(None, [self._hub])])
+    def counters(self) -> tuple[TcpCounters, dict[int, TcpCounters]]:
+        """Since the last reading: of all connections together, and of those to each peer."""
+        by_peer: dict[int, TcpCounters] = {}
+        total = self._router.counters(filter(None, [self._hub]))
+        for route, peer in self._routes.peers.items():
+            moved = self._router.counters([route])
+            by_peer[peer], total = by_peer.get(peer, NO_TRAFFIC).plus(moved), total.plus(moved)
+        return total, by_peer
 
     def close(self) -> None:
         self._routes.close()

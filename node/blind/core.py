@@ -43,6 +43,7 @@ class BlindCore:
         self.calls = Calls(session, self.results, self.position, self.views)
         self.stepping = Stepping(self.position, self.views, self.calls, traffic)
         self._heartbeats = Heartbeats(session, self.results, self.position, self.views, self.calls)
+        self.timekeeper = self._heartbeats.timekeeper
         self.wake_at, self._advanced_at = now, now + session.paused_seconds
 
     @property

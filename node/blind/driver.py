@@ -95,7 +95,7 @@ class Driver:
             self._news_at, channels = now() + min(LINK_NEWS_SECONDS, self._beat), self._channels
             counters = channels.counters()
             channels.tend(is_busy=core.is_busy(now()))
-            core.hear_links(LinkNews(counters, channels.reach(), channels.unconnected()), now())
+            core.hear_links(LinkNews(*counters, channels.reach(), channels.unconnected()), now())
         core.advance(now())
         self._tended_at = now()
         self.flush()

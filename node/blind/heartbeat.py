@@ -8,6 +8,7 @@ from .calls import Calls
 from .peers import LinkNews
 from .position import Position
 from .result_log import ResultLog
+from .timesheet import Timekeeper
 from .views import Joining, Linked, Views
 
 # A peer that is well is heard in every second beat at least.
@@ -28,6 +29,7 @@ class Heartbeats:
         self._arrived = 0  # bytes in this wait
         self._unconnected: Container[int] = ()
         self._told: m.Reach | None = None
+        self.timekeeper = Timekeeper(views.state.since)
 
     def begin_wait(self, now: float) -> None:
         self._waiting_since = now
@@ -44,6 +46,8 @@ class Heartbeats:
         stuck, self._unconnected = self.stuck_seconds(now), news.unconnected
         linked.peers.gauge(news.counters, self._beat, min(stuck, self._timeout / 4), now)
         self._arrived = news.counters.received + self._arrived * (stuck > 2 * LINK_NEWS_SECONDS)
+        self.timekeeper.follow(self._views.held[-1].names, now)
+        self.timekeeper.sample(news.by_peer, now)
         if news.reach != self._told:
             self._told = news.reach
             self._session.tell(news.reach)
@@ -75,6 +79,7 @@ class Heartbeats:
             effort=effort,
             is_busy=is_busy,
             arrived_bytes=self._arrived,
+            timesheet=self.timekeeper.sheet,
         )
         needs_coordinator = linked is None or progress.is_between_steps
         stuck = self.stuck_seconds(now) if needs_coordinator else heartbeat.unheard_seconds

@@ -98,7 +98,11 @@ class BlindMember(Member):
         timeout: float | None = None,
     ) -> _Result:
         with self.control.transport.interrupts:
-            return super().perform(call, arguments, timeout)
+            try:
+                self._core.timekeeper.enter_call(self._now())
+                return super().perform(call, arguments, timeout)
+            finally:
+                self._core.timekeeper.leave_call(self._now())
 
     def prepare_average(
         self, value: Any, weight: Any, bits: Any, stream: Any, *, copies: bool
@@ -239,9 +243,11 @@ class BlindMember(Member):
                 return
             self.control.check(self.finished)
             try:
+                self._core.timekeeper.enter_call(self._now())
                 self._core.begin_wait(self._now())
                 self._driver.run_until(is_over)
             finally:
+                self._core.timekeeper.leave_call(self._now())
                 self._core.end_wait()
 
     def _tend(self) -> None:

@@ -40,6 +40,7 @@ class LinkNews(NamedTuple):
     """What the driver has seen of the connections since it last told."""
 
     counters: TcpCounters
+    by_peer: dict[int, TcpCounters]
     reach: Reach
     unconnected: Container[int]  # peers whose messages are still waiting for a connection
 

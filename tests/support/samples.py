@@ -99,12 +99,27 @@ MESSAGES = (
     m.Overview(
         calls=4,
         state="serving",
-        members=(m.Listed("a", "h:1", 4, None, True),),
+        members=(m.Listed("a", "h:1", 4, None, True, m.TimeSplit(0.5, 0.25, 0.25)),),
         awaited=("a",),
         links=(m.ListedLink("a", "b", "one-way", 1e6),),
         sites=(("a",), ("b",)),
         probe_age=2.5,
         long_call="",
+        steps_per_second=2.0,
+        bottleneck=m.Bottleneck("a", "link", "b", 0.5, 60.0),
+        ended=None,
+        events=(m.Event(1.5, "Node a joined."),),
+    ),
+    m.RunState(
+        state="running",
+        protocol="flow",
+        nodes=2,
+        joined=2,
+        averages=0,
+        awaited=("a",),
+        rounds=m.Rounds(3, 0.5, ("a", "b"), (0,), _LEVELS, _LEVELS, 1, False, _LEVELS, None, 2.0),
+        ended=None,
+        events=(),
     ),
 )
 

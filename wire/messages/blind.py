@@ -8,7 +8,7 @@ from ...protocols.rules import Int, Ints, Real, Text
 from ..codec import Record
 from ..limits import MAX_NEIGHBOURS
 from ..packed import Packed
-from .common import Lineage, Message, Texts
+from .common import Events, Lineage, Message, Texts
 
 # Of a loop of `steps`: a node is at its start, at the top of a step, inside one, or at its end.
 Stage = Literal["outside", "start", "top", "inside", "end"]
@@ -50,6 +50,25 @@ class Effort(Record, frozen=True):
     bytes_sent: Int = 0
 
 
+class LinkLoad(Record, frozen=True):
+    """What a node has sent to one member."""
+
+    peer: Int
+    delivered_bytes: Int
+    queued_seconds: _Seconds  # in which the link could not take all that there was to send
+
+
+MAX_LOADS = 16
+
+
+class Timesheet(Record, frozen=True):
+    """How a node has spent the last minute, or the time since the members have changed."""
+
+    seconds: _Seconds = 0.0
+    call_seconds: _Seconds = 0.0  # in calls, and at the top of a step
+    loads: Annotated[tuple[LinkLoad, ...], Meta(max_length=MAX_LOADS)] = ()  # the fullest links
+
+
 class Heartbeat(Message, frozen=True, kw_only=True):
     """How far a node has come, and how its links are. It has no epoch while it is halted."""
 
@@ -64,6 +83,7 @@ class Heartbeat(Message, frozen=True, kw_only=True):
     effort: Effort = Effort()
     is_busy: bool = False  # a long message is slowly coming or going
     arrived_bytes: Int = 0  # while it has been waiting
+    timesheet: Timesheet = Timesheet()
 
     @property
     def shown_calls(self) -> int:
@@ -232,12 +252,29 @@ class View(Message, frozen=True, kw_only=True):
     probe_bytes: Int  # for finding the nearest donor
 
 
+class TimeSplit(Record, frozen=True):
+    """Shares of a member's time, which add up to 1."""
+
+    computing: Real
+    waiting: Real
+    sending: Real
+
+
+class Bottleneck(Record, frozen=True):
+    node: Text
+    cause: Literal["computing", "link"]
+    peer: Text | None  # the other end of a slow link, if either end may be the cause
+    share: Real  # of the last so many `seconds`, that it has cost
+    seconds: Real
+
+
 class Listed(Record, frozen=True):
     name: Text
     address: Text
     calls: Int
     step: Int | None
     is_member: bool  # else it waits to be let in
+    time: TimeSplit | None
 
 
 class ListedLink(Record, frozen=True):
@@ -259,3 +296,7 @@ class Overview(Message, frozen=True, kw_only=True):
     sites: Annotated[tuple[Texts, ...], _FEW]
     probe_age: Real | None  # seconds since the rates and sites were measured
     long_call: Text
+    steps_per_second: Real | None
+    bottleneck: Bottleneck | None
+    ended: Text | None  # how the cluster has ended
+    events: Events

@@ -21,6 +21,17 @@ class Message(Record, frozen=True, kw_only=True, tag=VERSION):
     epoch: Int = 0  # that the message belongs to. Epochs count from 1
 
 
+class Event(Record, frozen=True):
+    """A join, a loss or a fault, as `status` shows it."""
+
+    age_seconds: Real
+    text: Text
+
+
+MAX_RECENT_EVENTS = 50
+Events = Annotated[tuple[Event, ...], Meta(max_length=MAX_RECENT_EVENTS)]
+
+
 # From a node.
 
 

@@ -9,7 +9,7 @@ from ..arguments import Params, Tensors
 from ..codec import Record
 from ..limits import MAX_WEIGHT, MAX_WINDOW_ROUNDS
 from ..packed import Packed
-from .common import Message, Names, Texts
+from .common import Events, Message, Names, Texts
 
 # From a node.
 
@@ -146,3 +146,34 @@ class Finish(Message, frozen=True, kw_only=True):
     averages: Int = 0  # calls that had an answer
     bad_input: bool = False
     took_all_rounds: bool = False  # of --rounds, which is success without convergence
+
+
+class Rounds(Record, frozen=True):
+    """How far an average has come. Nodes are given by their places among the `names`."""
+
+    round: Int
+    spread: float
+    names: Names
+    tracked: Ints  # the coordinates that `values` has
+    values: Packed
+    links: Packed  # the first of the `link_count` that this round has
+    link_count: Int
+    directed: bool
+    curve: Packed  # rows of a round, and the share of the disagreement that was left in it
+    bound: tuple[Real, Int] | None  # the theory's contraction, and the rounds that it takes
+    seconds_left: float | None
+
+
+class RunState(Message, frozen=True, kw_only=True):
+    """The answer to a Query."""
+
+    kind: Text = "runstate"
+    state: Text
+    protocol: Text
+    nodes: Int
+    joined: Int
+    averages: Int  # that are finished
+    awaited: Names
+    rounds: Rounds | None  # of the present average, or else the last
+    ended: Text | None  # how the run has ended
+    events: Events

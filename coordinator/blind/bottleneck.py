@@ -1,0 +1,82 @@
+"""Names the machine or link that holds a blind cluster up, from its members' timesheets.
+
+All members take equally long for a step. So the one that spends the least time in calls is the one
+that the others wait for, and the time that even it spends there is the transfer.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from statistics import median
+
+from ...wire import messages as m
+from ..roster import Registration
+from .measured import is_on_loopback
+
+_LEAST_SPAN_SECONDS = 2.0
+# A cause is named if it takes at least this share of the time.
+_LEAST_SHARE = 0.25
+# A node's links are the slow ones if they are full so many times longer than any other node's.
+_CONTRAST = 4
+
+
+def time_splits(members: Sequence[Registration]) -> dict[str, m.TimeSplit]:
+    """By name, for the members that have been timed for long enough."""
+    sheets = {one.name: one.heartbeat.timesheet for one in members}
+    in_calls = {
+        name: min(1.0, sheet.call_seconds / sheet.seconds)
+        for name, sheet in sheets.items()
+        if sheet.seconds >= _LEAST_SPAN_SECONDS
+    }
+    least = min(in_calls.values(), default=0.0)
+    return {name: m.TimeSplit(1 - own, own - least, least) for name, own in in_calls.items()}
+
+
+def bottleneck(members: Sequence[Registration]) -> m.Bottleneck | None:
+    """`members` are in the order of the view."""
+    if len(splits := time_splits(members)) < 2:
+        return None
+    slowest = min(splits, key=lambda name: splits[name].waiting)
+    waited = median(split.waiting for name, split in splits.items() if name != slowest)
+    sending, seconds = splits[slowest].sending, max(o.heartbeat.timesheet.seconds for o in members)
+    if sending >= max(waited, _LEAST_SHARE) and (ends := _slow_link(members)):
+        names = [members[place].name for place in ends]
+        return m.Bottleneck(names[0], "link", names[1] if names[1:] else None, sending, seconds)
+    is_slow = waited >= _LEAST_SHARE
+    return m.Bottleneck(slowest, "computing", None, waited, seconds) if is_slow else None
+
+
+def _slow_link(members: Sequence[Registration]) -> list[int]:
+    """The place of the node behind it, or of both ends if either may be the cause, or nothing."""
+    # By both ends of a link: the share of the time in which it was full, and the bytes a second.
+    full, carried = (defaultdict[int, dict[int, float]](dict) for _ in range(2))
+    for place, member in enumerate(members):
+        sheet = member.heartbeat.timesheet
+        for load in sheet.loads if sheet.seconds >= _LEAST_SPAN_SECONDS else ():
+            is_link = (
+                0 <= load.peer < len(members) and load.peer != place and load.delivered_bytes > 0
+            )
+            for a, b in ((place, load.peer), (load.peer, place)) if is_link else ():
+                full[a][b] = full[a].get(b, 0) + load.queued_seconds / sheet.seconds
+                carried[a][b] = carried[a].get(b, 0) + load.delivered_bytes / sheet.seconds
+    if not full:
+        return []
+    totals = {place: sum(shares.values()) for place, shares in full.items()}
+    worst = max(totals, key=totals.__getitem__)
+    elsewhere = max(totals[place] - full[place].get(worst, 0) for place in full if place != worst)
+    if totals[worst] < max(_LEAST_SHARE, _CONTRAST * elsewhere):
+        return []
+    peer, share = max(full[worst].items(), key=lambda link: link[1])
+    if _CONTRAST * (totals[worst] - share) > totals[worst]:  # several of its links are full
+        return [worst]
+
+    def has_faster_link(end: int) -> bool:
+        """One that has carried a good part as much as the full one, in far less time."""
+        shares = (
+            (carried[end][other] / carried[worst][peer], full[end][other]) for other in full[end]
+        )
+        return any(part > 1 / _CONTRAST and _CONTRAST * own < part * share for part, own in shares)
+
+    suspects = [end for end in (worst, peer) if not has_faster_link(end)]
+    if len(suspects) == 2 and is_on_loopback(members[worst]):  # where only a processor is slow
+        return []
+    return suspects if len(suspects) == 1 else sorted((worst, peer))

@@ -1,0 +1,46 @@
+"""A cluster's status for Prometheus. docs/watching.md lists the names."""
+
+from collections.abc import Iterator
+
+from prometheus_client.core import CounterMetricFamily, Metric
+
+from ...mesh.metrics import gauge, mesh_families
+from ..status import Status
+
+
+def families(status: Status | None) -> Iterator[Metric]:
+    """A cluster that does not answer has only `up`, so that no old figure passes for new."""
+    yield gauge("up", "1 if the cluster answers.", status is not None)
+    if status:
+        yield from {"paced": _paced, "blind": _blind, "mesh": mesh_families}[status["kind"]](status)
+
+
+def _paced(run: Status) -> Iterator[Metric]:
+    yield gauge("nodes", "Nodes that have joined.", run["joined"])
+    yield gauge("awaited_nodes", "Nodes that keep the others waiting.", len(run["awaited"]))
+    yield CounterMetricFamily("qconsensus_averages", "Finished averages.", run["averages"])
+    yield gauge("round", "The round of the present average.", run["round"])
+    yield gauge("spread", "The highest value less the lowest.", run["spread"])
+    yield gauge("disagreement_ratio", "As a share of that in round 0.", run["disagreement"])
+    yield gauge("remaining_seconds", "An estimate of the time left.", run["seconds_left"])
+    yield gauge("links", "Links in this round.", run["link_count"])
+    rows = (
+        (name, index, value)
+        for name, values in run["values"].items()
+        for index, value in zip(run["tracked"], values)
+    )
+    yield gauge("node_value", "A node's tracked values.", rows, "node", "index")
+
+
+def _blind(found: Status) -> Iterator[Metric]:
+    members, slow = found["members"], found["bottleneck"]
+    yield gauge("nodes", "Members.", sum(one["is_member"] for one in members))
+    yield gauge("awaited_nodes", "Nodes that keep the others waiting.", len(found["awaited"]))
+    yield CounterMetricFamily("qconsensus_calls", "Finished calls.", found["calls"])
+    yield gauge("step", "The members' step.", found["step"])
+    times = ((one["name"], *part) for one in members for part in (one["time"] or {}).items())
+    yield gauge("node_time_ratio", "Of the last minute.", times, "node", "activity")
+    rows = [(slow["node"], slow["cause"], slow["share"])] if slow else []
+    yield gauge("bottleneck_ratio", "The time that it has cost.", rows, "node", "cause")
+    rates = ((*one["nodes"], one["kind"], one["bytes_per_second"]) for one in found["links"])
+    yield gauge("link_bytes_per_second", "As last probed.", rates, "node", "peer", "kind")
