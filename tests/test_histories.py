@@ -13,6 +13,7 @@ from support.real_storm import RealStorm
 from support.storm import Storm
 
 SEEDS = range(*map(int, os.environ.get("QCONSENSUS_SEEDS", "0:40").split(":")))
+VIEW_LOST = 3643, 3754  # a newcomer loses its first view with its connection
 ALL_DIE = 1966, 946  # at the top of a step or past the last heartbeat, and one is started again
 
 
@@ -54,7 +55,7 @@ def test_the_judge_finds_each_fault(second, fault):
 
 
 @pytest.mark.filterwarnings("ignore:The coordinator has lost touch")
-@pytest.mark.parametrize("seed", [*SEEDS, *ALL_DIE], ids="seed {}".format)
+@pytest.mark.parametrize("seed", [*SEEDS, *ALL_DIE, *VIEW_LOST], ids="seed {}".format)
 def test_a_storm_leaves_one_history(seed):
     with tiny_pieces():
         (storm := Storm(seed)).run()

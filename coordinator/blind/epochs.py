@@ -57,7 +57,9 @@ class Epochs:
         """A newcomer to a running loop can only enter at a barrier, so it disturbs no call yet."""
         state = self.state
         is_stepping = isinstance(state, Serving) and state.barrier.loop > 0
-        if is_stepping and member.hello.past is None and not self._has_changed:
+        # One that has a seat already has lost its view with its last connection.
+        is_new = member.hello.past is None and member.token not in self.history.recipients
+        if is_stepping and is_new and not self._has_changed:
             self._lobby.add(member)
             self._lobby.tell(self.history.calls)
         else:
