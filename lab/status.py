@@ -64,8 +64,13 @@ def _blind(found: m.Overview) -> Status:
             for one in found.members
         ],
         "links": [
-            {"nodes": [a, b], "kind": kind, "bytes_per_second": rate}
-            for a, b, kind, rate in map(structs.astuple, found.links)
+            {
+                "nodes": [a, b],
+                "kind": kind,
+                "bytes_per_second": rate,
+                "traffic_bytes_per_second": traffic,
+            }
+            for a, b, kind, rate, traffic in map(structs.astuple, found.links)
         ],
         "sites": found.sites,
         "probe_age_seconds": found.probe_age,

@@ -12,6 +12,7 @@ import pytest
 from support.containers import BASE_IMAGE, logs, shell, works
 from support.processes import DEADLINE_SECONDS, ROOT, wait_until
 from support.reference import outcome
+from test_watching import metrics
 
 from qconsensus.lab import simulate
 
@@ -190,3 +191,22 @@ def test_a_mesh_grows_is_cut_heals_and_shrinks(project):
     settle(sensors)
     settle(scale(3))
     project.compose("-f", "docker-compose.mesh.yml", "down", "--rmi", "local")
+
+
+def test_the_dashboard_profile_shows_the_run_on_loopback_only(project):
+    project.settings = {
+        "NODES": "2",
+        "PACE": "0.5",
+        "DASHBOARD_PORT": "0",
+        "OPTIONS": "--rounds 999",
+    }
+    project.compose("--profile", "dashboard", "up", "-d")
+    (board,) = project.containers("dashboard")
+    try:
+        (published,) = inspect(board)["NetworkSettings"]["Ports"]["8780/tcp"]
+        assert published["HostIp"] == "127.0.0.1"
+        wait_until(lambda: "The dashboard is at" in logs(board), "the server")
+        url = f"http://127.0.0.1:{published['HostPort']}/"
+        wait_until(lambda: metrics(url).get(("qconsensus_round",)), "a round")
+    finally:
+        shell("docker", "rm", "-f", board)

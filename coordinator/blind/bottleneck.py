@@ -5,8 +5,10 @@ that the others wait for, and the time that even it spends there is the transfer
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from statistics import median
+
+from msgspec import structs
 
 from ...wire import messages as m
 from ..roster import Registration
@@ -45,19 +47,32 @@ def bottleneck(members: Sequence[Registration]) -> m.Bottleneck | None:
     return m.Bottleneck(slowest, "computing", None, waited, seconds) if is_slow else None
 
 
+def link_traffic(members: Sequence[Registration]) -> dict[frozenset[str], float]:
+    """By the names of its ends, the bytes a second that a link has carried."""
+    traffic = defaultdict[frozenset[str], float](float)
+    for place, peer, _, rate in _loads(members):
+        traffic[frozenset((members[place].name, members[peer].name))] += rate
+    return traffic
+
+
+def _loads(members: Sequence[Registration]) -> Iterator[tuple[int, int, float, float]]:
+    """Sender, receiver, the share of the time in which the link was full, and bytes a second."""
+    for place, member in enumerate(members):
+        seconds, _, loads = structs.astuple(member.heartbeat.timesheet)
+        for peer, sent, queued in map(
+            structs.astuple, loads if seconds >= _LEAST_SPAN_SECONDS else ()
+        ):
+            if 0 <= peer < len(members) and peer != place and sent > 0:
+                yield place, peer, queued / seconds, sent / seconds
+
+
 def _slow_link(members: Sequence[Registration]) -> list[int]:
     """The place of the node behind it, or of both ends if either may be the cause, or nothing."""
     # By both ends of a link: the share of the time in which it was full, and the bytes a second.
     full, carried = (defaultdict[int, dict[int, float]](dict) for _ in range(2))
-    for place, member in enumerate(members):
-        sheet = member.heartbeat.timesheet
-        for load in sheet.loads if sheet.seconds >= _LEAST_SPAN_SECONDS else ():
-            is_link = (
-                0 <= load.peer < len(members) and load.peer != place and load.delivered_bytes > 0
-            )
-            for a, b in ((place, load.peer), (load.peer, place)) if is_link else ():
-                full[a][b] = full[a].get(b, 0) + load.queued_seconds / sheet.seconds
-                carried[a][b] = carried[a].get(b, 0) + load.delivered_bytes / sheet.seconds
+    for place, peer, share, rate in _loads(members):
+        for a, b in ((place, peer), (peer, place)):
+            full[a][b], carried[a][b] = full[a].get(b, 0) + share, carried[a].get(b, 0) + rate
     if not full:
         return []
     totals = {place: sum(shares.values()) for place, shares in full.items()}

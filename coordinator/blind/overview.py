@@ -9,7 +9,7 @@ from ...wire import messages as m
 from ...wire.limits import MAX_NEIGHBOURS
 from ..membership import Membership
 from ..roster import Registration
-from .bottleneck import bottleneck, time_splits
+from .bottleneck import bottleneck, link_traffic, time_splits
 from .epochs import Epochs
 from .states import Serving
 
@@ -38,7 +38,7 @@ def overview(
     state, inside = epochs.state, epochs.attendance.inside()
     names, by_name = {one.name for one in inside}, membership.roster.members
     seated, measured = state.members if isinstance(state, Serving) else [], epochs.tuner.measured
-    splits = time_splits(seated)
+    splits, traffic = time_splits(seated), link_traffic(seated)
     members = tuple(
         m.Listed(
             name,
@@ -60,7 +60,10 @@ def overview(
         members=members,
         awaited=tuple(awaited),
         links=tuple(
-            m.ListedLink(a, b, kind, measured and measured.rate(a, b)) for a, b, kind in shown
+            m.ListedLink(
+                a, b, kind, measured and measured.rate(a, b), traffic.get(frozenset((a, b)), 0.0)
+            )
+            for a, b, kind in shown
         ),
         sites=tuple(tuple(seated[at].name for at in site) for site in sites),
         probe_age=measured and membership.now - measured.probed_at,

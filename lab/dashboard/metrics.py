@@ -42,5 +42,9 @@ def _blind(found: Status) -> Iterator[Metric]:
     yield gauge("node_time_ratio", "Of the last minute.", times, "node", "activity")
     rows = [(slow["node"], slow["cause"], slow["share"])] if slow else []
     yield gauge("bottleneck_ratio", "The time that it has cost.", rows, "node", "cause")
-    rates = ((*one["nodes"], one["kind"], one["bytes_per_second"]) for one in found["links"])
-    yield gauge("link_bytes_per_second", "As last probed.", rates, "node", "peer", "kind")
+    for key, text in (
+        ("bytes", "Its speed, as last probed."),
+        ("traffic_bytes", "What it carries."),
+    ):
+        rates = ((*one["nodes"], one["kind"], one[f"{key}_per_second"]) for one in found["links"])
+        yield gauge(f"link_{key}_per_second", text, rates, "node", "peer", "kind")

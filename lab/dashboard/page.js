@@ -103,12 +103,16 @@ function showNetwork(directed, shares, low, high, note) {
   byId("drawn").textContent = note + (down.length ? `, ${count(down.length / 2)} down (dotted)` : "");
 }
 
+// Joins that follow each other share a row, so that they do not bury a loss.
 function showEvents({ events }) {
-  fillTable("events", ["When", "Event"], events.map((one) => [`${duration(one.age_seconds + data.age)} ago`, one.text]).reverse());
+  const rows = [];
+  for (const { age_seconds, text } of events) {
+    const name = text.match(/^Node (.*) joined\.$/s)?.[1];
+    const names = name === undefined ? null : [...(rows.at(-1)?.names ? rows.pop().names : []), name];
+    rows.push({ age: age_seconds + data.age, names, text: names?.length > 1 ? `Nodes ${listed(names)} joined.` : text });
+  }
+  fillTable("events", ["When", "Event"], rows.map(({ age, text }) => [`${duration(age)} ago`, text]).reverse());
 }
-
-// The colours keep to the widest range seen in this average, so that agreement shows as one colour.
-let range = { key: null };
 
 function showPaced(run) {
   const hasRounds = run.round !== null;
@@ -123,11 +127,9 @@ function showPaced(run) {
   });
   offer(coordinate, run.tracked.map((at) => `coordinate ${at}`));
   const values = data.network.names.map((name) => run.values[name][coordinate.selectedIndex]);
-  const key = `${coordinate.value} ${run.averages - (run.state !== "running")}`;
-  const before = range.key === key ? [range.low, range.high] : [];
-  range = { key, low: Math.min(...values, ...before), high: Math.max(...values, ...before) };
-  const shares = values.map((value) => (range.high > range.low ? (value - range.low) / (range.high - range.low) : 0.5));
-  const ends = hasRounds ? [short(range.low), short(range.high)] : ["", ""];
+  const [low, high] = [Math.min(...values), Math.max(...values)];
+  const shares = values.map((value) => (high > low ? (value - low) / (high - low) : 0.5));
+  const ends = hasRounds ? [low, high].map((value) => String(Number(value.toPrecision(8)))) : ["", ""];
   showNetwork(run.directed, shares, ...ends, hasRounds ? counted(run.link_count, "link") : "");
   describeNode = (node) => `${data.network.names[node]}: ${values[node]}`;
   const bound = run.bound === null ? [] : [["the paper's bound", ORANGE, run.curve.map(([round, , most]) => [round, most])]];
@@ -172,7 +174,7 @@ function showBlind(cluster) {
   fillTable("members", ["Node", "The last minute", "Computing"], busiest.map((one) => [one.name, bar(one), one.time ? percent(one.time.computing) : ""]));
   const order = (link) => (link.kind === "down" ? 0 : link.bytes_per_second ?? 1e15 + (link.kind === "direct"));
   const links = [...cluster.links].sort((a, b) => order(a) - order(b));
-  fillTable("links", ["Between", "Kind", "Rate"], links.map((one) => [one.nodes.join(" and "), one.kind, one.bytes_per_second ? bitRate(one.bytes_per_second) : "not probed"]));
+  fillTable("links", ["Between", "Kind", "Speed", "Traffic"], links.map((one) => [one.nodes.join(" and "), one.kind, one.bytes_per_second ? bitRate(one.bytes_per_second) : "not probed", one.traffic_bytes_per_second ? bitRate(one.traffic_bytes_per_second) : "little"]));
   showEvents(cluster);
 }
 

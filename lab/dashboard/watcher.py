@@ -97,7 +97,7 @@ class Watcher:
             self._changed.notify_all()
 
     def _network(self, status: Status) -> dict[str, Any]:
-        """Nodes keep their places until the links that have been seen are a quarter more."""
+        """Nodes keep their places until the links that have been seen have grown by 5%."""
         if status["kind"] == "mesh":
             return {}
         if status["kind"] == "paced":
@@ -111,7 +111,7 @@ class Watcher:
             if names != self._names:
                 self._names, self._links, self._placed_links = names, set(), -1
             self._links.update(ends[: max(0, _MAX_DRAWN_LINKS - len(self._links))])
-            if names and len(self._links) > 1.25 * self._placed_links:
+            if names and len(self._links) > 1.05 * self._placed_links:
                 graph = Graph.of_pairs(len(names), list(self._links))
                 self._places, self._placed_links = layout(graph).round(4).tolist(), len(self._links)
             ever = [at for pair in self._links for at in pair]

@@ -22,7 +22,7 @@ function colour(share) {
 
 function fit(places, width, height) {
   const [wide, tall] = [0, 1].map((k) => Math.max(...places.map((place) => place[k])));
-  const scaleY = (height - 50) / Math.max(tall, 0.3);
+  const scaleY = (height - 64) / Math.max(tall, 0.3);
   const scaleX = Math.min((width - 90) / (wide || 1), scaleY * (wide > 1.15 * tall ? 1.6 : 1));
   return places.map(([x, y]) => [
     width / 2 + (x - wide / 2) * scaleX,

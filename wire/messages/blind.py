@@ -282,6 +282,7 @@ class ListedLink(Record, frozen=True):
     second: Text
     kind: LinkKind
     bytes_per_second: Real | None  # in its slower direction, if it has been measured
+    traffic_bytes_per_second: Real  # that it has lately carried, in both directions together
 
 
 class Overview(Message, frozen=True, kw_only=True):
