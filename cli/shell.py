@@ -143,7 +143,9 @@ def guarded(command: Callable[_P, int]) -> Callable[_P, None]:
         try:
             status = _with_all_output(partial(command, *args, **kwargs))
         except InputError as error:
-            warn(f"error: {error}{_origins(str(error))}")
+            first, *offers = f"error: {error}{_origins(str(error))}".split(" With `--")
+            for line in (first, *(f"  With `--{offer}" for offer in offers)):
+                warn(line)
             status = BAD_INPUT
         except ConsensusError as error:
             warn(f"error: {error}")

@@ -11,6 +11,7 @@ from .graphs.links import NamedLinks
 from .graphs.matrices import Entries
 from .text import arrays as array_files
 from .text.files import File
+from .trials import Trials
 
 _EXPORT = "Export it as an edge list, with one link a line, or as GraphML."
 
@@ -80,6 +81,7 @@ FORMATS = {
     "leda": _unread("a LEDA graph", r"\ALEDA\.GRAPH"),
     "stp": _unread("SteinLib's STP", r"(?im)^SECTION Graph$"),
     "sndlib": _unread("SNDlib's native format", r"\A\?SNDlib"),
+    "opendss": _unread("an OpenDSS script", r"(?im)^new\s+(object=)?\W?(line|circuit)\..*bus"),
     "yaml": _unread("YAML", r"(?m)^\w+:\n- "),
     "lgl": Format("LGL", lambda file: file.suffix == ".lgl", _EXPORT),
     "tgf": Format("the Trivial Graph Format", lambda file: file.suffix == ".tgf", _EXPORT),
@@ -117,8 +119,12 @@ def recognise(file: File) -> str:
     return next(name for name, format_ in FORMATS.items() if format_.signature(file))
 
 
-def read_graph(file: File, name: str | None) -> NamedLinks:
-    format_ = FORMATS[name or recognise(file)]
+def read_graph(file: File) -> NamedLinks:
+    return Trials(file, _read_graph, NamedLinks.describe).result()
+
+
+def _read_graph(file: File) -> NamedLinks:
+    format_ = FORMATS[file.reading.topology_format or recognise(file)]
     if isinstance(format_.read, str):
         raise format_.refusal(file)
     return format_.read(file)

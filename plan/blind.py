@@ -22,7 +22,8 @@ _NO_VALUES = "the coordinator sees no value"
 _NO_ROUNDS = "the coordinator paces no rounds"
 PACED_ONLY = {
     **dict.fromkeys(
-        ("values", "column", "where", "dim"), f"{_NO_VALUES}. Each node brings its own"
+        ("values", "column", "sensor_columns", "where", "dim"),
+        f"{_NO_VALUES}. Each node brings its own",
     ),
     **dict.fromkeys(("out", "overwrite"), f"{_NO_VALUES}, so it has none to record"),
     "epsilon": f"{_NO_VALUES}, so it cannot test them",

@@ -87,8 +87,11 @@ class Options:
     link_columns: str | Sequence[str | int] | None = _option(
         None, "A,B", "The two columns that hold a link's ends, by name or number.", list
     )
+    link_where: str | Sequence[str] | None = _option(
+        None, "C=TEXT", "Keep the rows of links with this in column C. May be repeated.", list
+    )
     time_column: str | int | None = _option(
-        None, "T", "The column of times in a trace or a log, by name or number."
+        None, "T", "The column of times in a trace or a log. In a trace, also START,END."
     )
     position_columns: str | Sequence[str | int] | None = _option(
         None, "X,Y", "The two or three columns that hold a position, by name or number.", list
@@ -106,6 +109,9 @@ class Options:
     )
     column: str | Sequence[str] | None = _option(
         None, "NAME", "Columns of the values file, by name or number.", list
+    )
+    sensor_columns: str | Sequence[str | int] | None = _option(
+        None, "A,B…", "In a log with a column for each sensor: the ones that are nodes.", list
     )
     dim: int | None = _option(None, "D", "Make generated values vectors.", int, (1, 2**24))
     encoding: str | None = _option(
@@ -237,15 +243,14 @@ class Options:
         separator = "\t" if self.separator in ("tab", r"\t") else self.separator
         if separator is not None and (len(separator) != 1 or separator in '"\r\n'):
             raise InputError(f"--separator takes one character or `tab`, not {quoted(separator)}.")
-        wishes = [one.partition("=") for one in self.where or ()]
-        if not all(column and equals for column, equals, _ in wishes):
-            raise InputError("--where takes a column and its text, such as type=temperature.")
         time, name, no_link = (
             None if one is None else str(one).removesuffix(".0")
             for one in (self.time_column, self.name_column, self.no_link)
         )
-        first = self.encoding, ends, time, self.largest_component, separator, no_link, name
-        return Reading(*first, axes, [(column.strip(), text.strip()) for column, _, text in wishes])
+        first = self.encoding, ends, time, self.largest_component, separator, no_link, name, axes
+        wishes = _wishes(self.where, "--where"), _wishes(self.link_where, "--link-where")
+        columns = split_columns(self.column), split_columns(self.sensor_columns)
+        return Reading(*first, *wishes, *columns, self.topology_format)
 
     def describe(self) -> dict[str, Any]:
         """For the record. Objects are named by their type, and the secret's path is left out."""
@@ -264,6 +269,13 @@ class Options:
 
 def split_columns(given: Sequence[str | int] | None) -> list[str]:
     return [part.strip() for text in given or () for part in str(text).split(",")]
+
+
+def _wishes(given: Sequence[str] | None, flag: str) -> list[tuple[str, str]]:
+    wishes = [one.partition("=") for one in given or ()]
+    if not all(column and equals for column, equals, _ in wishes):
+        raise InputError(f"{flag} takes a column and its text, such as type=temperature.")
+    return [(column.strip(), text.strip()) for column, _, text in wishes]
 
 
 def flags(name: str, spec: Spec) -> Sequence[str]:

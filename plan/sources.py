@@ -111,6 +111,10 @@ def _check_applied(reading: Reading) -> None:
     """An option that picks a column must have found its table, or the user's wish would be lost."""
     if reading.where and "--where" not in reading.applied:
         raise InputError("--where picks the rows of a table. Give one with --values FILE.")
+    if reading.link_where and "--link-where" not in reading.applied:
+        raise InputError("--link-where picks the rows of an edge list or a trace. Give one.")
+    if reading.sensor_columns and "--sensor-columns" not in reading.applied:
+        raise InputError("--sensor-columns picks from a table. Give one with --values FILE.")
     if reading.name_column and "--name-column" not in reading.applied:
         raise InputError(
             f"No table of --values or --positions has the column {quoted(reading.name_column)} "
@@ -144,12 +148,12 @@ def _read_network(options: Options, reading: Reading) -> Named | None:
         return None
     elif is_matrix(topology):
         file = as_file(topology, "topology", reading)
-        links = read_graph(file, None)
+        links = read_graph(file)
     elif not isinstance(topology, str | os.PathLike):
         return _from_graphs(topology, reading).number("topology", options.directed, reading)
     elif os.path.exists(path := os.fsdecode(topology)):
         file = File(path, reading)
-        links = read_graph(file, options.topology_format)
+        links = read_graph(file)
     else:
         raise InputError(f"--topology {quoted(path, 200)} is not a file, or one of {TOPOLOGIES}.")
     names, cycle = links.number(file.path, options.directed, reading)
@@ -250,7 +254,7 @@ def _in_node_order(
             return given.numbers.rows(kept)
         raise InputError(
             f"{given.origin} gives {counted(count, 'value')}, but the graph has "
-            f"{counted(len(names), 'node')}. Give one for each node."
+            f"{counted(len(names), 'node')}. Give one for each node.{given.advice()}"
         )
     row_of, known = {name: row for row, name in enumerate(given.names)}, set(whole)
     missing = [name for name in names if name not in row_of]
@@ -260,7 +264,6 @@ def _in_node_order(
         extra = f" The graph has no {listed(strange)}." if strange else ""
         raise InputError(
             f"The names in {given.origin} differ from the graph's.{lacks}{extra} Use the same "
-            "names in both. (Generated nodes are named from 0; --column NAME gives them a table's "
-            "rows in order.)"
+            f"names in both. Generated nodes are named from 0.{given.advice()}"
         )
     return given.numbers.rows(np.array([row_of[name] for name in names]))

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
-from support.files import edited, saved, workbook
+from support.files import edited, renamed, saved, workbook
 from support.reference import weight_matrix
 
 from qconsensus.errors import InputError
@@ -93,6 +93,11 @@ def read(**options):
         'from,to,note\n1,2,"two\nlines, and ""more"""\n2,10,\n',
         "line,v_id_1,v_id_2\n7,1,2\n8,2,10\n",
         "1: 2\n2: 1, 10\n10: [2]\n",
+        "e 1 2\ne 2 10\ne 2 1",
+        "3\n1 2 10\n1 2\n2 10\nEND",
+        "1 2 0\n2 10 -3.5\n10 2 -4\n2 1 0",
+        "link from=1 to=2 km=3\nlink to=10 from=2",
+        renamed(workbook(["from", "to"], [1, 2], [2, 10]), "workbook.xml", "main.xml"),
         "1 2\n2 1 10\n10 2\n",
         '*Network x\n*Vertices 3\n1 "10" 0.5 0.5\n2 "2"\n3 "1"\n*Edgeslist\n2 1 3\n',
         "*vertices 3\n1 10\n2 2\n3 1\n*Matrix\n0 1 0\n1 0 1\n0 1 0\n",
@@ -174,7 +179,7 @@ def test_columns_are_named_in_the_account_and_can_be_chosen(write):
 def test_the_time_of_a_trace_is_found_or_asked_for(write):
     assert read(trace=write("1 2 1 900\n2 3 1 50\n3 1 1 70"))[1][0] == {("2", "3")}
     doubtful = write("1 2 3\n3 1 2\n2 3 1\n")
-    with pytest.raises(InputError, match="--time-column 1 or --time-column 3"):
+    with pytest.raises(InputError, match=r"`--time-column 1 .*`--time-column 3 "):
         read(trace=doubtful)
     assert read(trace=doubtful, time_column=3)[1][0] == {("2", "3")}
     for first in ("1O", "noon", "########"):
@@ -298,7 +303,6 @@ def test_direction(write):
         ("[0 1 0; 1 0 1; 0 1 0]", "MATLAB"),
         ("{0: [1, 2], 1: [0], 2: [0]}", "brackets"),
         ("7 11\n5 3 2\n1 3 4\n5 4 2 1\n2 3 6 7", "METIS"),
-        ("e 1 2\ne 2 3\ne 3 1\ne 3 4", "DIMACS"),
         ("5 9\n0 1 3\n1 2 4\n2 3 9\n3 4 1", "line 1: .* count of 9 links, but 4 follow"),
         ("0 0 1 1 2 3\n1 2 2 3 3 4", "two rows"),
         ("0100\n1010\n0101\n0010", "looks like a matrix"),
@@ -306,10 +310,9 @@ def test_direction(write):
         ("0 -> 1 2\n1 -> 2 3\n2 -> 3", "adjacency list"),
         ('node,neighbours\na,"b,c"\nb,a\nc,a', "lists of neighbours"),
         ("1 18.5\n2 19.25\n3 17", "--values"),
-        ("1 2\n2 3\n3 4\nEND", "line 4: 'END'"),
+        ("1 2\n2 3\n3 4\nDONE", "line 4: 'DONE'"),
         ("from,to\n1,2\n2,NA\n2,3", "line 3: '2 NA'"),
         ("edge,left,right\n1,1,2\n2,1,3\n3,2,4\n4,3,4", "--link-columns 2,3"),
-        ("fibre,x,y\nfibre,y,z\ncopper,z,w\nfibre,w,x", "--link-columns 2,3"),
         ("".join(f"{20 * i} {i % 13} {(i + 1) % 13}\n" for i in range(40)), "--trace"),
         (saved(np.save, np.zeros((10**12, 0))), "empty"),
         (

@@ -205,7 +205,9 @@ def test_what_only_looks_like_a_log_or_a_total(write):
     assert read(write("id,load,time\na,1,2\nb,3,4"), "ab") == {"a": [100, 200], "b": [300, 400]}
     assert read(write("seconds,load,mem\n9,1,1\n7,2,2\n8,3,3"), None)["0"] == [900, 100, 100]
     weather = write("date,t,sky\n2026-01-01,1,sun\n2026-01-02,2,sun\n2026-01-03,3,fog")
-    assert len(read(weather, None, column="t")) == 3
+    assert len(read(weather, None, column="t", nodes=3)) == 3
+    with pytest.raises(InputError, match="`--name-column date --column t`: 3 nodes"):
+        read(weather, None, column="t")
     assert len(read(write("0\n0.5\n1\n1.5"), None)) == 4
 
 

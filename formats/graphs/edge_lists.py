@@ -3,11 +3,13 @@
 import re
 from collections import Counter
 from decimal import Decimal
+from itertools import chain
 
 from ...errors.wording import counted, quoted
 from ...topology.graph import check_size
+from ..text.columns import heading
 from ..text.numbers import looks_missing, looks_numeric
-from ..text.table import TOTAL, Table, describe_columns, heading, is_spoilt, leaving_out
+from ..text.table import TOTAL, Table, describe_columns, is_spoilt, leaving_out
 from .link_columns import Ends, has_arrows
 from .links import NamedLinks
 
@@ -16,6 +18,7 @@ _ZERO = re.compile(r"[-+]?(0+[.,]?0*|[.,]0+)([eE][-+]?\d+)?")
 _WHOLE_FLOAT = re.compile(r"\d\.\d+e\+\d\d|\d+\.0+")
 _WHOLE = re.compile(r"[0-9]{1,18}")
 _FRACTIONAL = re.compile(r"-?\d+[.,]\d*[1-9]0{0,20}")
+_END_MARK = re.compile(r"(?i)end|eof|-1|\*+")
 _COUNT = re.compile(
     r"(?i)(nodes|vertices|edges|links) ?[:=]? ?\d+|[nm] ?[:=] ?\d+"
     r"|\(?\d+ (nodes|vertices|edges|rows?( affected)?)\)?"
@@ -33,6 +36,25 @@ def skip_worded_counts(table: Table) -> None:
             del table.rows[at]
 
 
+def take_roster(table: Table) -> list[str]:
+    """Remove a line that lists all nodes above the links, and a word such as END below them."""
+    rows = table.rows
+    is_marked = len(rows) > 2 and len(rows[-1]) == 1 and _END_MARK.fullmatch(rows[-1][0])
+    if is_marked and not any(rows[-1][0] in row for row in rows[:-1]):
+        table.file.notice(f"line {table.lines.pop()} taken for an end mark.")
+        rows.pop()
+    for at, row in enumerate(rows[:2]):
+        if len(rows) > at + 2 and len(set(row)) == len(row) > max(2, len(rows[-1])):
+            names, body = set(row), rows[at + 1 :]
+            is_even = all(len(link) == len(rows[-1]) for link in body)
+            # In an adjacency list, no node heads two lines.
+            is_roster = at or len(rows[-1]) > 2 or len({link[0] for link in rows}) < len(rows) > 3
+            if is_even and is_roster and all(names.issuperset(link[:2]) for link in body):
+                table.file.notice(f"line {table.lines.pop(at)} taken for a list of the nodes.")
+                return rows.pop(at)
+    return []
+
+
 def take_counts(table: Table) -> list[str]:
     """Remove a leading `n`, `m`, `n m` or `n n m` that matches. Returns the nodes that n counts."""
     rows = table.rows
@@ -46,8 +68,7 @@ def take_counts(table: Table) -> list[str]:
     stands_out = taken == 1 and len(cells) == 2 < min(len(body), *map(len, body))
     if stands_out and not counts_links and max(map(len, body)) == min(map(len, body)):
         raise table.file.error(
-            f"this looks like a count of {m:,} links, but {len(body):,} follow. Correct or remove "
-            "it, or if it is a link, give --topology-format edges.",
+            f"this looks like a count of {m:,} links, but {len(body):,} follow. Correct or remove it.",
             table.lines[0],
         )
     if (len(cells) > 1 and not counts_links) or (len(cells) == 3 and cells[0] != cells[1]):
@@ -64,7 +85,7 @@ def take_counts(table: Table) -> list[str]:
             return []  # as a link it would change nothing
         raise table.file.error(
             f"{quoted(' '.join(cells))} is a link, or a count of the nodes and links. For a count, "
-            "remove it or put # before it; for a link, give --topology-format edges.",
+            "remove it or put # before it.",
             table.lines[0],
         )
     table.file.notice(f"line {table.lines[0]} taken for a count, since it matches.")
@@ -89,7 +110,7 @@ def refuse_strays(table: Table, ends: Ends) -> None:
     firsts, seconds = table.column(a), table.column(b)
     if len(set(firsts)) == len(firsts) > 2:
         _refuse_tables_of_nodes(table, set(firsts), seconds)
-    uses = Counter(firsts + seconds)
+    uses = Counter(chain(firsts, seconds))
     words = {name for name in uses if name and not looks_numeric(name)}
     if not words:
         return
@@ -109,7 +130,7 @@ def refuse_strays(table: Table, ends: Ends) -> None:
         if are_numbered and (is_remark or is_missing):
             raise file.error(
                 f"{quoted(f'{one} {other}'.strip())} stands among numbered nodes. Remove the line "
-                "or put # before it, or if it belongs, give --topology-format edges.",
+                "or put # before it.",
                 line,
             )
 
@@ -125,9 +146,7 @@ def _refuse_tables_of_nodes(table: Table, nodes: set[str], seconds: list[str]) -
         what = "measurements. Give those to --values or --positions"
     else:
         return
-    raise table.file.error(
-        f"its second column seems to hold {what}, or for links, give --topology-format edges."
-    )
+    raise table.file.error(f"its second column seems to hold {what}.")
 
 
 def read_edge_list(table: Table, ends: Ends, nodes: list[str]) -> NamedLinks:
@@ -137,6 +156,9 @@ def read_edge_list(table: Table, ends: Ends, nodes: list[str]) -> NamedLinks:
     )
     if not header and receiver == 1 and max(map(len, table.rows), default=0) == 3:
         strength = 2
+    weights = () if strength is None else (row[strength] for row in table.rows if row[strength:])
+    if strength is not None and all(_ZERO.fullmatch(one) or one[:1] in "-−" for one in weights):
+        strength = None  # they are gains in decibels or the like, of which 0 is the best
     table.file.form = f"an edge list, with the ends in {describe_columns(header, sender, receiver)}"
     width, between = max(map(len, table.rows), default=0), 1 if has_arrows(table.rows) else None
     table.file.form += leaving_out(header, width, sender, receiver, between)
@@ -156,6 +178,7 @@ def read_edge_list(table: Table, ends: Ends, nodes: list[str]) -> NamedLinks:
             zeros += 1
         else:
             links.add(a, b)
+    table.rows = []  # to make room
     respell_whole_floats(links.senders, links.receivers, nodes)
     if zeros:
         table.file.notice(f"{counted(zeros, 'row')} with a weight of 0 read as no link.")

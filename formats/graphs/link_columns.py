@@ -2,8 +2,8 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
-from itertools import combinations
+from collections.abc import Iterator, Sequence
+from itertools import combinations, islice
 from operator import eq
 from typing import NamedTuple
 
@@ -11,9 +11,10 @@ import numpy as np
 
 from ...errors.wording import quoted
 from ...topology.graph import Graph
-from ..text.numbers import looks_numeric
-from ..text.table import Table, describe_columns, heading
-from ..text.times import rises
+from ..text.columns import Column, heading
+from ..text.files import Choice
+from ..text.numbers import looks_missing, looks_numeric
+from ..text.table import Table, describe_columns
 
 _SUFFIX = "(node|vertex|bus|host|site|station|)(id|name|)"
 _SENDER = re.compile(
@@ -29,15 +30,16 @@ _PAIRS = (("u", "v"), ("i", "j"), ("v1", "v2"))
 _ENDINGS = (("0", "1"), ("1", "2"), ("a", "b"), ("from", "to"))
 _BEGINNINGS = (
     *(("from", "to"), ("source", "target"), ("source", "destination"), ("src", "dst")),
-    *(("origin", "destination"), ("von", "nach")),
+    *(("origin", "destination"), ("von", "nach"), ("start", "end")),
 )
-_LINK_ID = re.compile(r"(edge|link|line|branch)(id|no|)|index|id|")
 _NOUN = re.compile(
     r"(node|sensor|mote|host|agent|robot|station|device|neighbou?r|peer)s?(id|name|)"
 )
 _ARROWS = frozenset(("-", "--", "->", "-->", "<->", "=>", "→", "–", "—", "pp"))
 HEADER_ROWS = 10
 _MAX_COLUMNS = 12
+# Two columns look like ends if they share this part of their names. So many are no chance.
+_CLEAR_OVERLAP, _TELLING_NAMES = 0.5, 10
 
 
 class Ends(NamedTuple):
@@ -46,12 +48,14 @@ class Ends(NamedTuple):
     header: list[str] | None
 
 
-def named_ends(table: Table) -> Ends | None:
+def named_ends(table: Table, *, is_trace: bool = False) -> Ends | None:
     """By --link-columns, or by a header that says so. The header and its titles are removed."""
     wanted = table.file.reading.link_columns
     for at, row in enumerate(table.rows[:HEADER_ROWS]):
         names = [heading(cell) for cell in row]
         is_asked = any(heading(one) in names for one in wanted if not one.isdecimal())
+        if is_trace and len(row) > 3 and "time" not in names:  # there those two are the times
+            names = ["" if name in ("start", "end") else name for name in names]
         pair = _headed_pair(names, row, table)
         if is_asked or (pair and _is_header(table, at, pair)):
             shift = len(header := table.take_header(at)) - len(row)
@@ -61,7 +65,7 @@ def named_ends(table: Table) -> Ends | None:
     if not wanted:
         return None
     ends = _wanted(table, None)
-    return ends._replace(header=take_words_above_numbers(table, ends))
+    return ends._replace(header=take_plain_header(table, ends))
 
 
 def _wanted(table: Table, header: list[str] | None) -> Ends:
@@ -100,7 +104,7 @@ def _twins(names: list[str]) -> tuple[int, int] | None:
         twins = [new + name.removeprefix(old) for old, new in _BEGINNINGS if name.startswith(old)]
         twins += [name.removesuffix(old) + new for old, new in _ENDINGS if name[2:].endswith(old)]
         for twin in twins:
-            if name and twin in names:
+            if name and twin in names and not re.search("time|date|^start$", name):
                 return i, names.index(twin)
     return None
 
@@ -113,7 +117,7 @@ def _is_header(table: Table, at: int, pair: tuple[int, int]) -> bool:
     return "weight" in map(heading, row) or all(map(ends.isdisjoint, others))
 
 
-def take_words_above_numbers(table: Table, ends: Ends) -> list[str] | None:
+def _take_words_above_numbered_nodes(table: Table, ends: Ends) -> list[str] | None:
     """Where nodes are numbers, the rows of words at the top are titles and a header."""
     rows, (a, b, _) = table.rows, ends
     most = min(len(rows) - 1, HEADER_ROWS)
@@ -132,91 +136,187 @@ def take_words_above_numbers(table: Table, ends: Ends) -> list[str] | None:
     return header
 
 
+def take_plain_header(table: Table, ends: Ends) -> list[str] | None:
+    """Remove the titles and a header whose words say nothing, but stand above numbers."""
+    return _take_words_above_numbered_nodes(table, ends) or _take_word_above_numbers(table)
+
+
+def _take_word_above_numbers(table: Table) -> list[str] | None:
+    rows = table.rows
+    at = next((i for i, row in enumerate(rows[:HEADER_ROWS]) if len(row) > 1), 0)
+    first, below = rows[at], Table(table.file, rows[at + 1 :], [], None, {}).columns(None)
+    if len(rows) < at + 3 or len(first) < len(rows[-1]) or any(map(looks_numeric, first)):
+        return None
+    is_word = (
+        not looks_missing(cell) and (one.is_numeric or one.is_stamped)
+        for cell, one in zip(first, below)
+    )
+    if not any(is_word) or any(
+        cell in one.distinct for cell in first for one in below[:_MAX_COLUMNS]
+    ):
+        return None
+    table.skip_titles(at + 1)
+    return first
+
+
 def has_arrows(rows: list[list[str]]) -> bool:
     return all(len(row) > 2 and row[1] in _ARROWS for row in rows)
 
 
-def ends_by_evidence(table: Table) -> Ends:
-    """The first two columns, unless the table shows that the first is an id or a time."""
+def ends_by_evidence(table: Table, header: list[str] | None) -> Ends:
+    """The first two columns, unless their profile speaks for two others. Raises Doubt."""
     if has_arrows(table.rows):
-        return Ends(0, 2, None)
-    ends = Ends(0, 1, take_words_above_numbers(table, Ends(0, 1, None)))
-    width = min(len(table.rows[-1]), _MAX_COLUMNS)
-    if width < 3 or len(table.rows) < 3:
-        return ends
-    columns = [table.column(at) for at in range(width)]
-    first, second = set(columns[0]), set(columns[1])
-    is_id, is_apart = len(first) == len(columns[0]), first.isdisjoint(second)
-    is_rising, has_loops = rises(columns[0]), any(map(eq, columns[0], columns[1]))
-    titles = [heading(cell) for cell in ends.header or ()]
-    is_headed_id = is_id and titles and _LINK_ID.fullmatch(titles[0]) and "parent" not in titles
-    if not (is_id or is_rising or is_apart):
-        return ends
-    is_split = not _is_connected(columns[0][1:], columns[1][1:]) if is_id or is_apart else False
-    for a, b in combinations(range(1, width), 2):
-        one, other = columns[a], columns[b]
-        shared = set(one) & set(other)
-        if not shared or any("." in cell and looks_numeric(cell) for cell in shared):
-            continue
-        are_words = not any(map(looks_numeric, shared))
-        if is_id and is_apart and is_split and are_words:
-            return Ends(a, b, ends.header)
-        # The ends of links share most of their names, yet differ in every row.
-        are_ends = 2 * len(shared) >= len({*one, *other}) and not any(map(eq, one, other))
-        is_time = is_rising and len(shared) >= 10 and 2 * len(first & second) < len(first)
-        is_label = is_headed_id or (is_id and is_rising and has_loops) or (is_apart and are_words)
-        mends_split = is_split and (is_rising or (is_id and is_apart)) and len(set(other)) > 2
-        if (are_ends and (is_time or is_label)) or (mends_split and _is_connected(one, other)):
-            raise table.file.error(
-                f"its links could be in {describe_columns(ends.header, 0, 1)}, or in "
-                f"{describe_columns(ends.header, a, b)} after an id or a time. Say which with "
-                f"--link-columns 1,2 or --link-columns {a + 1},{b + 1}, or use --trace."
-            )
-    return ends
+        return Ends(0, 2, header)
+    columns = table.columns(header)[:_MAX_COLUMNS]
+    if len(columns) < 3 or len(table.rows) < 3:
+        return Ends(0, 1, header)
+    first, second = columns[:2]
+    # Links share their names between their ends, unless they make a star or have two sides.
+    is_ruled_out = any(one.is_row_id or one.is_empty or _is_dated(one) for one in (first, second))
+    titles = [heading(one.title or "") for one in columns]
+    is_ruled_out |= first.is_unique and titles[0] in ("id", "nr", "no") and "parent" not in titles
+    is_apart = is_ruled_out or not first.overlap(second)
+    if is_apart and not is_ruled_out and _is_two_sided(first, second):
+        return Ends(0, 1, header)
+    rivals = [(a, b) for a, b in _pairs(columns) if a is not first and _are_ends(a, b)]
+    rivals = [(a, b) for a, b in rivals if is_apart or _beats_first_two(a, b, first, second)]
+    rivals = [(a, b) for a, b in rivals if a.is_worded] or rivals
+    has_keyword = is_apart and any(one.is_keywords for one in (first, second))
+    if len(rivals) == 1 and is_apart:
+        (a, b), kinds = rivals[0], (one for _, some in _by_keyword(table, columns) for one in some)
+        is_in_all_rows = all(_can_be_end(one) for one in kinds if one.at in (a.at, b.at))
+        is_clear = (has_keyword or is_ruled_out) and a.overlap(b) >= _CLEAR_OVERLAP
+        if is_in_all_rows and (a.is_worded or is_clear):
+            return Ends(a.at, b.at, header)
+    is_keyed = has_keyword and (_has_repeats(first, second) or _rivals_by_keyword(table, columns))
+    is_scattered = is_apart and first.is_unique and not table.file.reading.drops_small_parts
+    if rivals or is_ruled_out or is_keyed or (is_scattered and not _is_connected(first, second)):
+        raise table.file.doubt(
+            f"{describe_columns(header, 0, 1)} may not be the ends of its links, since one of "
+            "them looks like a keyword, an id or a time."
+            + " For contacts over time, use --trace."
+            * (first.rises and not first.counts_rows)
+        )
+    return Ends(0, 1, header)
+
+
+def link_choices(table: Table, header: list[str] | None) -> Iterator[Choice]:
+    """Every pair of columns that can hold names, the likeliest first. A keyword may pick the rows."""
+    parts = [({}, columns := table.columns(header)[:_MAX_COLUMNS])]
+    parts += [({"--link-where": wish}, some) for wish, some in _by_keyword(table, columns, header)]
+    found = [(wish, a, b) for wish, some in parts for a, b in _pairs(some)]
+    for wish, a, b in sorted(
+        found, key=lambda one: (not _are_ends(*one[1:]), -one[1].overlap(one[2]))
+    ):
+        if not wish or _is_connected(a, b):
+            yield wish | {"--link-columns": f"{a.at + 1},{b.at + 1}"}
+
+
+def _is_dated(column: Column) -> bool:
+    return column.is_stamped and not column.is_numeric  # a long number may also be a name
+
+
+def _can_be_end(column: Column) -> bool:
+    return not (column.is_empty or column.is_measured or column.is_row_id or _is_dated(column))
+
+
+def _has_repeats(a: Column, b: Column) -> bool:
+    return len(set(zip(a.cells, b.cells))) < len(a.cells)
+
+
+def _is_two_sided(a: Column, b: Column) -> bool:
+    """Names of one style on both sides, which make a connected graph with each link once."""
+    styles = [{re.sub(r"\d+", "0", name) for name in islice(one.cells, 100)} for one in (a, b)]
+    return styles[0] == styles[1] and not _has_repeats(a, b) and _is_connected(a, b)
+
+
+def _pairs(columns: Sequence[Column]) -> Iterator[tuple[Column, Column]]:
+    return combinations(filter(_can_be_end, columns), 2)
+
+
+def _has_loops(a: Column, b: Column) -> bool:
+    return any(map(eq, a.cells, b.cells))
+
+
+def _are_ends(a: Column, b: Column) -> bool:
+    """The ends of links share their names, yet differ in each row."""
+    if not (share := a.overlap(b)) or _has_loops(a, b) or (a.is_constant and a.is_numeric):
+        return False
+    return a.is_worded or share >= _CLEAR_OVERLAP or _is_connected(a, b)
+
+
+def _beats_first_two(a: Column, b: Column, first: Column, second: Column) -> bool:
+    """Where numbered nodes share their numbers with a count of the rows, or with a time."""
+    if not first.rises or len(b.distinct) < 3 or not _is_connected(a, b):
+        return False
+    lead = a.overlap(b) - first.overlap(second)
+    if _has_loops(first, second) or not _is_connected(first, second):
+        return lead > 0 or first.is_unique
+    if len(a.distinct & b.distinct) >= _TELLING_NAMES:
+        return lead > 0
+    # An id makes a tree of the first two columns, and one with more links than that does not.
+    has_cycles = (
+        len({*map(frozenset, zip(a.cells, b.cells))}) == len(a.cells) > len(a.distinct | b.distinct)
+    )
+    return first.counts_rows and has_cycles
+
+
+def _by_keyword(
+    table: Table, columns: Sequence[Column], header: list[str] | None = None
+) -> Iterator[tuple[str, list[Column]]]:
+    """For each keyword that begins some rows: the wish that picks them, and their columns."""
+    for keys in (one for one in columns[:2] if one.is_keywords and not one.is_constant):
+        for word in dict.fromkeys(keys.cells):
+            rows = [row for row, cell in zip(table.rows, keys.cells) if cell == word]
+            others = (Column(rows, one.at, header) for one in columns if one is not keys)
+            yield f"{keys.flag}={word}", list(others)
+
+
+def _rivals_by_keyword(table: Table, columns: Sequence[Column]) -> bool:
+    return any(_are_ends(*pair) for _, some in _by_keyword(table, columns) for pair in _pairs(some))
 
 
 def settle_first_row(table: Table, ends: Ends) -> Ends:
     """A first row whose names occur nowhere else is a header, or a link apart from the rest."""
-    (first, *rest), (a, b, header) = table.rows, ends
-    pair = [first[i] for i in (a, b) if i < len(first)]
-    if header or len(rest) < 2 or len(pair) < 2:
+    rows, (a, b, header) = table.rows, ends
+    first, pair = rows[0], [rows[0][i] for i in (a, b) if i < len(rows[0])]
+    if header or len(rows) < 3 or len(pair) < 2:
         return ends
     if any(map(looks_numeric, pair)):
         # pandas numbers the columns that have no names.
         is_numbering = first == [str(i) for i in range(len(first))]
-        if is_numbering and not any(looks_numeric(cell) for row in rest for cell in row[:2]):
+        if is_numbering and not any(looks_numeric(cell) for row in rows[1:] for cell in row[:2]):
             table.skip_titles(1)
         return ends
-    links = [(row[a], row[b]) for row in rest if len(row) > max(a, b)]
-    degrees = Counter(name for link in set(map(frozenset, links)) for name in link)
-    if not links or not degrees.keys().isdisjoint(pair):
+    links = [row for row in rows[1:] if len(row) > max(a, b)]
+    if not links or any(row[a] in pair or row[b] in pair for row in links):
         return ends
-    # Words above a column of numbers, or names without digits above names that all have one.
-    above_numbers = any(
-        not looks_numeric(cell) and all(map(looks_numeric, table.column(i)[1:]))
-        for i, cell in enumerate(first[:_MAX_COLUMNS])
+    degrees = Counter(
+        name for link in {frozenset((row[a], row[b])) for row in links} for name in link
     )
+    # Names without digits above names that all have one.
     has_digits = [bool(re.search(r"\d", name)) for name in (*pair, *degrees)]
-    is_title = len(first) != len(rest[0]) == len(rest[-1])
+    is_title = len(first) != len(rows[1]) == len(rows[-1])
     stem = heading(pair[0])[:-1]
     are_twins = _twins([*map(heading, pair)]) and not any(stem in heading(n) for n in degrees)
-    if above_numbers or is_title or are_twins or (not any(has_digits[:2]) and all(has_digits[2:])):
+    if is_title or are_twins or (not any(has_digits[:2]) and all(has_digits[2:])):
         table.skip_titles(1)
         return settle_first_row(table, ends) if is_title else ends._replace(header=first)
-    has_other_pairs = any(degrees[one] == degrees[other] == 1 for one, other in links)
+    has_other_pairs = any(degrees[row[a]] == degrees[row[b]] == 1 for row in links)
     shapes = {re.sub(r"\d+", "0", name) for name in degrees}
     are_alike = all(re.sub(r"\d+", "0", name) in shapes for name in pair)  # as n1 and n27 are
     if has_other_pairs or are_alike or table.file.reading.drops_small_parts:
         return ends
-    raise table.file.error(
+    as_link = {"--topology-format": "edges", "--link-columns": f"{a + 1},{b + 1}"}
+    raise table.file.doubt(
         f"{quoted(pair[0])} and {quoted(pair[1])} occur nowhere else, so this is a header or a "
-        f"link by itself. For a header, give --link-columns {quoted(','.join(pair), 130)}; "
-        "for a link, --topology-format edges.",
+        "link by itself.",
         table.lines[0],
+        [{"--link-columns": ",".join(pair)}, as_link],
     )
 
 
-def _is_connected(senders: Sequence[str], receivers: Sequence[str]) -> bool:
-    index = {name: i for i, name in enumerate({*senders, *receivers})}
-    ends = np.array([[index[name] for name in column] for column in (senders, receivers)])
-    return not Graph.of_pairs(len(index), ends.T).parts().any()
+def _is_connected(senders: Column, receivers: Column) -> bool:
+    index = {name: i for i, name in enumerate({*senders.cells, *receivers.cells})}
+    a, b = (np.fromiter(map(index.get, one.cells), np.int64) for one in (senders, receivers))
+    return not Graph.of(len(index), a, b).parts().any()

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -28,18 +29,27 @@ class NamedLinks:
     @staticmethod
     def mixed(nodes: Iterable[str], links: Iterable[tuple[str, str, bool]]) -> "NamedLinks":
         """Each link says whether it is an arc. Among arcs, any other link stands for two."""
-        given = list(links)
-        found = NamedLinks(nodes=nodes, directed=any(is_arc for *_, is_arc in given))
-        for a, b, is_arc in given:
+        found, plain = NamedLinks(nodes=nodes, directed=False), bytearray()
+        for a, b, is_arc in links:
             found.add(a, b)
-            if found.directed and not is_arc:
-                found.add(b, a)
+            plain.append(not is_arc)
+        if not all(plain):
+            a, b = (list(compress(ends, plain)) for ends in (found.senders, found.receivers))
+            found.senders, found.receivers, found.directed = (
+                found.senders + b,
+                found.receivers + a,
+                True,
+            )
         return found
 
     def first(self) -> str:
         if not self.senders:
             return "it has no links"
         return f"the first link is {quoted(self.senders[0])} to {quoted(self.receivers[0])}"
+
+    def describe(self) -> str:
+        nodes = counted(len({*self.nodes, *self.senders, *self.receivers}), "node")
+        return f"{nodes} and {counted(len(self.senders), 'link')}, and {self.first()}"
 
     def add(self, sender: str, receiver: str) -> None:
         self.senders.append(sender)
@@ -59,13 +69,12 @@ class NamedLinks:
         if half := re.search("[\ud800-\udfff]", "".join(distinct)):
             raise InputError(f"{origin}: a name holds {half[0]!a}, half of a character. Retype it.")
         names = natural_order(distinct)
+        del distinct
         index = dict(zip(names, range(len(names))))
         ends = np.empty((len(self.senders), 2), np.int64)
         ends[:, 0] = np.fromiter(map(index.__getitem__, self.senders), np.int64, len(ends))
         ends[:, 1] = np.fromiter(map(index.__getitem__, self.receivers), np.int64, len(ends))
-        rounds = (
-            np.zeros(len(ends), np.int64) if self.rounds is None else np.array(self.rounds, int)
-        )
+        rounds = np.array(self.rounds or (), np.int64)
 
         given, loops = len(ends), int((ends[:, 0] == ends[:, 1]).sum())
         two_way = directed and self.directed is False

@@ -4,15 +4,12 @@ from ..text.numbers import looks_missing, looks_numeric
 from ..text.table import Table
 from .link_columns import has_arrows
 
-_ADJACENCY_LIST = "an adjacency list (for that, give --topology-format adjacency-list)"
-
 
 def refuse_lookalikes(table: Table) -> None:
     if what := _likeness(table):
         raise table.file.error(
             f"this looks like {what}. Save a whole matrix, or one link a line with commas between "
-            "the names. If it is such a list already, give --topology-format edges or "
-            "--link-columns.",
+            "the names.",
             table.lines[-1],
         )
 
@@ -31,33 +28,35 @@ def _likeness(table: Table) -> str | None:
         return "METIS, but its counts or its lists of neighbours do not match"
     if widths <= {1, 2} and _has_hubs(table):
         return "LGL, in which each `# node` has its neighbours below it"
-    if _is_matrix(rows):
-        return "a matrix, but it is not square, not all numbers, or named otherwise along its edges"
     if len(rows) == 2 and min(widths) > 5 and all(map(str.isdecimal, rows[0] + last)):
         return "a list of links in two rows"
-    letters = {row[0] for row in rows if len(row) > 2}
-    if last[0] == "e" and letters <= set("ceptv") and last[2:] and "".join(last[1:3]).isdecimal():
+    if last[0] == "e" and any(map(str.isdecimal, firsts)):
         return "DIMACS without its line `p edge NODES LINKS`"
     if _is_ragged_with_names(rows) or (last[0].endswith(":") and last[0].count(":") == 1):
-        return _ADJACENCY_LIST
+        return "an adjacency list"
     further = {cell for row in rows for cell in row[2:]}
     if table.delimiter is None and not all(map(looks_numeric, further & firsts)):
-        return "a list whose names hold spaces" + f", or {_ADJACENCY_LIST}" * (len(widths) > 1)
+        return "a list whose names hold spaces" + ", or an adjacency list" * (len(widths) > 1)
     return None
 
 
-def refuse_headed_matrix(table: Table) -> None:
-    """A square with a zero diagonal, below shorter rows of numbers that nothing explains."""
+def refuse_odd_matrix(table: Table) -> None:
+    """One that is not square, or has shorter rows above it that nothing explains."""
     size = len(table.rows[-1])
     above, rows = table.rows[:-size], table.rows[-size:]
     if size > 3 and above and all(len(row) < size for row in above):
         is_full = all(len(row) == size and all(map(looks_numeric, row)) for row in rows)
         if is_full and not any(row[at].strip("0.") for at, row in enumerate(rows)):
             raise table.file.error(
-                "a matrix seems to follow, and this is no part of it. Put # before it, or for a "
-                "list of links, give --topology-format edges.",
+                "a matrix seems to follow, and this is no part of it. Put # before it.",
                 table.lines[0],
             )
+    if _is_matrix(table.rows) and not _is_metis(table.rows):
+        raise table.file.error(
+            "this looks like a matrix, but it is not square, not all numbers, or named otherwise "
+            "along its edges. Save a whole matrix, or one link a line.",
+            table.lines[-1],
+        )
 
 
 def _has_hubs(table: Table) -> bool:

@@ -1,21 +1,23 @@
 """A plain table as a graph: by its evidence an edge list, a matrix or an adjacency list."""
 
 import re
+from itertools import chain
 
-from ..text.files import File
+from ..text.files import Choice, File
 from ..text.numbers import exact_number
 from ..text.table import Table, read_table
-from .edge_lists import read_edge_list, refuse_strays, skip_worded_counts, take_counts
+from .edge_lists import read_edge_list, refuse_strays, skip_worded_counts, take_counts, take_roster
 from .link_columns import (
     Ends,
     ends_by_evidence,
     has_arrows,
+    link_choices,
     named_ends,
     settle_first_row,
-    take_words_above_numbers,
+    take_plain_header,
 )
 from .links import NamedLinks
-from .lookalikes import refuse_headed_matrix, refuse_lookalikes
+from .lookalikes import refuse_lookalikes, refuse_odd_matrix
 from .matrices import Entries, refuse_odd_cell, text_matrix
 
 _NODE_AND_COLON = re.compile(r"[^:,;\t{]+:(\s|$|\[)|\d+:[\d, ]+$")
@@ -26,6 +28,7 @@ def read_plain_table(file: File) -> NamedLinks:
     skip_worded_counts(table)
     ends, nodes = named_ends(table), []
     if ends is None:
+        file.choices = lambda: chain(link_choices(table, None), _other_formats(table))
         if (entries := text_matrix(table)) and (entries.names or _is_adjacency(entries)):
             if not entries.names:
                 file.notice("a square table. For an edge list, give --topology-format edges.")
@@ -36,16 +39,41 @@ def read_plain_table(file: File) -> NamedLinks:
             return read_adjacency_list(file)
         else:
             refuse_odd_cell(table)
-        refuse_headed_matrix(table)
-        nodes = take_counts(table)
+        nodes = take_roster(table)
         if not entries:
+            refuse_odd_matrix(table)
+        nodes += take_counts(table)
+        header = take_plain_header(table, Ends(0, 1, None))
+        keep_wanted_links(table, header)
+        file.choices = lambda: chain(link_choices(table, header), _other_formats(table))
+        ends = ends_by_evidence(table, header)
+        if not entries and ends[:2] in ((0, 1), (0, 2)):
             refuse_lookalikes(table)
-        ends = settle_first_row(table, ends_by_evidence(table))
-    elif table.rows:
-        ends = settle_first_row(table, ends)
+    else:
+        nodes = [] if ends.header else take_roster(table) + take_counts(table)
+        keep_wanted_links(table, ends.header)
     if table.rows:
+        ends = settle_first_row(table, ends)
+        file.choices = lambda: _as_it_stands(ends)
         refuse_strays(table, ends)
     return read_edge_list(table, ends, nodes)
+
+
+def _other_formats(table: Table) -> list[Choice]:
+    is_ragged = len(set(map(len, table.rows))) > 1
+    return [{"--topology-format": name} for name in ("edges", "adjacency-list")[: 1 + is_ragged]]
+
+
+def _as_it_stands(ends: Ends) -> list[Choice]:
+    columns = f"{ends.sender + 1},{ends.receiver + 1}"
+    return [
+        {"--topology-format": "edges"} | ({} if columns == "1,2" else {"--link-columns": columns})
+    ]
+
+
+def keep_wanted_links(table: Table, header: list[str] | None) -> None:
+    for column, text in table.file.reading.link_where:
+        table.keep_rows(header, column, text, "--link-where")
 
 
 def read_edges(file: File) -> NamedLinks:
@@ -53,7 +81,8 @@ def read_edges(file: File) -> NamedLinks:
     table = read_table(file)
     if (ends := named_ends(table)) is None:
         ends = Ends(0, 2 if has_arrows(table.rows) else 1, None)
-        take_words_above_numbers(table, ends)
+        take_plain_header(table, ends)
+    keep_wanted_links(table, ends.header)
     tell_sides_apart(table)
     return read_edge_list(table, ends, [])
 

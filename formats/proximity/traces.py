@@ -2,7 +2,11 @@
 
 import bisect
 import math
+import re
+import sys
+from collections.abc import Iterator, Sequence
 from fractions import Fraction
+from itertools import combinations, islice, pairwise
 from operator import eq
 
 from ...errors.wording import quoted
@@ -12,30 +16,41 @@ from ..catalog import expect_table
 from ..graphs.edge_lists import respell_whole_floats
 from ..graphs.link_columns import HEADER_ROWS, Ends, named_ends
 from ..graphs.links import NamedLinks
-from ..graphs.tables import konect_kind, tell_sides_apart
-from ..text.files import File
+from ..graphs.tables import keep_wanted_links, konect_kind, tell_sides_apart
+from ..text.columns import Column, heading
+from ..text.files import Choice, File
 from ..text.numbers import looks_missing
-from ..text.table import Table, describe_columns, heading, leaving_out, read_table
+from ..text.table import Table, describe_columns, leaving_out, read_table
 from ..text.times import TIME_HEADING, Time, holds_times, join_date_and_clock, parse_time, rises
+from ..trials import Trials
 
 _CHANGES = {"up": "up", "on": "up", "down": "down", "off": "down"}
+_START_HEADING = re.compile(rf"(t|time|)(start|begin|onset)(time|)|{TIME_HEADING.pattern}")
+_END_HEADING = re.compile(r"(t|time|)(end|stop|terminus)(time|)|duration.*")
+_MAX_COLUMNS = 8
 _UNIX_BITS = 29  # seconds since 1970 have more, and few names do
 
 
 def read_trace(file: File, round_length: Fraction | None) -> NamedLinks:
     """A link is up in each round that its contact touches. Time counts from the first contact."""
     expect_table(file, "a table of contacts")
+    return Trials(file, lambda one: _read(one, round_length), NamedLinks.describe).result()
+
+
+def _read(file: File, round_length: Fraction | None) -> NamedLinks:
     table = read_table(file)
-    when, (a, b, header) = _columns(table)
+    (when, *until), (a, b, header) = _columns(table)
     tell_sides_apart(table)
     if table.rows[0][1:2] and table.rows[0][1].upper() == "CONN":
         file.form = "a trace of connections that go up and down"
     else:
-        columns = describe_columns(header, when), describe_columns(header, a, b)
-        file.form = "a trace, with the time in {} and the ends in {}".format(*columns)
-        file.form += leaving_out(header, len(table.rows[-1]), when, a, b)
+        what = "start and end" if until else "time"
+        file.form = f"a trace, with the {what} in {describe_columns(header, when, *until)}"
+        file.form += f" and the ends in {describe_columns(header, a, b)}"
+        file.form += leaving_out(header, len(table.rows[-1]), when, *until, a, b)
+    is_duration = bool(until and header and heading(header[until[0]]).startswith("dur"))
     mark = table.decimal_mark(row[when] for row in table.rows if when < len(row))
-    events: list[tuple[Time, str, str, str]] = []
+    events: list[tuple[Time, str, str, str, Time]] = []  # with the time at which each is over
     for row, line in zip(table.rows, table.lines):
         connection = len(row) > 1 and row[1].upper() == "CONN"
         cells = (
@@ -46,15 +61,20 @@ def read_trace(file: File, round_length: Fraction | None) -> NamedLinks:
             cells.append(next((_CHANGES[cell] for cell in rest if cell in _CHANGES), "at"))
         if len(cells) != 4 or not all(cells) or cells[3].lower() not in ("at", "up", "down"):
             raise file.error("a contact is `time a b` or `time CONN a b up/down`.", line)
-        time = parse_time(cells[0], mark)
-        if time is None:
-            raise file.error(f"{quoted(cells[0])} is not a time in seconds or in ISO form.", line)
-        events.append((time, cells[1], cells[2], cells[3].lower()))
+        last = "".join(row[until[0] :][:1]) if until else cells[0]
+        end = parse_time(last, mark) if until else None
+        if (time := parse_time(cells[0], mark)) is None or (until and end is None):
+            odd = cells[0] if time is None else last
+            raise file.error(f"{quoted(odd)} is not a time in seconds or in ISO form.", line)
+        if (end := time if end is None else end + time * is_duration) < time:
+            raise file.error("this contact ends before it starts.", line)
+        events.append((time, cells[1], cells[2], sys.intern(cells[3].lower()), end))
+    table.rows = []  # to make room
     if not events:
         raise file.error("it holds no contacts.")
     events.sort(key=lambda event: event[0])
 
-    times = sorted({event[0] for event in events})
+    times = sorted({time for event in events for time in (event[0], event[4])})
 
     def round_of(time: Time) -> int:
         if round_length is None:
@@ -65,7 +85,7 @@ def read_trace(file: File, round_length: Fraction | None) -> NamedLinks:
     check_period(period)
     rounds: list[int] = []
     nodes = {name for event in events for name in event[1:3]}
-    spans = any(event[3] != "at" for event in events)
+    spans = bool(until) or any(event[3] != "at" for event in events)
     links = NamedLinks(nodes=nodes, rounds=rounds, period=period, directed=False if spans else None)
 
     def add(pair: tuple[str, str], first: int, last: int) -> None:
@@ -74,18 +94,20 @@ def read_trace(file: File, round_length: Fraction | None) -> NamedLinks:
         links.senders += [pair[0]] * (last + 1 - first)
         links.receivers += [pair[1]] * (last + 1 - first)
 
+    def last_round(first: int, end: Time) -> int:
+        """A contact that ends just as a round begins is not part of that round."""
+        on_edge = round_length is None or (end - times[0]) % round_length == 0
+        return max(first, round_of(end) - on_edge)
+
     up_since: dict[tuple[str, str], int] = {}
-    for time, one, other, kind in events:
+    for time, one, other, kind, end in events:
         now, pair = round_of(time), (min(one, other), max(one, other))
         if kind == "at":
-            add((one, other), now, now)
+            add((one, other), now, last_round(now, end) if until else now)
         elif kind == "up":
             up_since.setdefault(pair, now)
         elif pair in up_since:
-            first = up_since.pop(pair)
-            # A contact that ends just as a round begins is not part of that round.
-            on_edge = round_length is None or (time - times[0]) % round_length == 0
-            add(pair, first, max(first, now - on_edge))
+            add(pair, first := up_since.pop(pair), last_round(first, time))
     for pair, first in up_since.items():
         add(pair, first, period - 1)
     links.nodes = [*nodes]
@@ -93,10 +115,10 @@ def read_trace(file: File, round_length: Fraction | None) -> NamedLinks:
     return links
 
 
-def _columns(table: Table) -> tuple[int, Ends]:
-    """The time's column and the ends'. Titles and the header are removed."""
+def _columns(table: Table) -> tuple[list[int], Ends]:
+    """The column of the time, or those of the start and the end, and then those of the names."""
     file, wanted = table.file, table.file.reading.time_column
-    ends = named_ends(table)
+    ends = named_ends(table, is_trace=True)
     header = (ends and ends.header) or _take_timed_header(table)
     for row in table.rows:
         # Under `date, time`, the later columns must keep their places.
@@ -108,32 +130,68 @@ def _columns(table: Table) -> tuple[int, Ends]:
         raise file.error("it holds no contacts.")
     if not header:
         _skip_titles(table)
+    keep_wanted_links(table, header)
+    columns = table.columns(header)[:_MAX_COLUMNS]
+    file.choices = lambda: _choices(columns)
     names = [heading(cell) for cell in header or ()]
     width, taken = max(len(names), len(table.rows[-1])), ends[:2] if ends else ()
     free = [i for i in range(width) if i not in taken and (not names or names[i : i + 1] != [""])]
     if names[:1] in (["id"], ["index"]) and 0 in free and len(free) > 3:
         free.remove(0)
     timed = [i for i in free if names[i:] and TIME_HEADING.fullmatch(names[i])]
+    over = [i for i in free if names[i:] and _END_HEADING.fullmatch(names[i])]
     if wanted:
-        when = table.find_column(header, wanted, "--time-column")
-    elif {"end", "stop", "duration", "endtime"} & {names[i] for i in free if names[i:]}:
-        raise file.error(
-            "write a contact that lasts as `time CONN a b up` and `… down`, or keep only its start "
-            "with --time-column."
-        )
+        times = [table.find_column(header, one, "--time-column") for one in wanted.split(",")[:2]]
+    elif over and (starts := [i for i in free if names[i:] and _START_HEADING.fullmatch(names[i])]):
+        times = [starts[0], over[0]]
+    elif over:
+        raise file.doubt("its contacts seem to last, but no column clearly holds their start.")
     elif timed or (ends and len(free) == 1):
-        when = (timed or free)[0]
+        times = (timed or free)[:1]
+    elif span := _span(columns, free):
+        times = span
     else:
-        when = _one_time(table, free, header) if ends else _time_by_evidence(table)
-    a, b, *_ = taken or [*(i for i in free if i != when), width, width + 1]
-    return when, Ends(a, b, header)
+        times = [_one_time(table, free, header) if ends else _time_by_evidence(table)]
+    a, b, *_ = taken or [*(i for i in free if i not in times), width, width + 1]
+    return times, Ends(a, b, header)
+
+
+def _span(columns: list[Column], free: Sequence[int]) -> list[int] | None:
+    """Two columns side by side that are more varied than names, as a start and an end are."""
+    pairs = pairwise(columns if len(columns) > 3 else ())
+    if not (spans := [(a, b) for a, b in pairs if a.at in free and _is_span(a, b)]):
+        return None
+    span = max(spans, key=lambda span: len(span[0].distinct))
+    names = [one for one in columns if one not in span][:2]
+    is_varied = all(one.is_worded or len(one.distinct) < len(span[0].distinct) for one in names)
+    return [one.at for one in span] if is_varied else None
+
+
+def _is_span(start: Column, end: Column) -> bool:
+    """Each row's second time follows its first, and by much less than the trace is long."""
+    rows = list(islice(zip(start.cells, end.cells), 0, None, 1 + len(start.cells) // 1000))
+    pairs = ((parse_time(a, "."), parse_time(b, ".")) for a, b in rows)
+    times = [(a, b) for a, b in pairs if a is not None and b is not None and a <= b]
+    if len(times) < max(3, len(rows)):
+        return False
+    return 0 < 4 * sum(b - a for a, b in times) < len(times) * (max(times)[0] - min(times)[0])
+
+
+def _choices(columns: list[Column]) -> Iterator[Choice]:
+    """Each column that can be the time or the start, with the others that best share names."""
+    clocks = ([one] for one in columns if holds_times(one.cells) and not one.is_constant)
+    for times in (*(pair for pair in pairwise(columns) if _is_span(*pair)), *clocks):
+        others = (one for one in columns if not (one in times or one.is_measured or one.is_empty))
+        for a, b in sorted(combinations(others, 2), key=lambda pair: -pair[0].overlap(pair[1]))[:2]:
+            when = ",".join(str(one.at + 1) for one in times)
+            yield {"--time-column": when, "--link-columns": f"{a.at + 1},{b.at + 1}"}
 
 
 def _take_timed_header(table: Table) -> list[str] | None:
-    wanted = heading(table.file.reading.time_column or "")
+    wanted = heading((table.file.reading.time_column or "").partition(",")[0])
     for at, row in enumerate(table.rows[:HEADER_ROWS]):
         names = [heading(cell) for cell in row]
-        is_timed = any(TIME_HEADING.fullmatch(name) or name == wanted != "" for name in names)
+        is_timed = any(_START_HEADING.fullmatch(name) or name == wanted != "" for name in names)
         if (
             is_timed
             and len(row) == len(table.rows[-1]) > 2
@@ -170,7 +228,7 @@ def _one_time(table: Table, columns: list[int], header: list[str] | None) -> int
             if found
             else "no column holds times"
         )
-        raise table.file.error(f"{could}. Name the right one with --time-column.")
+        raise table.file.doubt(f"{could}.")
     return found[0]
 
 
@@ -184,10 +242,6 @@ def _is_unix_time(cells: list[str]) -> bool:
     return _bits(cells) > _UNIX_BITS
 
 
-def _overlap(one: list[str], other: list[str]) -> float:
-    return len(set(one) & set(other)) / len({*one, *other})
-
-
 def _time_by_evidence(table: Table) -> int:
     """`time a b`, or `a b time` with perhaps a weight before the time."""
     width = len(table.rows[-1])
@@ -195,7 +249,8 @@ def _time_by_evidence(table: Table) -> int:
         if width < 4:
             raise table.file.error("this KONECT network has no times. Give it to --topology.")
         return 3
-    first, second, third = map(table.column, range(3))
+    profile = [Column(table.rows, at, None) for at in range(3)]
+    first, second, third = (one.cells for one in profile)
     later = [i for i in range(2, min(width, 8)) if holds_times(table.column(i))]
     later = [i for i in later if not table.column(i)[-1].startswith("-")]  # a signal's strength
     if not later or second[-1].upper() == "CONN":
@@ -212,14 +267,11 @@ def _time_by_evidence(table: Table) -> int:
         return _one_time(table, later, None)
     later_rises = any(rises(table.column(i)) for i in later)
     lead = 2 * (any(map(eq, first, second)) - any(map(eq, second, third)))
-    lead += round(2 * (_overlap(second, third) - _overlap(first, second)))
+    lead += round(2 * (profile[1].overlap(profile[2]) - profile[1].overlap(profile[0])))
     lead += max(-2, min(2, round(abs(sizes[0] - sizes[1]) - abs(sizes[1] - sizes[2]))))
     lead += rises(first) - later_rises
     if lead > 0 or (lead == 0 and rises(first)):
         return 0
     if lead < -1 or (lead < 0 and later_rises and not rises(first)):
         return _one_time(table, later, None)
-    raise table.file.error(
-        "its lines could be `time a b` or `a b time`. Say which with --time-column 1 or "
-        f"--time-column {later[-1] + 1}."
-    )
+    raise table.file.doubt("its lines could be `time a b` or `a b time`.")

@@ -1,11 +1,12 @@
 """The one place where a user's file becomes bytes and text."""
 
 import codecs
+import copy
 import json
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
@@ -33,8 +34,17 @@ _NOT_WESTERN = re.compile(r"[^\0-\x7f]{3}|(?![°²³µºª’–ŠšŒœŽž])[^
 
 
 _COMMENT_STARTS = ("#", "%", "//")
+_SINGLE_OPTIONS = "name_column", "time_column", "topology_format"
 _HEAD_LINES, _HEAD_CHARS = 40, 400
 _FENCE = re.compile(r"(?m)^[ \t]*(```|~~~)[\w-]*[ \t]*$")
+
+
+Choice = dict[str, str]  # options as they are typed: the text of each flag
+Wishes = Sequence[tuple[str, str]]  # columns, and their text in the rows to keep
+
+
+class Doubt(InputError):
+    """A table can be read in several ways."""
 
 
 @dataclass
@@ -49,10 +59,25 @@ class Reading:
     no_link: str | None = None  # a matrix's entry for that, beside 0
     name_column: str | None = None
     position_columns: Sequence[str] = ()
-    where: Sequence[tuple[str, str]] = ()  # columns of values, and their text in the rows to keep
+    where: Wishes = ()
+    link_where: Wishes = ()
+    column: Sequence[str] = ()
+    sensor_columns: Sequence[str] = ()
+    topology_format: str | None = None
     notices: list[str] = field(default_factory=list[str])
     has_two_tables: bool = False  # of positions and of values, and `name_column` may be either's
     applied: set[str] = field(default_factory=set[str])  # the flags that have picked a column
+
+    def choosing(self, choice: Choice) -> "Reading":
+        """A copy with these options too, and without notices."""
+        changes: dict[str, Any] = {"notices": [], "applied": set()}
+        for flag, text in choice.items():
+            name = flag.removeprefix("--").replace("-", "_")
+            if name.endswith("where"):
+                changes[name] = [*getattr(self, name), text.partition("=")[::2]]
+            else:
+                changes[name] = text if name in _SINGLE_OPTIONS else text.split(",")
+        return replace(self, **changes)
 
 
 class File:
@@ -64,15 +89,26 @@ class File:
         self.form = ""  # the format and the columns, in words, once a reader has settled them
         self.sheet = ""  # of a workbook
         self.remarks: list[str] = []
+        self.choices: Callable[[], Iterable[Choice]] = tuple  # to try, if it is refused
         self._text: str | None = None
         try:
             self.data = packing.unpacked(self._load() if data is None else data)
             self.members = packing.members(self.data)
-            if "xl/workbook.xml" in self.members:
+            if packing.is_workbook(self.members):
                 text, self.sheet = packing.sheet_text(self.data)
                 self._text = _tidy(text)
         except packing.PackingError as error:
             raise self.error(str(error)) from None
+
+    @property
+    def size(self) -> int:
+        return max(len(self.data), len(self._text or ""))
+
+    def choosing(self, choice: Choice) -> "File":
+        """The same file, to be read afresh with more options."""
+        other = copy.copy(self)
+        other.reading, other.remarks = self.reading.choosing(choice), list(self.remarks)
+        return other
 
     def account(self, first: str) -> str:
         """Say in one line how the file was read. `first` is its first link or value."""
@@ -91,19 +127,24 @@ class File:
 
     def lines(self, *comments: str) -> Iterator[tuple[int, str]]:
         """The numbers and text of the lines that are neither blank nor comments."""
-        numbered = enumerate(map(str.strip, self.text.split("\n")), 1)
+        numbered = enumerate(map(str.strip, split_lines(self.text)), 1)
         starts = (*_COMMENT_STARTS, *comments)
         return ((number, line) for number, line in numbered if line and not line.startswith(starts))
 
     def line(self, number: int) -> str:
         """As it stands in the file, counting from 1. Empty past the end."""
-        return "".join(self.text.split("\n", number)[number - 1 : number])
+        return next(islice(split_lines(self.text), number - 1, None), "")
 
     def error(self, problem: str, line: int | None = None) -> InputError:
         """With a `line`, it shows that."""
         text = self.line(line).strip() if line and self._text else ""
         shown = f" The line is {quoted(text, 80)}." if text else ""
         return InputError(f"{self.path}{f', line {line}' if line else ''}: {problem}{shown}")
+
+    def doubt(self, problem: str, line: int | None = None, choices: Sequence[Choice] = ()) -> Doubt:
+        """An error that only the user can settle, by one of these choices or of the file's."""
+        self.choices = (lambda: choices) if choices else self.choices
+        return Doubt(str(self.error(problem, line)))
 
     def notice(self, text: str) -> None:
         """A choice that the reader has made, or rows that it has passed over."""
@@ -189,6 +230,15 @@ class File:
 
 # Windows maps the five bytes that the code page leaves out to the same code points.
 _WINDOWS_1252 = {byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256)}
+
+
+def split_lines(text: str) -> Iterator[str]:
+    """As `text.split("\\n")`, but a part at a time, since a list of all would take much memory."""
+    start = 0
+    while (end := text.find("\n", start + 2**16)) >= 0:
+        yield from text[start:end].split("\n")
+        start = end + 1
+    yield from text[start:].split("\n")
 
 
 def _tidy(text: str) -> str:

@@ -63,7 +63,7 @@ def members(data: bytes) -> list[str]:
     if sum(entry.file_size for entry in entries) > MAX_FILE_BYTES:
         raise PackingError(TOO_LARGE)
     names = [entry.filename for entry in entries]
-    if not (names and ("xl/workbook.xml" in names or all(n.endswith(".npy") for n in names))):
+    if not (names and (is_workbook(names) or all(n.endswith(".npy") for n in names))):
         raise PackingError(
             "this is a zip archive, or a workbook that is not .xlsx. Save the sheet as CSV, or "
             "unpack the archive."
@@ -71,11 +71,22 @@ def members(data: bytes) -> list[str]:
     return names
 
 
+def is_workbook(names: list[str]) -> bool:
+    """Its main part may have any name, which the list of content types gives to openpyxl."""
+    return "[Content_Types].xml" in names and any(
+        "sheet" in name.lower() and name.endswith(".xml") for name in names
+    )
+
+
 def sheet_text(data: bytes) -> tuple[str, str]:
     """A workbook's first sheet with data, with a line for each row, and which sheet that is."""
     openpyxl = import_extra("openpyxl", "xlsx", "Reading a workbook")
     try:
-        if b"purl.oclc.org/ooxml" in zipfile.ZipFile(io.BytesIO(data)).read("xl/workbook.xml"):
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        parts = (
+            name for name in archive.namelist() if re.fullmatch(r"[^/]*/[^/]*(xml|rels)", name)
+        )
+        if any(b"purl.oclc.org/ooxml" in archive.open(name).read(4096) for name in parts):
             raise PackingError("this is Strict Open XML. Save it as an Excel Workbook, or as CSV.")
         with warnings.catch_warnings(action="ignore"):
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)

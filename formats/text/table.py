@@ -3,11 +3,16 @@
 import bisect
 import csv
 import re
-from collections.abc import Iterable, Sequence
+from array import array
+from collections import deque
+from collections.abc import Iterable, Iterator, MutableSequence, Sequence
 from dataclasses import dataclass
 
 from ...errors.wording import listed, quoted
-from .files import File
+from ...protocols.arrays import MAX_DIMENSION
+from ...topology.graph import MAX_LINKS
+from .columns import Column, heading
+from .files import File, split_lines
 from .numbers import decimal_mark, looks_grouped, looks_numeric
 
 _COMMENT = re.compile(r"\s[#%](?:\s.*)?$|\s#.*$")
@@ -20,7 +25,8 @@ _SPREADSHEET_ERROR = re.compile(r"#(N/[A-Z]\b|NV\b|Н/Д|[¡¿]?[^\W\da-z]{3,9}(
 _RULE = re.compile(r"[-=+|: \t]*")
 _OPEN_CELL = re.compile(r'(^|[,;\t|]) ?"[^"]*(""[^"]*)*$')
 _MATLAB_ROW = re.compile(r"[-+\d./e ,\t]+;?\s*")
-_SAMPLE_LINES, _MAX_CELL_LINES = 200, 50
+_KEYED = re.compile(r"([^\W\d][\w.]*) ?[=] ?(.*)")
+_SAMPLE_LINES, _MAX_CELL_LINES, _MAX_SHARED_CELLS = 200, 50, 2**20
 TOTAL = re.compile(
     r"(?i)((grand|sub) ?)?(totals?|sum|mean|average|avg|(?-i:All)|overall"
     r"|summe|gesamt|somme|suma|totale|итого|合计|合計):?"
@@ -37,7 +43,7 @@ class Table:
 
     file: File
     rows: list[list[str]]
-    lines: list[int]
+    lines: MutableSequence[int]
     delimiter: str | None  # None for white space
     # Comment lines, split like rows, in case one is a node whose name begins with #.
     comments: dict[int, list[str]]
@@ -47,6 +53,21 @@ class Table:
 
     def column(self, at: int) -> list[str]:
         return [row[at] if at < len(row) else "" for row in self.rows]
+
+    def columns(self, header: Sequence[str] | None) -> list[Column]:
+        width = max(len(header or ()), max(map(len, self.rows), default=0))
+        return [Column(self.rows, at, header) for at in range(width)]
+
+    def keep_rows(self, header: Sequence[str] | None, column: str, text: str, flag: str) -> None:
+        """Only those that have this text in that column."""
+        cells = self.column(self.find_column(header, column, flag))
+        if not (kept := [at for at, cell in enumerate(cells) if cell == text]):
+            held = listed([*dict.fromkeys(cells)])
+            raise self.file.error(
+                f"no row has {quoted(text)} for {flag}. That column holds {held}."
+            )
+        self.file.notice(f"kept the {len(kept):,} of {len(cells):,} rows that {flag} picks.")
+        self.rows, self.lines = [self.rows[i] for i in kept], [self.lines[i] for i in kept]
 
     def find_column(self, header: Sequence[str] | None, column: str, flag: str) -> int:
         """The column that the user has named, or numbered from 1."""
@@ -76,8 +97,8 @@ class Table:
         """Remove a header, the titles above it, and its repetitions."""
         header = self.rows[at]
         self.skip_titles(at)
-        kept = [i for i, row in enumerate(self.rows) if row != header]
-        self.rows[:], self.lines[:] = [self.rows[i] for i in kept], [self.lines[i] for i in kept]
+        self.lines = array("q", (line for row, line in zip(self.rows, self.lines) if row != header))
+        self.rows = [row for row in self.rows if row != header]
         # R numbers its rows in a first column that has no heading.
         numbered = enumerate(self.rows, 1)
         has_row_names = all(len(row) == len(header) + 1 and row[0] == str(n) for n, row in numbered)
@@ -118,48 +139,74 @@ class Table:
 
 
 def read_table(file: File) -> Table:
-    kept: list[str] = []
-    numbers: list[int] = []
-    comments: dict[int, str] = {}
-    declared = "\t" if file.sheet else None
-    for number, line in enumerate(_lines(file.text), 1):
-        start = line.lstrip()
-        if not start or (
-            "---" in start and _RULE.fullmatch(start) and (len(kept) < 3 or "+" in start)
-        ):
-            continue
-        if start.startswith(("#", "%", "//")) and not _SPREADSHEET_ERROR.match(start):
-            comments[number] = start
-        elif not kept and (found := re.fullmatch(r'"?sep=(.)"?[,;]*', line)):
-            declared = found[1]
-        else:
-            if ("#" in line or "%" in line) and '"' not in line:
-                line = _without_comment(line)
-            if line.endswith("}"):
-                line = line.partition(" {")[0]  # networkx puts a link's attributes there
-            kept.append(line)
-            numbers.append(number)
-    if (given := file.reading.separator) and any(given in line for line in kept[-1:]):
+    """Raises InputError for one past the limits before it has split its lines into cells."""
+    text, comments = _without_breaks_in_cells(file.text), dict[int, str]()
+    if text.count("\n") > MAX_LINKS and count_rows(text) > MAX_LINKS + _SAMPLE_LINES:
+        raise file.error(f"it is past the limit of {MAX_LINKS:,} rows. Give a part of it.")
+    found = re.search(r'(?m)^"?sep=(.)"?[,;]*$', file.head.partition("\n")[0])
+    declared = found[1] if found else "\t" if file.sheet else None
+    tail = text if len(text) < 2**20 else text[text.rfind("\n", 0, -(2**20)) + 1 :]
+    sample = [line for _, line in deque(_data_lines(tail, {}), max(_SAMPLE_LINES, 2**11))]
+    if (given := file.reading.separator) and any(given in line for line in sample[-1:]):
         declared = declared or given
-    if not declared and _are_matlab_rows(kept):
-        kept = [line.replace(";", " ").replace(",", " ") for line in kept]
-    delimiter = declared or _delimiter(kept)
-    rows, lines = [], []
-    for number, line in zip(numbers, kept):
-        row = _split(file, line, number, delimiter)
-        if row and row[0].startswith("# "):  # a comment that a spreadsheet put in quotes
-            continue
-        if row:
-            rows.append(row)
+    is_matlab = not declared and _are_matlab_rows(sample)
+    delimiter = None if is_matlab else declared or _delimiter(sample[-_SAMPLE_LINES:])
+    # Equal cells share one string, since most names stand in many rows.
+    rows, lines, shared = list[list[str]](), array("q"), dict[str, str]()
+    for number, line in _data_lines(text, comments):
+        row = _split(file, re.sub("[;,]", " ", line) if is_matlab else line, number, delimiter)
+        if row and not row[0].startswith("# "):  # a comment that a spreadsheet put in quotes
+            if len(shared) > _MAX_SHARED_CELLS:
+                shared.clear()
+            rows.append([*map(shared.setdefault, row, row)][:])  # a slice has no spare room
             lines.append(number)
     if not any(map(any, rows)):
         raise file.error("it holds no data.")
     if any("" in row for row in rows):
         used = sorted({at for row in rows for at, cell in enumerate(row) if cell})
-        rows = [[row[at] for at in used[: bisect.bisect_left(used, len(row))]] for row in rows]
-        rows = [row or [""] for row in rows]
+        for row in rows if used[-1] >= len(used) else ():
+            row[:] = [row[at] for at in used[: bisect.bisect_left(used, len(row))]] or [""]
     split = {number: text.split(delimiter) for number, text in comments.items()}
-    return Table(file, rows, lines, delimiter, split)
+    return _with_keys_as_header(Table(file, rows, lines, delimiter, split))
+
+
+def count_rows(text: str) -> int:
+    """The lines that are neither blank nor comments, without taking them apart."""
+    return text.count("\n") + 1 - sum(1 for _ in re.finditer(r"(?m)^[ \t]*(?:[#%]|//|$)", text))
+
+
+def _data_lines(text: str, comments: dict[int, str]) -> Iterator[tuple[int, str]]:
+    """With their numbers. It puts the comments into that dict."""
+    count = 0
+    for number, line in enumerate(split_lines(text), 1):
+        start = line.lstrip()
+        if not start or ("---" in start and _RULE.fullmatch(start) and (count < 3 or "+" in start)):
+            continue
+        if start.startswith(("#", "%", "//")) and not _SPREADSHEET_ERROR.match(start):
+            comments[number] = start
+        elif count or not re.fullmatch(r'"?sep=."?[,;]*', line):
+            if ("#" in line or "%" in line) and '"' not in line:
+                line = _without_comment(line)
+            count += 1
+            # networkx puts a link's attributes in braces.
+            yield number, line.partition(" {")[0] if line.endswith("}") else line
+
+
+def _with_keys_as_header(table: Table) -> Table:
+    """Cells such as `from=a to=b` name their own columns."""
+    if not all(sum(map(bool, map(_KEYED.fullmatch, row))) > 1 for row in table.rows):
+        return table
+    keys, rows = dict[str, None](), list[dict[str, str]]()
+    for row in table.rows:
+        pairs = (_KEYED.fullmatch(cell) or (cell, f"#{at}", cell) for at, cell in enumerate(row))
+        rows.append({pair[1]: pair[2] for pair in pairs})
+        keys |= dict.fromkeys(rows[-1])
+    if len(keys) > _MAX_CELL_LINES:
+        return table
+    header = [f"column {at}" if key[0] == "#" else key for at, key in enumerate(keys, 1)]
+    table.rows = [header, *([row.get(key, "") for key in keys] for row in rows)]
+    table.lines.insert(0, table.lines[0])
+    return table
 
 
 def _are_matlab_rows(lines: list[str]) -> bool:
@@ -172,15 +219,16 @@ def _are_matlab_rows(lines: list[str]) -> bool:
     )
 
 
-def _lines(text: str) -> list[str]:
+def _without_breaks_in_cells(text: str) -> str:
     """A line break inside a quoted cell becomes a space. Blank lines keep the numbering."""
-    lines = text.split("\n")
-    for at, line in enumerate(lines) if '"' in text else ():
+    if '"' not in text or not any(line.count('"') % 2 for line in split_lines(text)):
+        return text
+    for at, line in enumerate(lines := text.split("\n")):
         if line.count('"') % 2 and _OPEN_CELL.search(line) and not line.startswith(("#", "%")):
             ahead = lines[at + 1 : at + _MAX_CELL_LINES]
             if more := next((k for k, other in enumerate(ahead, 1) if other.count('"') % 2), 0):
                 lines[at : at + more + 1] = [" ".join((line, *ahead[:more])), *[""] * more]
-    return lines
+    return "\n".join(lines)
 
 
 def _without_comment(line: str) -> str:
@@ -194,7 +242,7 @@ def _without_comment(line: str) -> str:
 
 def _delimiter(lines: list[str]) -> str | None:
     """The first of tab, semicolon, bar and comma that most lines have. Titles may lack it."""
-    sample = [_QUOTED.sub("x", line) for line in lines[-_SAMPLE_LINES:]]
+    sample = [_QUOTED.sub("x", line) for line in lines]
     for mark in "\t;|,":
         marked = [line.strip() for line in sample if mark in line.strip(" \t")]
         if 2 * len(marked) >= len(sample) > 0 or (marked and mark in sample[-1].strip()):
@@ -211,6 +259,8 @@ def _has_decimals(lines: list[str]) -> bool:
 
 
 def _split(file: File, line: str, number: int, delimiter: str | None) -> list[str]:
+    if len(line) > 2 * MAX_DIMENSION and line.count(delimiter or " ") > MAX_DIMENSION + 1:
+        raise file.error(f"this line is past the limit of {MAX_DIMENSION:,} cells.", number)
     if delimiter is None:
         if '"' in line:
             return [(inside or word).strip() for inside, word in _WORD.findall(line)]
@@ -229,11 +279,6 @@ def _split(file: File, line: str, number: int, delimiter: str | None) -> list[st
 
 def are_units(row: list[str]) -> bool:
     return any(row) and all(_UNIT.fullmatch(cell) for cell in row if cell)
-
-
-def heading(cell: str) -> str:
-    """A column's name without case, spaces or punctuation."""
-    return re.sub(r"[\W_]+", "", cell).casefold()
 
 
 def is_spoilt(cell: str) -> bool:

@@ -5,16 +5,24 @@ from collections.abc import Sequence
 from datetime import UTC, datetime
 from fractions import Fraction
 
-from .numbers import NumberError, exact_number
+from ...errors.wording import quoted
+from .files import File
+from .numbers import NumberError, decimal_mark, exact_number
 
 Time = int | Fraction
 
 TIME_HEADING = re.compile(r"t|ts|start|when|round|epoch|(unix|)(time|date|second).*")
 
-DATE = re.compile(r"\d{4}[-/]\d\d[-/]\d\d|\d\d?[-/.]\d\d?[-/.](19|20)\d\d")
-CLOCK = re.compile(r"\d?\d:\d\d(:\d\d(\.\d+)?)?")
+_MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+_PART = rf"(\d\d?|(?i:{_MONTHS})[a-z]*)"
+_CLOCK = r"(\d?\d)[:.](\d\d)(?:[:.](\d\d(?:\.\d+)?))? ?([AaPp][Mm])?"
+# With the year last. After dots it has four digits, since 1.2.30 may be a version or a name.
+_LOCAL_DAY = rf"{_PART}[-/. ]{_PART},?(?:[-/. ]((?:19|20)\d\d)|[-/](\d\d))"
+DATE = re.compile(rf"\d{{4}}[-/]\d\d?[-/]\d\d?|{_LOCAL_DAY}(?![-/.\d])")
+CLOCK = re.compile(r"\d?\d(:\d\d(:\d\d(\.\d+)?)?|\.\d\d\.\d\d)( ?[AaPp][Mm])?")
 
-_LOCAL_DATE = re.compile(r"(\d\d?)[-/.](\d\d?)[-/.](\d{4})(?: (\d\d?):(\d\d)(?::(\d\d))?)?")
+_LOCAL_DATE = re.compile(rf"{_LOCAL_DAY}(?:,?[ T]+{_CLOCK}\D*(?:\d\d:?\d\d)?)?")
+_UNIX_TIME = re.compile(r"1\d{9}(\d{3})*(\.\d+)?")
 _MOMENT = re.compile(r"\d{4}-?\d\d-?\d\d \d?\d:\d\d")
 
 
@@ -27,6 +35,7 @@ def parse_time(cell: str, mark: str) -> Time | None:
         pass
     try:
         text = re.sub(r" (?=\d:)", " 0", cell).replace("/", "-").removesuffix(" UTC")
+        text = re.sub(r"-(?=\d\b)", "-0", text)
         moment = datetime.fromisoformat(text)
     except ValueError:
         return None
@@ -48,20 +57,46 @@ def rises(cells: Sequence[str]) -> bool:
     return len(set(keys)) > 1 and list(keys) == sorted(keys)
 
 
-def order_of_local_dates(cells: Sequence[str]) -> list[int] | None:
-    """Dates with the year last, if it does not matter whether the day or the month is first."""
-    found = [match for cell in cells if (match := _LOCAL_DATE.fullmatch(cell))]
-    if len(found) < len(cells):
+def is_stamp(cell: str) -> bool:
+    return bool(DATE.match(cell) or CLOCK.fullmatch(cell) or _UNIX_TIME.fullmatch(cell))
+
+
+def in_time_order(file: File, cells: list[str], lines: Sequence[int]) -> list[int]:
+    """The places of these times, from the earliest. Raises InputError for one that is no time."""
+    if all(map(CLOCK.fullmatch, cells)) and rises([cell.zfill(8) for cell in cells]):
+        return list(range(len(cells)))  # a clock that fell would need its date
+    if order := _order_of_local_dates(cells):
+        return order
+    mark = decimal_mark(cells, ";")
+    times = {cell: parse_time(cell, mark) for cell in dict.fromkeys(cells)}
+    if odd := [cell for cell, time in times.items() if time is None]:
+        line = lines[cells.index(odd[0])]
+        raise file.error(f"{quoted(odd[0])} is not a time in seconds or in ISO form.", line)
+    return sorted(range(len(cells)), key=lambda at: times[cells[at]] or 0)
+
+
+def _order_of_local_dates(cells: Sequence[str]) -> list[int] | None:
+    """Dates with the year last. Either the day or the month is first, whichever makes sense."""
+    orders = list[list[int]]()
+    for is_day_first in (True, False) if _LOCAL_DATE.fullmatch(cells[0]) else ():
+        keys = {cell: _local_date(cell, is_day_first=is_day_first) for cell in set(cells)}
+        if all(keys.values()):
+            orders.append(sorted(range(len(cells)), key=lambda at: keys[cells[at]] or ()))
+    if len(orders) == 2 and orders[0] != orders[1]:  # then a long log is in order as it stands
+        orders = [one for one in orders if len(one) > 9 and one == sorted(one)]
+    return orders[0] if orders else None
+
+
+def _local_date(cell: str, *, is_day_first: bool) -> tuple[float, ...] | None:
+    if not (found := _LOCAL_DATE.fullmatch(cell)):
         return None
-    parts = [[int(part) for part in match.groups("0")] for match in found]
-    day_first = [(year, b, a, clock) for a, b, year, *clock in parts]
-    month_first = [(year, a, b, clock) for a, b, year, *clock in parts]
-    orders = [
-        sorted(range(len(keys)), key=keys.__getitem__)
-        for keys in (day_first, month_first)
-        if all(month <= 12 for _, month, _, _ in keys)
-    ]
-    return orders[0] if orders and orders[0] == orders[-1] else None
+    a, b, year, short_year, hour, minute, second, half = found.groups("0")
+    day, month = (a, b) if is_day_first else (b, a)
+    number = int(month) if month.isdecimal() else _MONTHS.index(month[:3].lower()) // 4 + 1
+    hours = int(hour) if half == "0" else int(hour) % 12 + 12 * (half[0] in "Pp")
+    if not day.isdecimal() or number > 12:
+        return None
+    return int(year) + int(short_year), number, int(day), hours, int(minute), float(second)
 
 
 def join_date_and_clock(row: list[str]) -> int | None:

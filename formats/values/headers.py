@@ -5,22 +5,28 @@ from collections import Counter
 from collections.abc import Sequence
 
 from ...errors.wording import quoted
+from ..text.columns import heading
 from ..text.numbers import looks_missing, looks_numeric
-from ..text.table import Table, are_units, heading
+from ..text.table import Table, are_units
+from ..text.times import TIME_HEADING, is_stamp
 
 LEADING_NUMBER = re.compile(r"[-+−(~<>$€£]? ?[.,]?\d")
 YEAR = re.compile(r"(19|20)\d\d")
 
 _NAME_HEADING = re.compile(
-    r"(node|mote|sensor|host|agent|robot|station|device|vertex|worker|site|)(name|id|no|nr|label|)"
+    r"(node|mote|sensor|host|agent|robot|station|device|vertex|worker|site|entity|meter|probe|)(name|id|no|nr|label|)"
 )
 _PLACE_HEADING = re.compile(r"country|region|state|city|town|area|room|building|place|location")
 _INDEX_HEADING = re.compile(r"|index|row|unnamed0")
-_MAX_TITLE_ROWS = 6
+_MAX_TITLE_ROWS, _MAX_PREAMBLE_ROWS = 6, 60
 
 
 def heads_names(cell: str) -> bool:
     return bool(heading(cell) and _NAME_HEADING.fullmatch(heading(cell)))
+
+
+def heads_places(cell: str) -> bool:
+    return bool(_PLACE_HEADING.fullmatch(heading(cell).removesuffix("name")))
 
 
 def heads_index(cell: str) -> bool:
@@ -31,6 +37,8 @@ def heads_index(cell: str) -> bool:
 def take_header(table: Table, nodes: Sequence[str] | None) -> list[str] | None:
     """Remove the titles and the header, and return the header."""
     rows = table.rows
+    if header := _take_rows_above_times(table):
+        return header
     width = Counter(map(len, rows[-50:][::-1])).most_common(1)[0][0]
     first = _first_reading(table, width, nodes)
     # R leaves out the heading of its row names.
@@ -66,6 +74,31 @@ def take_header(table: Table, nodes: Sequence[str] | None) -> list[str] | None:
         table.skip_titles(1)
     elif at + 1 < first or (width > 1 and not rows[0][0]):
         table.skip_units()
+    return header
+
+
+def _take_rows_above_times(table: Table) -> list[str] | None:
+    """A log begins at its first date or clock. Above that may be settings, headings and units."""
+    rows = table.rows
+    stamped = [
+        at for at, cell in enumerate(rows[-1][:4]) if is_stamp(cell) and not cell.isdecimal()
+    ]
+    if not stamped or len(rows) < 3:
+        return None
+    at, width = stamped[0], max(map(len, rows[-50:]))
+    above = (
+        i
+        for i, row in enumerate(rows[:_MAX_PREAMBLE_ROWS])
+        if not any(map(is_stamp, row[at : at + 1]))
+    )
+    first = max(above, default=-1) + 1
+    wide = [i for i in range(first) if len(rows[i]) >= width and not any(map(is_stamp, rows[i]))]
+    has_readings = any(len(row) == width and is_stamp(row[at]) for row in rows[:first])
+    if first < 2 or not wide or has_readings or table.delimiter is None:
+        return None
+    timed = [i for i in wide if TIME_HEADING.fullmatch(heading(rows[i][at]))]
+    header = rows[next((i for i in (*timed, *wide) if len(set(rows[i])) == len(rows[i])), wide[0])]
+    table.skip_titles(first)
     return header
 
 

@@ -50,7 +50,7 @@ def drop_totals(table: Table, nodes: Nodes) -> None:
     """Rows that are called Total or the like, and the Min and Max that follow them."""
     known, totals = set(nodes or ()), set[int]()
     for at, row in enumerate(table.rows):
-        label = "".join(row[:1]) or "".join(row[1:2])
+        label = row[0] or "".join(row[1:2])
         is_total = TOTAL.fullmatch(label) or (at - 1 in totals and _STATISTIC.fullmatch(label))
         heads_next = len(row) == 1 and at < len(table.rows) - 1  # its number is on the next line
         if is_total and not heads_next and known.isdisjoint((label, *row[:-1])):
@@ -84,7 +84,7 @@ def _drop_total(table: Table, at: int) -> None:
 
 def _ends_in_sum(cells: list[str]) -> bool:
     """Among a few small whole numbers, or in even steps from 0, that would be chance."""
-    if len(set(cells)) < 4 or len(cells) > _MAX_SUMMED_ROWS:
+    if len(cells) > _MAX_SUMMED_ROWS or len(set(cells)) < 4:
         return False
     mark = "," if any("," in cell for cell in cells) else "."
     try:
@@ -120,9 +120,9 @@ def uses_names(names: Collection[str], nodes: Nodes) -> bool:
 
 def set_rows(table: Table, names: Sequence[str], cells: Sequence[str], nodes: Nodes) -> list[str]:
     """Give each cell a row of its own. Returns the new header."""
-    table.lines[:] = table.lines[:1] * len(cells)
+    table.lines = [table.lines[0]] * len(cells)
     if uses_names(names, nodes):
-        table.rows[:] = [[name, cell] for name, cell in zip(names, cells)]
+        table.rows = [[name, cell] for name, cell in zip(names, cells)]
         return ["name", "value"]
-    table.rows[:] = [[cell] for cell in cells]
+    table.rows = [[cell] for cell in cells]
     return ["value"]

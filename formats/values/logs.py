@@ -1,240 +1,305 @@
-"""A log of readings over time, reduced to each sensor's last one."""
+"""A log of readings over time, reduced to each sensor's last one.
+
+A long log has a row for each reading, and a column that names the sensor. A wide one has a column
+for each sensor. A time or a row's id is never a node, unless --name-column says so.
+"""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from operator import ne
 
 from ...errors.wording import counted, quoted
 from ...topology.names import natural_order
-from ..text.numbers import looks_missing, looks_numeric
-from ..text.table import Table, describe_columns, heading
-from ..text.times import (
-    CLOCK,
-    DATE,
-    TIME_HEADING,
-    Time,
-    holds_times,
-    order_of_local_dates,
-    parse_time,
-    rises,
-)
-from .headers import heads_index, heads_names
+from ..text.columns import Column, heading
+from ..text.files import Choice
+from ..text.numbers import looks_missing
+from ..text.table import Table, describe_columns
+from ..text.times import CLOCK, DATE, TIME_HEADING, holds_times, in_time_order, rises
+from .headers import heads_names, heads_places
 from .layouts import Header, Nodes, set_rows, uses_names
 
-_UNIX_TIME = re.compile(r"1\d{9}(\d{3})*(\.\d+)?")
-_COUNTER = re.compile(r"(entry|record|sample|reading)(id|no|number)|seq|sequence|record")
-_REMARK = re.compile(
-    r"stat(us|e)|flag|quality|note|remark|comment|level|mode|location|room|day|time"
-)
+_CALENDAR = "year", "month", "day", "hour", "minute"
+# Numbers under these headings say where or when a reading was taken.
+_CONTEXT = re.compile(rf"lat(itude)?|lon(gitude)?|lng|elevation|table|{'|'.join(_CALENDAR)}")
+_REMARK = re.compile(r"stat(us|e)|flag|quality|note|remark|comment|level|mode|day|time|week")
 _DEVICE = re.compile("device|sensor|mote|node")
 _QUANTITY = re.compile(r"type|kind|unit|quantity|metric|measure|param|variable|field|channel")
 _MAX_COLUMNS = 20  # that are searched for the time and the sensor
+# The name of the sensor changes from one row to the next at least this often, as a remark need not.
+_TAKING_TURNS = 0.4
 
 
-@dataclass(frozen=True)
 class _Log:
     """A table with a column of times, which may still turn out to have a row for each node."""
 
-    table: Table
-    header: Header
-    times: list[str]
-    worded: list[int]  # the other columns, by what they hold
-    numeric: list[int]
-    # Any other numbers under `time` or `seconds` may be readings themselves.
-    is_stamped: bool
-    starts_with_time: bool
-
-    @staticmethod
-    def of(table: Table, header: Header, when: int) -> "_Log":
-        times, clocks = table.column(when), table.column(when + 1)
-        others = [i for i in range(len(header or table.rows[-1])) if i != when]
-        others = [i for i in others if not (header and _counts_rows(header[i]))]
-        if DATE.fullmatch(times[0]) and CLOCK.fullmatch(clocks[0]):
-            times = [f"{date} {clock}" for date, clock in zip(times, clocks)]
-            others = [i for i in others if i != when + 1]
-        worded = [i for i in others[:_MAX_COLUMNS] if _is_worded(table.column(i))]
-        numeric = [i for i in others if i not in worded]
+    def __init__(self, table: Table, header: Header, columns: list[Column], when: Column) -> None:
+        self.table, self.header, self.when = table, header, when
+        self.times, width = _joined_times(columns[when.at :])
+        others = [one for one in columns if not when.at <= one.at < when.at + width]
+        others = [one for one in others if not (one.is_empty or one.is_row_id or one.is_stamped)]
+        self.worded = [one for one in others[:_MAX_COLUMNS] if one.is_worded]
+        self.numeric = [one for one in others if not one.is_worded]
         titles = [heading(cell) for cell in header or ()]
-        is_called = "timestamp" in titles or titles[when + 1 :] in (["value"], ["reading"])
-        is_stamped = bool(table.file.reading.time_column) or _is_stamp(times[0])
-        is_plain = is_stamped or (header is not None and header[when].lower() != "t")
-        is_first = is_plain and when < min(others, default=0)
-        return _Log(table, header, times, worded, numeric, is_stamped or is_called, is_first)
+        is_called = "timestamp" in titles or titles[when.at + 1 :] in (["value"], ["reading"])
+        is_stamped = bool(table.file.reading.time_column) or when.is_stamped or width > 1
+        # Any other numbers under `time` or `seconds` may be readings themselves.
+        self.is_stamped = is_stamped or is_called
+        is_plain = is_stamped or (when.title or "t").lower() != "t"
+        self.starts_with_time = is_plain and all(when.at < one.at for one in others[:1])
 
-    def label(self, column: int) -> str:
-        return self.header[column] if self.header else f"column {column + 1}"
+    def readings(self, sensor: Column | None) -> list[Column]:
+        """The columns of numbers that are measured, and neither name nor place anything."""
+        numbers = [one for one in self.numeric if one is not sensor]
+        if sensor:
+            numbers = [one for one in numbers if not heads_names(one.title or "")]
+        return [
+            one for one in numbers if not _CONTEXT.fullmatch(heading(one.title or ""))
+        ] or numbers
 
-    def readings(self, sensor: int) -> list[int]:
-        return [i for i in self.numeric if i != sensor and not heads_names(self.label(i))]
+    @cached_property
+    def order(self) -> list[int]:
+        """The rows, from the earliest. Raises InputError for a time that cannot be read."""
+        return in_time_order(self.table.file, self.times, self.table.lines)
 
     def is_headed_by(self, nodes: set[str]) -> bool:
-        return 2 * len(nodes.intersection(map(self.label, self.numeric))) > len(self.numeric) > 1
+        named = nodes.intersection(one.title for one in self.numeric)
+        return 2 * len(named) > len(self.numeric) > 1
+
+    def choices(self, picked: Sequence[Column]) -> Iterator[Choice]:
+        """Its readings as a long log, as a wide one, and with a node for each row."""
+        values, times = picked or self.readings(None), len(set(self.times))
+        flags = [",".join(one.flag for one in picked)] if picked else [o.flag for o in values[:8]]
+        names = (one for one in (*self.worded, *self.numeric[:3]) if not one.is_measured)
+        for sensor in (one for one in names if len(one.distinct) < len(self.times) or times == 1):
+            kinds = (one for one in self.worded if one is not sensor and one.is_keywords)
+            wishes = [
+                {"--where": f"{one.flag}={word}"}
+                for one in kinds
+                if not one.is_constant
+                for word in sorted(one.distinct)
+            ]
+            for wish in ({}, *wishes):
+                named = wish | {"--name-column": sensor.flag}
+                yield from (named | {"--column": flag} for flag in flags if flag != sensor.flag)
+        if times == len(self.times):
+            yield {"--sensor-columns": ",".join(one.flag for one in values)}
+            yield from ({"--name-column": self.when.flag, "--column": flag} for flag in flags[:2])
 
 
-def last_readings(table: Table, header: Header, nodes: Nodes, columns: Sequence[str]) -> Header:
+def last_readings(table: Table, header: Header, nodes: Nodes, wanted: Sequence[str]) -> Header:
     """If the table is a log, reduce it to a row for each sensor and return its new header."""
-    when, known = _time_column(table, header), set(nodes or ())
-    if when is None or (not header and set(table.column(when)) == known):
+    file, columns, known = table.file, table.columns(header), set(nodes or ())
+    if header and len(columns) > len(header):
+        return None  # and the row that is too long is refused by its line
+    when, given = _time_column(table, header, columns), table.given_names(header)
+    if asked := file.reading.sensor_columns:
+        sensors = [columns[table.find_column(header, one, "--sensor-columns")] for one in asked]
+        return _read_wide(table, when and _Log(table, header, columns, when), sensors, nodes)
+    if when is None or when.at == given or (when.distinct == known and given is None):
         return None
-    if header and max(map(len, table.rows)) > len(header):
-        return None  # and that row is refused by its line
-    log = _Log.of(table, header, when)
-    sensor = _sensor_column(log, known)
-    if sensor is None or (log.is_headed_by(known) and set(table.column(sensor)) != known):
-        new = _last_of_each_column(log, nodes, columns)
-        rest = f" and the sensors' values in {describe_columns(header, *log.numeric)}"
-    else:
-        values = [table.find_column(header, column, "--column") for column in columns]
-        new = _last_row_of_each_sensor(log, sensor, nodes, values)
-        rest = (
-            f", the sensor in {describe_columns(header, sensor)} and its value in "
-            f"{describe_columns(header, *(values or log.readings(sensor)))}"
-        )
-    if new is None:
+    log = _Log(table, header, columns, when)
+    picked = [columns[table.find_column(header, one, "--column")] for one in wanted]
+    if picked and given is None and len(known) == len(table.rows) != len(picked):
+        return None  # with a node for each row, the rows of any table can serve as values
+    file.choices = lambda: log.choices(picked)
+    sensor = columns[given] if given is not None else _sensor_column(log, known, picked)
+    if sensor and not (given is None and log.is_headed_by(known) and sensor.distinct != known):
+        if given is None and sensor.is_constant and len(table.rows) > 1 != len(known):
+            raise file.doubt(f"it is the history of one sensor, {quoted(sensor.cells[0])}.")
+        return _read_long(log, sensor, nodes, picked)
+    if not _is_wide(log, known, picked):
         return None
-    table.file.form = f"a log with the time in {describe_columns(header, when)}{rest}"
-    table.file.notice(
-        f"a log, so the last reading of each of {counted(len(table.rows), 'sensor')} is used."
-    )
-    return new
+    if len(sensors := picked or log.readings(None)) == 1 != len(known) and len(table.rows) > 1:
+        raise file.doubt(f"{describe_columns(header, sensors[0].at)} is the history of one sensor.")
+    return _read_wide(table, log, sensors, nodes)
 
 
-def _last_row_of_each_sensor(log: _Log, sensor: int, nodes: Nodes, picked: list[int]) -> Header:
-    table, names, values = log.table, log.table.column(sensor), log.readings(sensor)
-    repeats = len(set(names)) < len(names)
-    is_timed = (log.is_stamped or log.starts_with_time) and not picked
-    if not values or not (repeats or is_timed):
-        return None
-    is_remark = sensor > values[-1] and not heads_names(log.label(sensor))
-    if is_remark and picked and set(names).isdisjoint(nodes or ()):  # as in date, temperature, sky
-        return None
-    _refuse_mixed_quantities(log, names, sensor, (picked or values)[0])
-    order = _in_time_order(table, log.times) if repeats else range(len(names))
-    latest = {names[at]: at for at in order}
-    rows = [latest[name] for name in natural_order(latest)]
-    named, values = [sensor] * uses_names(latest, nodes), picked or values
-    cells = [table.column(i) for i in named + values]
-    table.rows[:] = [[column[at] for column in cells] for at in rows]
-    table.lines[:] = [table.lines[at] for at in rows]
-    return ["name"] * len(named) + [*map(log.label, values)]
-
-
-def _last_of_each_column(log: _Log, nodes: Nodes, columns: Sequence[str]) -> Header:
-    table, times, known = log.table, log.times, set(nodes or ())
-    is_asked = bool(table.file.reading.time_column)
-    if is_asked and columns:
-        raise table.file.error("this log has a column for each sensor. Leave --column out.")
+def _is_wide(log: _Log, known: set[str], picked: list[Column]) -> bool:
+    times, sensors = log.times, picked or log.numeric
     is_steady = len(times) == 1 or rises(times) or rises(times[::-1])
-    fits = len(known) in (0, len(log.numeric)) and len(known) != len(times)
-    is_evident = log.starts_with_time and (log.is_stamped or (is_steady and fits))
-    if columns or not log.numeric or not (is_asked or is_evident or log.is_headed_by(known)):
+    fits = len(known) in (0, len(sensors)) and len(known) != len(times)
+    is_evident = log.is_stamped or (
+        log.starts_with_time and is_steady and fits and len(sensors) > 1
+    )
+    return bool(sensors) and (is_evident or log.is_headed_by(known))
+
+
+def _read_long(log: _Log, sensor: Column, nodes: Nodes, picked: list[Column]) -> Header:
+    table, names, values = log.table, sensor.cells, picked or log.readings(sensor)
+    is_timed = (log.is_stamped or log.starts_with_time) and not picked
+    if not values or (sensor.is_unique and not is_timed):
         return None
-    order = _in_time_order(table, times)[::-1]
+    _refuse_mixed_quantities(log, sensor, values[0])
+    latest: dict[str, int] = {}
+    for at in range(len(names)) if sensor.is_unique else log.order:
+        if names[at] not in latest or not any(looks_missing(one.cells[at]) for one in values):
+            latest[names[at]] = at
+    rows, named = [latest[name] for name in natural_order(latest)], uses_names(latest, nodes)
+    table.rows = [[one.cells[at] for one in [sensor] * named + values] for at in rows]
+    table.lines = [table.lines[at] for at in rows]
+    header, columns = log.header, [one.at for one in values]
+    where = f"the sensor in {describe_columns(header, sensor.at)} and its value in "
+    _account(table, log, f", {where}{describe_columns(header, *columns)}")
+    return ["name"] * named + [one.title or f"column {one.at + 1}" for one in values]
+
+
+def _read_wide(table: Table, log: _Log | None, sensors: list[Column], nodes: Nodes) -> Header:
+    """Without a column of times, the last row is the latest."""
+    if (
+        log
+        and 2 * len(set(log.times)) <= len(log.times) > 2
+        and not table.file.reading.sensor_columns
+    ):
+        raise table.file.doubt("its times repeat, but no column clearly names the sensors.")
+    order = log.order if log else range(len(table.rows))
     last = [
-        next((cells[at] for at in order if not looks_missing(cells[at])), "")
-        for cells in map(table.column, log.numeric)
+        next((one.cells[at] for at in reversed(order) if not looks_missing(one.cells[at])), "")
+        for one in sensors
     ]
-    table.lines[:] = [table.lines[order[0]]]
-    return set_rows(table, [*map(log.label, log.numeric)] if log.header else [], last, nodes)
+    table.lines = [table.lines[order[-1]]]
+    header = set_rows(table, [one.title for one in sensors if one.title], last, nodes)
+    columns = describe_columns(log and log.header, *(one.at for one in sensors))
+    _account(table, log, f" and the sensors' values in {columns}")
+    return header
 
 
-def _counts_rows(title: str) -> bool:
-    return heads_index(title) or bool(_COUNTER.fullmatch(heading(title)))
+def _account(table: Table, log: _Log | None, rest: str) -> None:
+    time = f"the time in {describe_columns(log.header, log.when.at)}" if log else "no times"
+    table.file.form = f"a log with {time}{rest}"
+    sensors = counted(len(table.rows), "sensor")
+    table.file.notice(f"a log, so the last reading of each of {sensors} is used.")
 
 
-def _is_stamp(cell: str) -> bool:
-    return bool(DATE.match(cell) or CLOCK.fullmatch(cell) or _UNIX_TIME.fullmatch(cell))
+def _joined_times(columns: Sequence[Column]) -> tuple[list[str], int]:
+    """The times that begin in the first of these columns, and how many columns they take."""
+    first, parts = columns[0], [heading(one.title or "") for one in columns[: len(_CALENDAR)]]
+    if width := next((k for k in (5, 4, 3) if tuple(parts[:k]) == _CALENDAR[:k]), 0):
+        rows = zip(*(one.cells for one in columns[:width]))
+        return ["{:0>4}-{:0>2}-{:0>2} {:0>2}:{:0>2}".format(*row, 0, 0) for row in rows], width
+    if columns[1:] and DATE.fullmatch(first.cells[0]) and CLOCK.fullmatch(columns[1].cells[0]):
+        return [f"{date} {clock}" for date, clock in zip(first.cells, columns[1].cells)], 2
+    return first.cells, 1
 
 
-def _is_worded(cells: list[str]) -> bool:
-    has_words = not all(map(looks_missing, cells))
-    return has_words and not any(map(looks_numeric, cells))
-
-
-def _time_column(table: Table, header: Header) -> int | None:
+def _time_column(table: Table, header: Header, columns: list[Column]) -> Column | None:
     if wanted := table.file.reading.time_column:
-        return table.find_column(header, wanted, "--time-column")
-    if len(header or table.rows[-1]) < 3:
+        return columns[table.find_column(header, wanted, "--time-column")]
+    searched = columns[:_MAX_COLUMNS]
+    dated = [one for one in searched if DATE.match(one.cells[0])] if columns[1:] else []
+    dated += [one for one in searched if _joined_times(columns[one.at : one.at + 3])[1] == 3]
+    # Of several, such as a query's start and stop and a reading's time, the one that changes.
+    if dated := sorted(dated, key=lambda one: len(set(_joined_times(columns[one.at :])[0])) == 1):
+        return dated[0]
+    if len(columns) < 3:
         return None
-    names = [heading(cell) for cell in header or ()][:_MAX_COLUMNS]
-    dated = [i for i, cell in enumerate(table.rows[0][:_MAX_COLUMNS]) if DATE.match(cell)]
-    headed = [i for i, name in enumerate(names) if TIME_HEADING.fullmatch(name)]
+    titles = {one: heading(one.title) for one in searched if one.title}
     # Under `time`, cells that cannot be read are an error. Under `t`, they are something else.
-    headed = [i for i in headed if names[i] == "time" or holds_times(table.column(i))]
-    headed.sort(key=lambda i: names[i] == "t")  # which may be a temperature
-    rising = [0] if not header and rises(table.column(0)) else []
-    return next(iter(dated + headed + rising), None)
+    headed = [one for one, title in titles.items() if TIME_HEADING.fullmatch(title)]
+    headed = [one for one in headed if titles[one] == "time" or holds_times(one.cells)]
+    headed.sort(key=lambda one: titles[one] == "t")  # which may be a temperature
+    stamped = [one for one in searched[:3] if one.is_stamped and (one.rises or not one.at)]
+    return next(iter(headed + stamped), columns[0] if not header and columns[0].rises else None)
 
 
-def _sensor_column(log: _Log, known: set[str]) -> int | None:
+def _sensor_column(log: _Log, known: set[str], picked: list[Column]) -> Column | None:
     """The column that says whose reading a row is. None if there is a column for each sensor."""
-    table, header, times, worded = log.table, log.header, log.times, log.worded
-    if (given := table.given_names(header)) is not None:
-        return given
+    times, header = log.times, log.header
     may_be_numbered = len(log.numeric) > 1 and (header or log.is_stamped or known)
-    numbered = log.numeric[:2] if may_be_numbered else []
-    labelled = [i for i, cell in enumerate((header or ())[:_MAX_COLUMNS]) if heads_names(cell)]
-    found = {i: set(table.column(i)) for i in labelled + worded + numbered}
+    labelled = [one for one in (*log.worded, *log.numeric) if heads_names(one.title or "")]
+    numbered = [one for one in log.numeric[:2] if may_be_numbered and one not in picked]
+    times_repeat = len(set(times)) < len(times)
 
-    def names_sensors(i: int) -> bool:
-        if i in labelled or (found[i] == known and (i in worded or len(known) < len(times))):
+    def names_sensors(one: Column) -> bool:
+        if one in labelled or (one.distinct == known and (one.is_worded or not one.is_unique)):
             return True
-        if i in worded:
-            return len(found[i]) > 1
+        if one.is_worded:
+            return not one.is_constant
         # Whole numbers that come round again, once at each time.
-        pairs = set(zip(times, table.column(i)))
-        repeats = max(len(found[i]), len(set(times))) < len(times) == len(pairs)
-        is_log = repeats and len(times) != len(known) and log.starts_with_time and rises(times)
-        return is_log and all(map(str.isdecimal, found[i]))
+        repeats = times_repeat and len(one.distinct) < len(times) == len(set(zip(times, one.cells)))
+        is_log = (
+            repeats
+            and len(times) != len(known)
+            and (log.when.is_stamped or (log.starts_with_time and rises(times)))
+        )
+        is_few = 2 * len(one.distinct) <= len(times) and log.numeric[-1].is_measured
+        is_log = is_log or (
+            is_few and not times_repeat and _share_of_changes(one) > 2 * _TAKING_TURNS
+        )
+        return is_log and all(map(str.isdecimal, one.distinct))
 
-    def likelihood(i: int) -> tuple[bool, bool, bool, bool, int]:
-        is_labelled, repeats = i in labelled, 1 < len(found[i]) < len(times)
-        return found[i] == known, is_labelled and repeats, is_labelled, i in worded, -i
+    def likelihood(one: Column) -> tuple[bool, ...]:
+        repeats, title = not (one.is_constant or one.is_unique), heading(one.title or "")
+        is_other = bool(_QUANTITY.search(title) or _REMARK.search(title))
+        is_labelled = one in labelled and not one.is_constant
+        return (
+            one.distinct == known,
+            is_labelled and repeats,
+            is_labelled,
+            repeats and not is_other,
+            one in labelled,
+            not one.is_unique and _share_of_changes(one) > 2 * _TAKING_TURNS,
+            one.is_worded,
+        )
 
-    best = max(filter(names_sensors, found), key=likelihood, default=None)
-    if best is not None and heading(log.label(best)) == "id" and found[best] != known:
-        for i in labelled:
-            if len(found[i]) == 1 < len(set(times)) and _DEVICE.match(heading(log.label(i))):
-                raise table.file.error(
-                    f"its rows could be nodes, or the log of one {quoted(log.label(i))}. Say which "
-                    "column names the sensors with --name-column."
-                )
-    return best
+    candidates = sorted({*labelled, *log.worded, *numbered}, key=lambda one: one.at)
+    best = max(filter(names_sensors, candidates), key=likelihood, default=None)
+    if best is None or best.distinct == known:
+        return best
+    devices = (
+        one for one in labelled if one.is_constant and _DEVICE.match(heading(one.title or ""))
+    )
+    if (
+        heading(best.title or "") == "id"
+        and len(set(times)) > 1
+        and (device := next(devices, None))
+    ):
+        raise log.table.file.doubt(
+            f"its rows could be nodes, or the log of one {quoted(device.title or '')}."
+        )
+    if best.is_constant and len(picked or log.readings(best)) > 1 and len(times) > 1:
+        return None  # one device, with a column for each of its sensors
+    is_named = best in labelled or heads_places(best.title or "")
+    if is_named or times_repeat or best.is_unique:
+        return best
+    is_in_order = sorted(log.order) in (log.order, log.order[::-1])
+    return best if not is_in_order or _names_sensors(log, best, picked) else None
 
 
-def _refuse_mixed_quantities(log: _Log, names: list[str], sensor: int, first_value: int) -> None:
+def _share_of_changes(column: Column) -> float:
+    return sum(map(ne, column.cells, column.cells[1:])) / max(1, len(column.cells) - 1)
+
+
+def _names_sensors(log: _Log, words: Column, picked: list[Column]) -> bool:
+    """Whether a column does, and is no remark in a wide log. Each row has a time of its own."""
+    readings, takes_turns = log.readings(words), _share_of_changes(words) >= _TAKING_TURNS
+    comes_first = all(words.at < one.at for one in readings)
+    is_remark = bool(_REMARK.search(heading(words.title or "")))
+    signs = takes_turns + comes_first + (len(readings) == 1 and not picked) - 2 * is_remark
+    if signs == 1 or not words.is_worded:
+        raise log.table.file.doubt(
+            f"{describe_columns(log.header, words.at)} could name the sensors, or stand "
+            "beside a column for each sensor."
+        )
+    return signs > 1
+
+
+def _refuse_mixed_quantities(log: _Log, sensor: Column, first_value: Column) -> None:
     """A word that differs between one sensor's rows may say what each measures.
 
     It is taken for a remark only if it follows the value or is headed like one, and does not tell
     two rows of one moment apart.
     """
-    moments = list(zip(names, log.times))
-    for i in log.worded:
-        cells, title = log.table.column(i), heading(log.label(i))
-        is_remark = _REMARK.search(title) or (i > first_value and not _QUANTITY.search(title))
-        keys = moments if is_remark else names
-        first = dict(zip(keys[::-1], cells[::-1]))
-        odd = next((at for at, key in enumerate(keys) if first[key] != cells[at]), None)
-        if odd is not None and i != sensor:
-            column = log.label(i) if log.header else i + 1
-            raise log.table.file.error(
-                f"sensor {quoted(names[odd])} has several readings, told apart by "
-                f"{describe_columns(log.header, i)}. To keep the rows of one quantity, give "
-                f"--where {quoted(f'{column}={cells[odd]}', 130)}. If that column names the "
-                "sensors, give --name-column.",
+    for words in (one for one in log.worded if one is not sensor and not one.is_unique):
+        title = heading(words.title or "")
+        is_late = words.at > first_value.at and not _QUANTITY.search(title)
+        is_remark = is_late or _REMARK.search(title) or heads_places(title)
+        keys = list(zip(sensor.cells, log.times)) if is_remark else sensor.cells
+        first = dict(zip(keys[::-1], words.cells[::-1]))
+        odd = next((at for at, key in enumerate(keys) if first[key] != words.cells[at]), None)
+        if odd is not None:
+            raise log.table.file.doubt(
+                f"sensor {quoted(sensor.cells[odd])} has several readings, told apart by "
+                f"{describe_columns(log.header, words.at)}.",
                 log.table.lines[odd],
             )
-
-
-def _in_time_order(table: Table, cells: list[str]) -> list[int]:
-    if all(map(CLOCK.fullmatch, cells)) and rises([cell.zfill(8) for cell in cells]):
-        return list(range(len(cells)))  # a clock that fell would need its date
-    if order := order_of_local_dates(cells):
-        return order
-    times: list[Time] = []
-    mark = table.decimal_mark(cells)
-    for cell, line in zip(cells, table.lines):
-        if (time := parse_time(cell, mark)) is None:
-            raise table.file.error(f"{quoted(cell)} is not a time in seconds or in ISO form.", line)
-        times.append(time)
-    return sorted(range(len(times)), key=times.__getitem__)

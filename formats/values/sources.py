@@ -2,22 +2,27 @@
 
 import math
 import os
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from array import array
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
 from ...errors import InputError
-from ...errors.wording import listed, quoted
+from ...errors.wording import counted, listed, quoted
 from ...protocols.chance import uniform
 from ...protocols.inputs import Numbers
+from ...topology.graph import MAX_NODES, check_size
 from ...topology.names import clean_name
 from ..catalog import expect_table
 from ..text.arrays import holds_array, is_mat, read_array
 from ..text.files import File, Reading
 from ..text.numbers import NumberError, looks_missing, looks_numeric
+from ..text.table import count_rows
+from ..trials import Trials
+from .layouts import uses_names
 from .one_value import describe_shape, from_array, one_value, unmasked
 from .tables import read_value_table
 
@@ -31,6 +36,7 @@ class Values:
     numbers: Numbers
     names: list[str] | None  # None for values in node order
     origin: str
+    advice: Callable[[], str] = str  # other readings of its file, if this one does not fit
 
 
 def generate_values(kind: str, n: int, dim: int | None, seed: int, q: int) -> Numbers:
@@ -86,12 +92,43 @@ def read_values(
         file.form, found = "JSON", _from_object(_json_values(file, columns), path, ())
     else:
         expect_table(file, "a table of values")
-        found = Values(*read_value_table(file, columns, nodes), path)
-    first = listed([f"{x:.15g}" for x in found.numbers.values[0, :5]], 4).replace("and 1 more", "…")
-    file.account(
-        f"the first value is {first}" + (f", of {quoted(found.names[0])}" if found.names else "")
-    )
+        found = _from_table(file, nodes)
+    whose = f", of {quoted(found.names[0])}" if found.names else ""
+    file.account(f"the first value is {_first(found)}{whose}")
     return found
+
+
+def _from_table(file: File, nodes: Sequence[str] | None) -> Values:
+    def read(file: File) -> Values:
+        return Values(*read_value_table(file, file.reading.column, nodes), file.path)
+
+    def describe(found: Values) -> str:
+        return f"{counted(len(found.numbers.values), 'node')}, the first with {_first(found)}"
+
+    def fits(found: Values) -> bool:
+        are_other_names = uses_names(found.names or (), nodes) and {*(found.names or ())} != known
+        return len(found.numbers.values) == len(known) and not are_other_names
+
+    if file.text.count("\n") >= MAX_NODES:
+        _check_row_count(file)
+    trials = Trials(file, read, describe, fits if (known := set(nodes or ())) else None)
+    return replace(trials.result(), advice=trials.advice)
+
+
+def _check_row_count(file: File) -> None:
+    """Only a log may have more rows than the limit of nodes. Its two ends show if it is one."""
+    ends = file.text[: 2**15].rpartition("\n")[0], file.text[-(2**15) :].partition("\n")[2]
+    sample = File(file.path, file.reading.choosing({}), "\n".join(ends).encode())
+    try:
+        nodes = len(read_value_table(sample, file.reading.column, None)[0].values)
+    except InputError:
+        return
+    if not (sample.form.startswith("a log") or file.reading.where):
+        check_size(count_rows(file.text) - count_rows(sample.text) + nodes)
+
+
+def _first(found: Values) -> str:
+    return listed([f"{x:.15g}" for x in found.numbers.values[0, :5]], 4).replace("and 1 more", "…")
 
 
 def _is_list(text: str) -> bool:
@@ -152,6 +189,7 @@ def _from_object(given: Any, origin: str, columns: Sequence[str]) -> Values:
         )
     if not len(given):
         raise InputError(f"{origin} holds no values.")
+    check_size(len(given))
     if isinstance(given, np.ndarray) and given.dtype.kind in "biuf":
         found = from_array(given)
     else:
@@ -166,18 +204,20 @@ def _from_object(given: Any, origin: str, columns: Sequence[str]) -> Values:
 
 
 def _from_entries(entries: Any, names: list[str] | None, origin: str) -> Numbers:
-    rows: list[Numbers] = []
+    numbers, exact, shape = array("d"), dict[int, Fraction](), None
     for index, entry in enumerate(entries):
         who = f"node {names[index]}" if names else f"entry {index + 1}"
         try:
-            rows.append(one_value(entry))
+            row = one_value(entry)
         except NumberError as error:
             raise InputError(f"{origin}, {who}: {error}") from None
-        if rows[-1].shape != rows[0].shape:
+        if row.shape != (shape := row.shape if shape is None else shape):
             raise InputError(
-                f"{origin}: {who} has {describe_shape(rows[-1].shape)}, but the first has "
-                f"{describe_shape(rows[0].shape)}. All vectors must have the same length."
+                f"{origin}: {who} has {describe_shape(row.shape)}, but the first has "
+                f"{describe_shape(shape)}. All vectors must have the same length."
             )
-    width = rows[0].values.shape[1]
-    exact = {i * width + at: x for i, row in enumerate(rows) for at, x in row.exact.items()}
-    return Numbers(np.concatenate([row.values for row in rows]), rows[0].shape, exact)
+        exact |= {len(numbers) + at: number for at, number in row.exact.items()}
+        numbers.frombytes(row.values.tobytes())
+    return Numbers(
+        np.array(numbers).reshape(len(entries), math.prod(shape or ())), shape or (), exact
+    )

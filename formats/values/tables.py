@@ -2,19 +2,26 @@
 
 import bisect
 import re
-from collections.abc import Sequence
+from array import array
+from collections.abc import Iterator, Sequence
 from fractions import Fraction
-from itertools import pairwise
+from itertools import pairwise, product
+
+import numpy as np
 
 from ...errors.wording import listed, quoted
 from ...protocols.inputs import Numbers
-from ..text.files import CODE_PAGES, File
-from ..text.numbers import NumberError, collect, looks_missing, looks_numeric, parse_number
+from ...topology.graph import check_size
+from ..text.columns import Column
+from ..text.files import CODE_PAGES, Choice, File
+from ..text.numbers import NumberError, looks_missing, looks_numeric, parse_number
 from ..text.table import Table, describe_columns, is_spoilt, leaving_out, read_table
 from ..text.times import join_date_and_clock
 from . import layouts
 from .headers import LEADING_NUMBER, heads_index, heads_names, take_header
 from .logs import last_readings
+
+_MAX_OFFERED = 8  # columns of each kind
 
 
 def read_value_table(
@@ -30,11 +37,13 @@ def read_value_table(
     header = take_header(table, nodes)
     is_recast = False
     for column, text in () if only_rows else file.reading.where:
-        _keep_rows(table, header, column, text)
+        table.keep_rows(header, column, text, "--where")
     layouts.drop_totals(table, nodes)
     if not only_rows:
         is_recast, header = _as_plain_table(table, header, nodes, columns)
-    known = set(nodes or map(str, range(len(table.rows))))
+    check_size(len(table.rows))
+    is_bare = max(map(len, table.rows)) == 1  # so it has no names
+    known = set(() if is_bare else nodes or map(str, range(len(table.rows))))
     name_column = None if is_recast else table.given_names(header)
     if not is_recast and name_column is None:
         _join_decimal_commas(table, header, known, columns)
@@ -46,52 +55,77 @@ def read_value_table(
                 "same length, and put quotes around a cell that holds the separator.",
                 line,
             )
-        row += [""] * (width - len(row))
+        if len(row) < width:
+            row += [""] * (width - len(row))
 
-    if is_recast:  # it has kept just the columns that were asked for, as its last ones
-        picked = list(range(width - len(columns), width))
-    else:
-        picked = [table.find_column(header, column, "--column") for column in columns]
+    if is_recast and header:  # it has kept just the names and the values
+        name_column = 0 if header[0] == "name" and width > 1 else None
+        picked = list(range(name_column is not None, width))
+        return _numbers(table, header, picked), _names(table, name_column)
+    profile = table.columns(header)
+    picked = [table.find_column(header, column, "--column") for column in columns]
+    if not only_rows and file.choices is tuple:
+        file.choices = lambda: _choices(profile, columns)
     if name_column is None:
         name_column = _name_column(table, header, known, picked, must_differ=only_rows)
     if not picked:
-        used = (i for i in range(width) if (header and header[i]) or any(r[i] for r in table.rows))
-        picked = [i for i in used if i != name_column]
-        if header and heads_index(header[0]) and all(row[0].isdecimal() for row in table.rows):
-            picked = [i for i in picked if i]
-        notes = [i for i in picked if _holds_words(table, i)]
-        if header and 0 < len(notes) < len(picked):
-            file.notice(f"left out {listed([header[i] for i in notes])}, which holds no numbers.")
-            picked = [i for i in picked if i not in notes]
+        picked = _value_columns(table, header, profile, name_column)
         if len(picked) == len(nodes or ()) != len(table.rows) and not only_rows and width > 2:
-            raise file.error(
+            raise file.doubt(
                 f"it has {len(table.rows):,} rows and {len(picked):,} columns of numbers, for "
-                f"{len(picked):,} nodes. If it is a log with a column for each sensor, name its "
-                "column of times or row numbers with --time-column."
+                f"{len(picked):,} nodes."
             )
         if len(picked) > 1 and not only_rows:
             labels = [header[i] if header else str(i + 1) for i in picked]
             file.notice(f"columns {listed(labels)} read as a vector; --column picks among them.")
     if not picked:
         raise file.error("it has names but no values.", table.lines[0])
-    names = None if name_column is None else _names(table, name_column)
-    if not is_recast:
-        file.form += f", with the values in {describe_columns(header, *picked)}"
-        if name_column is None:
-            _refuse_gaps(table, len(table.rows) if file.reading.where else len(nodes or ()))
-        else:
-            file.form += f" and the names in {describe_columns(header, name_column)}"
-        file.form += leaving_out(header, width, *picked, name_column)
+    file.form += f", with the values in {describe_columns(header, *picked)}"
+    if name_column is None:
+        _refuse_gaps(table, len(table.rows) if file.reading.where else len(nodes or ()))
+    else:
+        file.form += f" and the names in {describe_columns(header, name_column)}"
+    file.form += leaving_out(header, width, *picked, name_column)
+    names = _names(table, name_column)
     return _numbers(table, header, picked), names
 
 
-def _keep_rows(table: Table, header: list[str] | None, column: str, text: str) -> None:
-    cells = table.column(table.find_column(header, column, "--where"))
-    if not (kept := [at for at, cell in enumerate(cells) if cell == text]):
-        held = listed([*dict.fromkeys(cells)])
-        raise table.file.error(f"no row has {quoted(text)} for --where. That column holds {held}.")
-    table.file.notice(f"kept the {len(kept):,} of {len(cells):,} rows that --where picks.")
-    table.rows[:], table.lines[:] = [table.rows[i] for i in kept], [table.lines[i] for i in kept]
+def _value_columns(
+    table: Table, header: list[str] | None, profile: list[Column], names: int | None
+) -> list[int]:
+    """All but the names, the rows' ids, and what is empty or holds only words."""
+    others = [one for one in profile if one.at != names]
+    if len(others) > 1:
+        first = others[0]
+        is_id = first.at == 0 and (first.is_row_id or (names == 1 and first.counts_rows))
+        others = [one for one in others[is_id:] if not one.is_empty] or others
+    notes = [
+        one
+        for one in (others if header and others[1:] else ())
+        if not any(map(LEADING_NUMBER.match, one.cells)) or (one.is_stamped and one.is_worded)
+    ]
+    if 0 < len(notes) < len(others):
+        table.file.notice(
+            f"left out {listed([one.flag for one in notes])}, which holds no numbers."
+        )
+        others = [one for one in others if one not in notes]
+    return [one.at for one in others]
+
+
+def _choices(profile: list[Column], wanted: Sequence[str]) -> Iterator[Choice]:
+    """Of a table without times: each column of numbers by itself, and the table as a log."""
+    numbers = [one for one in profile if one.is_numeric and not one.is_row_id]
+    flags = [",".join(wanted)] if wanted else [one.flag for one in numbers[:_MAX_OFFERED]]
+    clocks = [one for one in profile[:2] if one.rises]
+    for names in (one for one in profile[:_MAX_OFFERED] if not (one.is_measured or one.is_empty)):
+        times = [{"--time-column": one.flag} for one in clocks if one is not names]
+        for time, flag in product([{}] if names.is_unique else times, flags):
+            if flag not in (names.flag, *time.values()):
+                yield time | {"--name-column": names.flag, "--column": flag}
+    if len(profile) > 1 and not wanted:
+        yield from ({"--column": flag} for flag in flags)
+    if len(sensors := [one.flag for one in numbers if one not in clocks[:1]]) > 1:
+        yield {"--sensor-columns": ",".join(wanted or sensors)}
 
 
 def _as_plain_table(
@@ -195,12 +229,9 @@ def _name_column(
     return 0 if 0 in free and (counting or mixed) else None
 
 
-def _holds_words(table: Table, column: int) -> bool:
-    cells = [row[column] for row in table.rows]
-    return not any(map(LEADING_NUMBER.match, cells)) and not all(map(looks_missing, cells))
-
-
-def _names(table: Table, column: int) -> list[str]:
+def _names(table: Table, column: int | None) -> list[str] | None:
+    if column is None:
+        return None
     seen: dict[str, int] = {}
     for row, line in zip(table.rows, table.lines):
         name = row[column]
@@ -208,8 +239,7 @@ def _names(table: Table, column: int) -> list[str]:
             raise table.file.error("the name is blank. Fill it in, or remove the line.", line)
         if seen.setdefault(name, line) != line:
             raise table.file.error(
-                f"node {quoted(name)} is given twice, first on line {seen[name]}. Keep one, or "
-                "give --name-column.",
+                f"node {quoted(name)} is given twice, first on line {seen[name]}. Keep one.",
                 line,
             )
     return list(seen)
@@ -227,12 +257,9 @@ def _refuse_gaps(table: Table, nodes: int) -> None:
                 "it again, or if this is a comment, remove it.",
                 line,
             )
-    steps = [
-        (before + 1, any(line not in table.comments for line in range(before + 1, after)))
-        for before, after in pairwise(lines)
-    ]
-    gaps = [line for line, empty in steps if empty]
-    double_spaced = len(gaps) == len(steps) > 1
+    apart = ((before + 1, after) for before, after in pairwise(lines) if after > before + 1)
+    gaps = [line for line, after in apart if not table.comments.keys() >= {*range(line, after)}]
+    double_spaced = len(gaps) == len(lines) - 1 > 1
     if gaps and len(lines) != nodes and not double_spaced:
         raise table.file.error(
             "this blank line may be a missing reading. Fill it in or remove it, or give the "
@@ -243,17 +270,21 @@ def _refuse_gaps(table: Table, nodes: int) -> None:
 
 def _numbers(table: Table, header: list[str] | None, picked: list[int]) -> Numbers:
     mark = table.decimal_mark(row[i] for row in table.rows for i in picked)
-    numbers: list[float | Fraction] = []
+    numbers, exact = array("d"), dict[int, Fraction]()
     for row, line in zip(table.rows, table.lines):
         for i in picked:
             try:
-                numbers.append(parse_number(row[i], mark))
+                number = parse_number(row[i], mark)
             except NumberError as error:
                 if len(picked) == 1:
                     raise table.file.error(str(error), line) from None
                 raise table.file.error(
                     f"in column {quoted(header[i]) if header else i + 1}, {error} All vectors must "
-                    "have the same length; --column picks the columns to average.",
+                    "have the same length.",
                     line,
                 ) from None
-    return collect(numbers, len(table.rows), () if len(picked) == 1 else (len(picked),))
+            if type(number) is Fraction:
+                exact[len(numbers)] = number
+            numbers.append(float(number))
+    shape = () if len(picked) == 1 else (len(picked),)
+    return Numbers(np.array(numbers).reshape(len(table.rows), -1), shape, exact)

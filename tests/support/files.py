@@ -25,3 +25,15 @@ def edited(archive, old, new):
         for name in source.namelist():
             target.writestr(name, source.read(name).replace(old, new))
     return stream.getvalue()
+
+
+def renamed(archive, old, new):
+    """A zip archive in which a part of its members' names is another, and so are references."""
+    source, stream = (
+        zipfile.ZipFile(io.BytesIO(edited(archive, old.encode(), new.encode()))),
+        io.BytesIO(),
+    )
+    with zipfile.ZipFile(stream, "w") as target:
+        for name in source.namelist():
+            target.writestr(name.replace(old, new), source.read(name))
+    return stream.getvalue()
