@@ -9,6 +9,8 @@ from ..errors import InputError
 
 MAX_LINE_BYTES = 64 * 2**20
 
+# Devices frame their messages with control bytes, such as NUL or ETX.
+_PADDING = "".join(map(chr, (*range(33), 127, 0xFEFF)))
 _ENDING = re.compile(b"([\r\n])")
 
 
@@ -21,7 +23,7 @@ class Line(NamedTuple):
         """Raises InputError for a line that could not be read."""
         if isinstance(self.data, InputError):
             raise self.data
-        return self.data.decode(errors="replace").strip().removeprefix("\ufeff")
+        return self.data.decode(errors="replace").strip(_PADDING).strip()
 
 
 def input_lines() -> Iterator[Line]:

@@ -100,7 +100,7 @@ class _Feed:
     def run(self) -> None:
         count = 0
         for line in input_lines():
-            if isinstance(line.data, bytes) and not line.data.strip():
+            if isinstance(line.data, bytes) and not line.text():
                 continue
             count += 1
             try:
@@ -125,7 +125,7 @@ class _Feed:
         if not (self.has_begun or self._has_noted_comma) and (note := comma_note(text, origin)):
             self._has_noted_comma = True
             self._note(note)
-        self._runner.set(sensor_value(text, self._fields, origin), origin)
+        self._runner.set(sensor_value(text, self._fields, origin), origin, is_update=True)
         self.has_begun = True
 
     def _note(self, text: str) -> None:

@@ -68,6 +68,7 @@ def _paced(run: Status) -> list[str]:
         rows.append(
             ("links", f"{run['link_count']:,}" + f": {', '.join(links)}{more}" * bool(links))
         )
+        rows += [("coordinates", spell(run["tracked"]))] * (len(run["tracked"]) > 1)
         shown = list(run["values"].items())[:_MAX_ROWS]
         rows += [("node", f"{name}: {spell(values)}") for name, values in shown]
         rows += _rest(len(run["values"]), "node")

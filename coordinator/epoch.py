@@ -4,7 +4,9 @@ It asks all the nodes one thing at a time, and goes on when all have answered.
 """
 
 import struct
+from collections import deque
 from collections.abc import Sequence
+from statistics import median
 from typing import Any
 
 import numpy as np
@@ -47,7 +49,7 @@ class Epoch:
         self._expected: tuple[type[Message], int] | None = None
         self._answers: dict[int, Any] = {}
         self._rounds: list[Round] = []
-        self._ticked_at = -np.inf
+        self._ticked_at, self._rates = -np.inf, deque[float](maxlen=5)
         self._state: Array | None = None  # the whole one that is being fetched
         # Reports that the monitor has not yet seen, and the rounds that they are of.
         self._unjudged: list[Report] = []
@@ -85,6 +87,10 @@ class Epoch:
     def waiting_for(self) -> list[Registration]:
         asked = self._expected is not None
         return [m for index, m in enumerate(self.members) if asked and index not in self._answers]
+
+    def rounds_per_second(self) -> float | None:
+        """The median over the last windows, so that a single hold-up does not count."""
+        return median(self._rates) if self._rates else None
 
     def laggards(self, now: float, beat_seconds: float) -> list[str]:
         """Once an answer is overdue: those that owe one, and are not just waiting for others."""
@@ -143,6 +149,7 @@ class Epoch:
         else:
             numbers = max(rules.dimension, len(self.members) * rules.reported)
             rate = len(self._rounds) / max(now - self._ticked_at, 1e-6)
+            self._rates += [rate] * bool(self._rounds)
             self._rounds = monitor.next_rounds(numbers, rate)
         self._ticked_at, self._pace = now, monitor.pace
         self._ask(self._ticker.ticks(first, self._rounds), Report, first)

@@ -115,8 +115,10 @@ class PacedCoordinator:
     def status(self) -> m.RunState:
         now, epoch = self.membership.now, self._state
         awaited = self.awaited or self.roster.missing()
+        rate = None
         if isinstance(epoch, Epoch):
             awaited = epoch.laggards(now, self.membership.beat_seconds)
+            rate = epoch.rounds_per_second()
         glimpse = Glimpse.of(self.monitor) if self.monitor else self._last
         state = "running" if isinstance(epoch, Epoch) else "gathering" if self.serving else "ended"
         return m.RunState(
@@ -126,7 +128,7 @@ class PacedCoordinator:
             joined=len(self.roster.members),
             averages=self._tally.averages,
             awaited=tuple(awaited) if self.serving else (),
-            rounds=glimpse and glimpse.message(now - (self._began_at or now)),
+            rounds=glimpse and glimpse.message(rate),
             ended=None if self.serving else (self._ending or "All nodes have left.")[:1000],
             events=self._journal.recent(),
         )

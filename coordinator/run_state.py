@@ -36,11 +36,10 @@ class Glimpse(NamedTuple):
         head = plan, monitor.round, monitor.spread, values, rules.tracked
         return Glimpse(*head, curve, monitor.theory(), left)
 
-    def message(self, seconds: float) -> m.Rounds:
-        """`seconds` is how long the rounds so far have taken."""
+    def message(self, rounds_per_second: float | None) -> m.Rounds:
         values = np.nan_to_num(self.values)  # the wire takes no infinity, and a run may diverge
         graph = self.plan.network.at(values).sequence.graph(self.round)
-        is_known = self.round and math.isfinite(self.rounds_left)
+        left = self.rounds_left / rounds_per_second if rounds_per_second else math.inf
         return m.Rounds(
             round=self.round,
             spread=float(np.nan_to_num(self.spread)),
@@ -54,7 +53,7 @@ class Glimpse(NamedTuple):
             directed=graph.directed,
             curve=Packed.of(np.nan_to_num(np.array(self.curve, np.float64))),
             bound=(self.theory["contraction"], self.theory["B"]) if self.theory else None,
-            seconds_left=self.rounds_left * seconds / self.round if is_known else None,
+            seconds_left=left if math.isfinite(left) else None,
         )
 
 

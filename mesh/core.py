@@ -6,7 +6,7 @@ Its caller gives it messages, calls `advance` by `wake_at`, and sends what `take
 import math
 import random
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -98,11 +98,17 @@ class MeshCore:
 
     # Events.
 
-    def set(self, reading: SensorReading | None, origin: str, now: float) -> None:
-        """Raises InputError for one that does not fit."""
+    def set(
+        self,
+        reading: SensorReading | None,
+        origin: str,
+        now: float,
+        keeps: Callable[[str], bool] = lambda name: False,
+    ) -> None:
+        """Raises InputError for one that does not fit. `keeps` picks earlier fields that stay."""
         had = [(one.form, one.firmness) for one in self.sensor.summary]
-        self.sensor.set(reading, self._sum.summary, origin, now)
-        self._share(reading, now)
+        self.sensor.set(reading, self._sum.summary, origin, now, keeps)
+        self._share(self.sensor.reading, now)
         # Adding up takes most of the time. If only the numbers are new, it can wait for a reader.
         self._is_sum_stale = True
         if had != [(one.form, one.firmness) for one in self.sensor.summary]:
@@ -175,7 +181,9 @@ class MeshCore:
         if late > _LATE_SECONDS:
             self._doubt = self.call_roll(now)
         overlay.expire(now)
-        overlay.has_changed |= self.sensor.expire(now)
+        if self.sensor.expire(now):
+            overlay.has_changed = True
+            self._share(self.sensor.reading, self.sensor.renewed_at)
         self._check_joining(now, late)
         if overlay.has_changed or self._is_sum_stale or not self._sum.is_whole:
             self._add_up(now)

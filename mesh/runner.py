@@ -121,11 +121,15 @@ class MeshDriver:
         with self.changed:
             return [self._core.notices.popleft() for _ in range(len(self._core.notices))]
 
-    def set(self, value: Any, origin: str) -> SensorReading | None:
+    def set(self, value: Any, origin: str, *, is_update: bool = False) -> SensorReading | None:
+        """A dict that `is_update` leaves the fields that it does not name as they are."""
         reading, left_out = reading_of(value, self._core.me.q, origin)
+        is_partial = is_update and isinstance(value, dict)
         with self.changed:
             self.check()
-            self._core.set(reading, origin, time.monotonic())
+            self._core.set(
+                reading, origin, time.monotonic(), lambda name: is_partial and name not in left_out
+            )
             self.note_left_out(left_out)
             self._ring()
         return reading

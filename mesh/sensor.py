@@ -7,9 +7,11 @@ had, then that of a single reading, which may be a torn line.
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 from ..errors import InputError
-from ..wire.mesh import Form, Summary
+from ..errors.wording import listed
+from ..wire.mesh import MAX_NAMES, Form, Summary
 from .readings import SensorReading, describe_form
 from .summary import leading, summary_of
 
@@ -22,28 +24,56 @@ def firm_form(mesh: Summary) -> Form | None:
     return lead.form if lead and lead.firmness > _FIRST else None
 
 
+class _Field(NamedTuple):
+    """One named number. Each grows stale by itself, since a message may bring only some."""
+
+    units: int
+    number: float
+    at: float
+
+
+def _named(fields: dict[str, _Field]) -> SensorReading | None:
+    if not (names := tuple(sorted(fields))):
+        return None
+    units, numbers, _ = zip(*map(fields.__getitem__, names))
+    return SensorReading("named", names, units, numbers)
+
+
 class Sensor:
     def __init__(
         self, name: str, q: int, stale: float | None, notice: Callable[[str], None]
     ) -> None:
         self._name, self._q, self._stale, self._notice = name, q, stale or math.inf, notice
         self.fixed_form: Form | None = None
+        self.reading: SensorReading | None = None
         self.summary: Summary = ()
+        self._fields: dict[str, _Field] = {}  # of a named reading
         self.renewed_at = -math.inf
         self._last_form: Form | None = None  # that was offered
 
     @property
     def stale_at(self) -> float:
-        return self.renewed_at + self._stale if self.summary else math.inf
+        oldest = min((one.at for one in self._fields.values()), default=self.renewed_at)
+        return oldest + self._stale if self.summary else math.inf
 
     def fix(self, reading: SensorReading, now: float) -> None:
         self.fixed_form = reading.form
         self.set(reading, (), "", now)
 
-    def set(self, reading: SensorReading | None, mesh: Summary, origin: str, now: float) -> None:
-        """Raises InputError if it does not fit the `mesh`, which includes this node."""
+    def set(
+        self,
+        reading: SensorReading | None,
+        mesh: Summary,
+        origin: str,
+        now: float,
+        keeps: Callable[[str], bool] = lambda name: False,
+    ) -> None:
+        """Raises InputError if it does not fit the `mesh`, which includes this node.
+
+        Of the named numbers that it held before, those stay for which `keeps` is true.
+        """
         if reading is None:
-            self.summary = ()
+            self.keep_fields(keeps)
             return
         is_repeated, self._last_form = reading.form == self._last_form, reading.form
         holder, wanted = "this node", self.fixed_form
@@ -59,21 +89,45 @@ class Sensor:
         had = [one.firmness for one in self.summary if one.form == reading.form]
         firmness = _REPEATED if is_repeated or had else _FIRST
         firmness = firmness if self.fixed_form is None else _FIXED
-        self.summary = summary_of(reading, self._name, self._q, firmness)
+        fields = {
+            name: _Field(units, number, now)
+            for name, units, number in zip(reading.names, reading.units, reading.floats)
+        }
+        older = {
+            name: one for name, one in self._fields.items() if keeps(name) and name not in fields
+        }
+        self._fields = dict([*(older | fields).items()][-MAX_NAMES:]) if fields else {}
+        self._hold(_named(self._fields) or reading, firmness)
         self.renewed_at = now
 
+    def keep_fields(self, keeps: Callable[[str], bool]) -> None:
+        """Withdraw the other named numbers."""
+        self._fields = {name: one for name, one in self._fields.items() if keeps(name)}
+        self._hold(_named(self._fields), self.summary[0].firmness if self.summary else _FIRST)
+
     def expire(self, now: float) -> bool:
+        """True if something has grown stale, and is withdrawn."""
         if is_stale := now >= self.stale_at:
-            self.summary = ()
-            self._notice(f"No reading has come for {self._stale:g} s, so the last is withdrawn.")
+            old = {name for name, one in self._fields.items() if now >= one.at + self._stale}
+            self.keep_fields(lambda name: name not in old)
+            what = f" of {listed(sorted(old))}" if self.summary else ""
+            self._notice(
+                f"No reading{what} has come for {self._stale:g} s, so the last is withdrawn."
+            )
         return is_stale
+
+    def _hold(self, reading: SensorReading | None, firmness: int) -> None:
+        self.reading, self.summary = reading, summary_of(reading, self._name, self._q, firmness)
+
+    def _withdraw(self) -> None:
+        self.keep_fields(lambda name: False)
 
     def give_way(self, mesh: Summary) -> bool:
         """True if it has withdrawn its reading."""
         if self.fixed_form is not None or not (self.summary and (lead := leading(mesh))):
             return False
         if (own := self.summary[0].form) != lead.form:
-            self.summary = ()
+            self._withdraw()
             self._notice(
                 f"The mesh holds {describe_form(lead.form)}, and this node's reading was "
                 f"{describe_form(own)}. It is withdrawn until one fits."

@@ -8,8 +8,11 @@ from typing import Any
 
 from ..errors import InputError
 from ..errors.wording import listed
+from ..formats.text.numbers import looks_numeric
+from ..wire.mesh import MAX_NUMBERS
 
-_NO_READING = ("null", "unavailable", "unknown")
+_NO_READING = re.compile(r"(?i)null|none|unavailable|unknown|[-+]?(nan(\(\w*\))?|inf(inity)?)")
+_SEPARATOR = re.compile(r"\s*,\s*|\s+")
 # Such as 21,5 or 21,5 40,25.
 _DECIMAL_COMMAS = re.compile(r"[-+]?\d+,\d+(\s+[-+]?\d+(,\d+)?)*")
 _ABSENT: Any = object()
@@ -26,7 +29,16 @@ def sensor_value(text: str, fields: Sequence[str], origin: str) -> str | dict[st
     if not text.startswith("{"):
         if fields:
             raise InputError(f"{origin} is not a JSON object, which --field needs.")
-        return text
+        cells = _SEPARATOR.split(text.strip("[] "), MAX_NUMBERS)
+        if len(cells) > MAX_NUMBERS:
+            raise InputError(
+                f"{origin} is past a mesh's limit of {MAX_NUMBERS:,} numbers. For more, use --blind."
+            )
+        # A vector of which a part has failed is no reading either.
+        has_failed = any(map(_is_absence, cells)) and all(
+            _is_absence(one) or looks_numeric(one) for one in cells
+        )
+        return None if has_failed else text
     try:
         found = json.loads(text)
     except (ValueError, RecursionError) as error:
@@ -56,7 +68,7 @@ def comma_note(text: str, origin: str) -> str | None:
 
 
 def _is_absence(field: Any) -> bool:
-    return field is None or (isinstance(field, str) and field.lower() in _NO_READING)
+    return field is None or (isinstance(field, str) and bool(_NO_READING.fullmatch(field)))
 
 
 def _at(thing: Any, path: str) -> Any:

@@ -1,5 +1,6 @@
 """Values and states from JAX and from libraries of tables, which `make test-torch` installs."""
 
+import datetime
 import re
 
 import numpy as np
@@ -135,6 +136,9 @@ def test_tables_are_aligned_by_their_columns_names(way):
                     {"age": [1], "weight": [2]} if i else {"age": [1], "creatinine": [2]}
                 )
             )
+        assert node.average(polars.DataFrame(mine).to_struct()).T.tolist() == list(mine.values())
+        with raises(InputError, "times", "'day'"):
+            node.average(polars.DataFrame({"day": [datetime.date(2026, 1, 1)], "x": [1.0]}))
         grid = xarray.DataArray(np.arange(4).reshape(2, 2), {"x": ["a", "b"]}, ["x", "y"])
         assert (node.average(turned := grid[:: 1 - 2 * i]) == turned.values).all()
         with raises(InputError, "axes ('x', 'y')"):

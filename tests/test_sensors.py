@@ -2,7 +2,9 @@
 
 import contextlib
 import json
+import os
 import shutil
+import signal
 import socket
 import statistics
 import urllib.request
@@ -19,6 +21,7 @@ from qconsensus.errors import InputError
 from qconsensus.mesh import Mesh
 from qconsensus.mesh.facts import Facts, facts_of
 from qconsensus.mesh.readings import reading_of
+from qconsensus.mesh.sensor import Sensor
 from qconsensus.mesh.sensor_lines import sensor_value
 from qconsensus.mesh.summary import check, merged, summary_of
 
@@ -268,9 +271,10 @@ def test_the_mqtt_recipe(fleet):
     broker = "-h", "127.0.0.1", "-p", port
     recipe = (ROOT / "docs/sensors.md").read_text().split("```sh\nmosquitto_sub")[1].split("```")[0]
     with Mesh(None, timeout=60) as seed:
+        pipelines = []
         for pipeline in f"mosquitto_sub{recipe}".strip().split("\n\n"):
             pipeline = pipeline.replace("-h broker", f"-h 127.0.0.1 -p {port}")
-            fleet.start("sh", "-c", pipeline.replace("a:7001", seed.address))
+            pipelines.append(fleet.start("sh", "-c", pipeline.replace("a:7001", seed.address)))
         listener = fleet.start("mosquitto_sub", *broker, "-t", "mesh/#")
 
         def publish(topic, payload):
@@ -278,8 +282,40 @@ def test_the_mqtt_recipe(fleet):
 
         zigbee = {"battery": 97, "humidity": 40.5, "temperature": 21.5, "update": {"state": "idle"}}
         tasmota = {"Time": "2026-01-02T03:04:05", "BME280": {"Temperature": 22.5}, "TempUnit": "C"}
-        publish("zigbee2mqtt/kitchen", json.dumps(zigbee))
-        publish("tele/porch/SENSOR", json.dumps(tasmota))
-        until_shown(listener, value={"humidity": 40.5, "temperature": 22}, nodes=2)
+
+        def has_both():  # the recipe takes nothing that was published before it had subscribed
+            publish("zigbee2mqtt/kitchen", json.dumps(zigbee))
+            publish("tele/porch/SENSOR", json.dumps(tasmota))
+            return listener.shows(value={"humidity": 40.5, "temperature": 22}, nodes=2)
+
+        wait_until(has_both, "both readings")
         publish("zigbee2mqtt/kitchen", json.dumps(zigbee | {"temperature": None}))
         until_shown(listener, value={"humidity": 40.5, "temperature": 22.5})
+        next(one for one in pipelines[0].children(True) if "--mesh" in one.cmdline()).kill()
+        os.killpg(pipelines[1].pid, signal.SIGKILL)
+        wait_until(lambda: listener.lines().count({"settled": False}) == 2, "both means to go")
+
+
+def test_failed_sensors_partial_messages_and_control_bytes(fleet):
+    def shown(node, line, value):
+        node.stdin.write(line + b"\n"), node.stdin.flush()
+        wait_until(lambda: node.shows(value=value), value)
+
+    node = fleet.mesh_node(value="-")
+    for failed in (b"nan", b"-nan(ind), 2", b"[1, Infinity]"):
+        shown(node, b"\x021,2\x03\x00", [1, 2]), shown(node, failed, None)
+    node.stdin.write(b"1," * 40_000 + b"\n")
+    shown(node, b"3,4", [3, 4]), node.says("limit of 32,768 numbers")
+    node = fleet.mesh_node(value="-")
+    shown(node, b'{"t": 1, "w": 2}\x00', {"t": 1, "w": 2})
+    shown(node, b'{"w": 3}', {"t": 1, "w": 3}), shown(node, b'{"w": NaN}', {"t": 1})
+    shown(node, b"unavailable", None)
+
+
+def test_each_field_grows_stale_by_itself():
+    sensor = Sensor("a", 10, 60, (notices := []).append)
+    for now, fields in ((0, {"t": 1, "w": 2}), (50, {"w": 3})):
+        sensor.set(reading_of(fields, 10, "")[0], (), "", now, lambda name: True)
+    assert not sensor.expire(59) and sensor.reading.names == ("t", "w")
+    assert sensor.expire(60) and sensor.reading.floats == (3,) and "reading of t " in notices[0]
+    assert sensor.stale_at == 110 and sensor.expire(110) and sensor.summary == ()

@@ -14,6 +14,7 @@ from support.processes import wait_until
 from qconsensus.coordinator.blind.bottleneck import bottleneck
 from qconsensus.lab import simulate
 from qconsensus.lab.status import status_of
+from qconsensus.node.blind.timesheet import Timekeeper
 from qconsensus.wire import messages as m
 from qconsensus.wire.query import ask
 
@@ -110,7 +111,10 @@ def members(call_seconds, queues=(), host="10.0.0.1"):
         loads = [m.LinkLoad(b, 10**6, full) for (a, b), full in dict(queues).items() if a == at]
         heartbeat = m.Heartbeat(timesheet=m.Timesheet(60.0, seconds, tuple(loads)))
         yield SimpleNamespace(
-            name=str(at), heartbeat=heartbeat, hello=SimpleNamespace(address=f"{host}:1")
+            name=str(at),
+            spoke_at=0,
+            heartbeat=heartbeat,
+            hello=SimpleNamespace(address=f"{host}:1"),
         )
 
 
@@ -142,6 +146,16 @@ def test_what_the_timesheets_say(cluster, named):
 def is_timed(found, seconds=0):
     inside = [one for one in found["members"] if one["time"]]
     return len(inside) == 3 and found["events"][-1]["age_seconds"] > seconds and found
+
+
+def test_a_frozen_node_holds_the_others_up_and_is_not_sending():
+    frozen, *others = members([50, 58, 58])
+    frozen.spoke_at = -40
+    found = bottleneck([frozen, *others])
+    assert (found.node, found.cause) == ("0", "computing") and found.share > 2 / 3
+    keeper = Timekeeper(0)
+    keeper.enter_call(0), keeper.note_pause(30), keeper.sample({}, 10)
+    assert (keeper.sheet.seconds, keeper.sheet.call_seconds) == (40, 10)
 
 
 @pytest.mark.parametrize("slow", [0.25, 0.05])

@@ -18,6 +18,8 @@ def label_axes(given: Any) -> Sequence[Any] | None:
         return given.axes
     if is_from(given, "polars", "DataFrame"):
         return None, given.columns
+    if is_from(given, "polars", "Series") and hasattr(given.dtype, "fields"):
+        return None, given.struct.fields
     if is_from(given, "pyarrow", "Table", "RecordBatch"):
         return None, given.column_names
     if is_from(given, "xarray", "DataArray"):

@@ -110,6 +110,9 @@ def _jax_array(given: Any, key: str, origin: str) -> Leaf:
 
 
 def _table(given: Any, key: str, origin: str) -> Leaf:
+    types = given.schema.items() if is_from(given, "polars", "DataFrame") else ()
+    if dated := [name for name, kind in types if kind.is_temporal()]:
+        raise InputError(f"{origin} has times in its column {quoted(dated[0])}. Leave that out.")
     array, is_pandas = np.asarray(given), hasattr(given, "iloc")
     if array.dtype == object and is_pandas and all(map(_is_numeric, np.ravel(given.dtypes))):
         array = given.to_numpy(np.float64, na_value=np.nan)
@@ -174,6 +177,8 @@ def _warn_of_text_once() -> None:
 
 def _other(given: Any, key: str, origin: str) -> Leaf:
     """Text, a fraction, a range, or something to refuse."""
+    if is_from(given, "polars", "LazyFrame"):
+        raise InputError(f"{origin} is a LazyFrame, which has no numbers yet. Pass its collect().")
     found = node_value(given, origin)
     warn_of_text(given)
     leaf = _array(found.values.reshape(found.shape), key, origin)

@@ -14,7 +14,7 @@ from ...wire import messages as m
 from ..roster import Registration
 from .measured import is_on_loopback
 
-_LEAST_SPAN_SECONDS = 2.0
+_LEAST_SPAN_SECONDS, _FROZEN_SECONDS = 2.0, 3.0
 # A cause is named if it takes at least this share of the time.
 _LEAST_SHARE = 0.25
 # A node's links are the slow ones if they are full so many times longer than any other node's.
@@ -23,12 +23,14 @@ _CONTRAST = 4
 
 def time_splits(members: Sequence[Registration]) -> dict[str, m.TimeSplit]:
     """By name, for the members that have been timed for long enough."""
-    sheets = {one.name: one.heartbeat.timesheet for one in members}
-    in_calls = {
-        name: min(1.0, sheet.call_seconds / sheet.seconds)
-        for name, sheet in sheets.items()
-        if sheet.seconds >= _LEAST_SPAN_SECONDS
-    }
+    timed = [one for one in members if one.heartbeat.timesheet.seconds >= _LEAST_SPAN_SECONDS]
+    span = max((one.heartbeat.timesheet.seconds for one in timed), default=0.0)
+    latest, in_calls = max((one.spoke_at for one in timed), default=0.0), dict[str, float]()
+    for member in timed:
+        # A node that has fallen silent is frozen, and has since been in no call.
+        sheet, silence = member.heartbeat.timesheet, latest - member.spoke_at
+        awake = 1.0 if silence < _FROZEN_SECONDS else max(0.0, 1 - silence / span)
+        in_calls[member.name] = min(1.0, sheet.call_seconds / sheet.seconds) * awake
     least = min(in_calls.values(), default=0.0)
     return {name: m.TimeSplit(1 - own, own - least, least) for name, own in in_calls.items()}
 

@@ -120,7 +120,7 @@ class BlindCoordinator:
 
     def status(self) -> m.Overview:
         ended = self.verdict and (self.verdict.detail[:1000] or "All nodes have left.")
-        speed = self.pace.steps_per_second()
+        speed = self.pace.lately((one.name for one in self.members), self.membership.now)
         return overview(self._epochs, self.membership, self.awaited, speed, ended)
 
     # Events.
@@ -132,7 +132,7 @@ class BlindCoordinator:
     def _take(self, route: bytes, message: m.Message, now: float) -> None:
         member = self.membership.hear(route, message, now)
         if member and isinstance(message, m.Heartbeat | m.Leave):
-            self.pace.hear(member.name, message.effort)
+            self.pace.hear(member.name, message.effort, now)
         if isinstance(message, m.Hello):
             farewell = self._life if isinstance(self._life, Farewell) else None
             self._admission.hear(route, message, farewell)

@@ -178,7 +178,6 @@ def read_edge_list(table: Table, ends: Ends, nodes: list[str]) -> NamedLinks:
             zeros += 1
         else:
             links.add(a, b)
-    table.rows = []  # to make room
     respell_whole_floats(links.senders, links.receivers, nodes)
     if zeros:
         table.file.notice(f"{counted(zeros, 'row')} with a weight of 0 read as no link.")

@@ -4,12 +4,15 @@ scipy's reader stops at the first character that it does not know, so it takes 0
 """
 
 import re
+import sys
 from collections.abc import Iterator
+from functools import cache
 
 from ...errors.wording import quoted
 from ...topology.graph import MAX_LINKS, MAX_NODES
 from ..text.files import File
 from ..text.numbers import NumberError, exact_number, parse_number
+from ..text.table import count_rows
 from .matrices import Entries
 
 _BANNER = re.compile(r"(?im)^[ \t]*%%? ?MatrixMarket\b(.*)")
@@ -30,21 +33,22 @@ def read_matrix_market(file: File) -> Entries:
             "not valid Matrix Market of real numbers, which begins with a line such as "
             "%%MatrixMarket matrix coordinate real general."
         )
-    (line, text), *body = list(file.lines()) or [(1, "")]
+    line, text = next(body := file.lines(), (1, ""))
+    held = count_rows(file.text) - 1
     is_dense, symmetry = kinds[1] == "array", kinds[3].strip() or "general"
     if not (sizes := _SIZES.fullmatch(text)) or sizes[1] != sizes[2] or is_dense == bool(sizes[3]):
         raise file.error("its size line must give a square matrix.", line)
     n, gap = int(sizes[1]), {"general": None, "symmetric": 0, "skew-symmetric": 1}[symmetry]
     count = int(sizes[3] or (n * n if gap is None else n * (n + 1) // 2 - gap * n))
-    if n > MAX_NODES or count != len(body) or (count > 2 * MAX_LINKS and not is_dense):
+    if n > MAX_NODES or count != held or (count > 2 * MAX_LINKS and not is_dense):
         raise file.error(
-            f"it declares {quoted(text)}, which is less or more than it holds ({len(body):,}), "
+            f"it declares {quoted(text)}, which is less or more than it holds ({held:,}), "
             f"or past the limit of {MAX_NODES:,} nodes. Correct the size line, or fetch it again.",
             line,
         )
     # An array goes down its columns, and a symmetric one holds only the lower triangle.
     places = ((i, j) for j in range(n) for i in range(0 if gap is None else j + gap, n))
-    cells: dict[tuple[int, int], str] = {}
+    cells, shared = dict[tuple[int, int], str](), cache(int)  # equal numbers share one object
     for line, text in body:
         try:
             at, number = _entry(
@@ -54,7 +58,7 @@ def read_matrix_market(file: File) -> Entries:
                 number = str(exact_number(cells[at]) + exact_number(number))
         except NumberError as error:
             raise file.error(f"not valid Matrix Market: {error}", line) from None
-        cells[at] = number
+        cells[shared(at[0]), shared(at[1])] = sys.intern(number)
     for (i, j), number in list(cells.items()) if gap is not None else ():
         mirrored = str(-exact_number(number)) if gap else number
         other = cells.setdefault((j, i), mirrored)
@@ -64,7 +68,9 @@ def read_matrix_market(file: File) -> Entries:
             )
     file.form = "Matrix Market"
     zeros = {number for number in set(cells.values()) if not exact_number(number)}
-    return Entries(n, None, {at: x for at, x in cells.items() if x not in zeros}, first=1)
+    for at in [at for at, number in cells.items() if number in zeros]:
+        del cells[at]
+    return Entries(n, None, cells, first=1)
 
 
 def _entry(

@@ -3,6 +3,7 @@ refusals of real files come from those.
 """
 
 import re
+import sys
 from typing import NoReturn
 from xml.parsers import expat
 
@@ -83,7 +84,7 @@ class _Reader:
         needed = {"node": ("id",), "edge": ("source", "target")}.get(tag, ())
         if missing := [key for key in needed if key not in attributes]:
             self._refuse(f"this {tag} has no {missing[0]}.")
-        ends = [clean_name(attributes[key]) for key in needed]
+        ends = [sys.intern(clean_name(attributes[key])) for key in needed]
         if tag == "node":
             self.nodes += ends
         elif tag == "edge":
@@ -106,7 +107,7 @@ class _Reader:
 def read_xml_graph(file: File) -> NamedLinks:
     declared = re.match(rb"""<\?xml[^>]*encoding=["']([\w-]+)""", file.data)
     if declared and file.text and file.guessed_encoding and file.recode(declared[1].decode()):
-        file.reading.notices.pop()
+        file.remarks.pop()
     (reader := _Reader(file)).read()
     file.form = "GEXF" if reader.root == "gexf" else "GraphML"
     if strange := sorted({end for link in reader.links for end in link[:2]} - set(reader.nodes)):

@@ -6,6 +6,7 @@ import re
 import sys
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
+from functools import lru_cache
 from itertools import combinations, islice, pairwise
 from operator import eq
 
@@ -51,7 +52,10 @@ def _read(file: File, round_length: Fraction | None) -> NamedLinks:
     is_duration = bool(until and header and heading(header[until[0]]).startswith("dur"))
     mark = table.decimal_mark(row[when] for row in table.rows if when < len(row))
     events: list[tuple[Time, str, str, str, Time]] = []  # with the time at which each is over
-    for row, line in zip(table.rows, table.lines):
+    parse = lru_cache(2**16)(parse_time)
+    table.rows.reverse()
+    for line in table.lines:
+        row = table.rows.pop()  # which makes room for its event
         connection = len(row) > 1 and row[1].upper() == "CONN"
         cells = (
             [row[0], *row[2:5]] if connection else [row[i] for i in (when, a, b) if i < len(row)]
@@ -63,13 +67,12 @@ def _read(file: File, round_length: Fraction | None) -> NamedLinks:
             raise file.error("a contact is `time a b` or `time CONN a b up/down`.", line)
         last = "".join(row[until[0] :][:1]) if until else cells[0]
         end = parse_time(last, mark) if until else None
-        if (time := parse_time(cells[0], mark)) is None or (until and end is None):
+        if (time := parse(cells[0], mark)) is None or (until and end is None):
             odd = cells[0] if time is None else last
             raise file.error(f"{quoted(odd)} is not a time in seconds or in ISO form.", line)
         if (end := time if end is None else end + time * is_duration) < time:
             raise file.error("this contact ends before it starts.", line)
         events.append((time, cells[1], cells[2], sys.intern(cells[3].lower()), end))
-    table.rows = []  # to make room
     if not events:
         raise file.error("it holds no contacts.")
     events.sort(key=lambda event: event[0])
@@ -132,7 +135,7 @@ def _columns(table: Table) -> tuple[list[int], Ends]:
         _skip_titles(table)
     keep_wanted_links(table, header)
     columns = table.columns(header)[:_MAX_COLUMNS]
-    file.choices = lambda: _choices(columns)
+    file.choices = lambda: _choices(read_table(file), header)
     names = [heading(cell) for cell in header or ()]
     width, taken = max(len(names), len(table.rows[-1])), ends[:2] if ends else ()
     free = [i for i in range(width) if i not in taken and (not names or names[i : i + 1] != [""])]
@@ -177,8 +180,10 @@ def _is_span(start: Column, end: Column) -> bool:
     return 0 < 4 * sum(b - a for a, b in times) < len(times) * (max(times)[0] - min(times)[0])
 
 
-def _choices(columns: list[Column]) -> Iterator[Choice]:
+def _choices(table: Table, header: list[str] | None) -> Iterator[Choice]:
     """Each column that can be the time or the start, with the others that best share names."""
+    table.skip(table.rows.index(header) + 1 if header and header in table.rows else 0)
+    columns = table.columns(header)[:_MAX_COLUMNS]
     clocks = ([one] for one in columns if holds_times(one.cells) and not one.is_constant)
     for times in (*(pair for pair in pairwise(columns) if _is_span(*pair)), *clocks):
         others = (one for one in columns if not (one in times or one.is_measured or one.is_empty))

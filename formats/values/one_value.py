@@ -11,7 +11,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...errors.wording import quoted
-from ...protocols.arrays import Array
+from ...protocols.arrays import MAX_DIMENSION, Array
 from ...protocols.inputs import Numbers
 from ..text.numbers import NumberError, collect, parse_number
 
@@ -21,6 +21,8 @@ def node_value(value: Any, origin: str) -> Numbers:
     if isinstance(value, str):
         text = value.strip().removeprefix("\ufeff")
         inner = text.removeprefix("[").removesuffix("]").strip()
+        if max(inner.count(","), inner.count(" ") // 2) >= MAX_DIMENSION:
+            raise InputError(f"{origin} is past the limit of {MAX_DIMENSION:,} numbers.")
         cells = re.split(r"\s*,\s*|\s+", inner)
         value = cells if len(cells) > 1 or inner != text else text
     try:

@@ -9,6 +9,7 @@ const short = (number) => (number == null ? "–" : String(Number(number.toPreci
 const percent = (share) => `${Math.round(100 * share)}%`;
 const counted = (number, noun) => `${count(number)} ${noun}${number === 1 ? "" : "s"}`;
 const listed = (names) => names.slice(0, 5).join(", ") + (names.length > 5 ? ` and ${count(names.length - 5)} more` : "");
+const named = (names) => names.length && `node${names.length > 1 ? "s" : ""} ${listed(names)}`;
 const flat = (value) => (value == null ? [] : typeof value === "object" ? Object.values(value).flat(Infinity) : [value]);
 
 function duration(seconds) {
@@ -123,7 +124,7 @@ function showPaced(run) {
     spread: hasRounds && short(Number(run.spread.toPrecision(3))),
     "time left": run.state === "running" && (run.seconds_left === null ? "not known yet" : `about ${duration(run.seconds_left)}`),
     "averages finished": run.averages > 1 && count(run.averages),
-    "waiting for": listed(run.awaited),
+    "waiting for": named(run.awaited),
   });
   offer(coordinate, run.tracked.map((at) => `coordinate ${at}`));
   const values = data.network.names.map((name) => run.values[name][coordinate.selectedIndex]);
@@ -150,17 +151,16 @@ function rates(name) {
 }
 
 function showBlind(cluster) {
-  const { members, bottleneck } = cluster;
+  const { members } = cluster;
   const hasSteps = data.history.some(([, then]) => then.step !== null);
   showFacts(counted(members.filter((one) => one.is_member).length, "member"), {
     state: cluster.ended ? "ended" : cluster.state,
     step: cluster.step !== null && count(cluster.step),
     "steps a second": cluster.steps_per_second && short(Number(cluster.steps_per_second.toPrecision(3))),
     calls: count(cluster.calls),
-    "waiting for": listed(cluster.awaited),
+    "waiting for": named(cluster.awaited),
     "a long call": cluster.long_call,
   });
-  Object.assign(byId("bottleneck"), { hidden: !bottleneck, textContent: bottleneck?.text });
   showNetwork(false, members.map((one) => one.time?.computing ?? 0), "0%", "100% computing", "");
   const split = (time) => Object.entries(time ?? {}).map(([doing, share]) => `${percent(share)} ${doing}`).join(", ");
   describeNode = (node) => `${members[node].name} at ${members[node].address} ${split(members[node].time)}`;
@@ -184,6 +184,7 @@ function showMesh(node) {
   const at = (fact, then = now) => (Object.hasOwn(then[fact], field.value) ? then[fact][field.value] : null);
   const holder = (fact) => (node[fact]?.[field.value] && typeof node[fact] === "object" ? node[fact][field.value] : node[fact]);
   showFacts(node.nodes ? `${short(at("value"))} over ${counted(node.nodes, "node")}` : "No readings", {
+    [Array.isArray(node.value) ? "coordinate" : "field"]: typeof node.value === "object" && field.value,
     state: node.settled ? "settled" : "settling",
     median: at("median") !== null && short(at("median")),
     lowest: at("min") !== null && `${short(at("min"))} at ${holder("min_node")}`,
@@ -205,6 +206,9 @@ function show(problem = null) {
   Object.assign(byId("banner"), { hidden: !trouble, textContent, className: status?.ended ? "note ended" : "note" });
   byId("cluster").textContent = data ? `· ${status?.kind ?? ""} ${data.cluster}` : "";
   for (const card of document.querySelectorAll("[data-for]")) card.hidden = !card.dataset.for.includes(status?.kind);
+  Object.assign(byId("bottleneck"), { hidden: !status?.bottleneck, textContent: status?.bottleneck?.text });
+  coordinate.hidden ||= status?.kind !== "paced";
+  field.hidden ||= status?.kind !== "mesh";
   if (status) ({ paced: showPaced, blind: showBlind, mesh: showMesh })[status.kind](status);
 }
 

@@ -91,6 +91,9 @@ class Watcher:
         with self._changed:
             if self._status and self._status["kind"] != status["kind"]:
                 self._history.clear()
+            elif self._status and status["kind"] == "blind" and status["ended"]:
+                # By now its members have gone, and the last picture should show them.
+                status |= {key: self._status[key] for key in ("members", "links", "step")}
             if status["kind"] != "paced":  # whose coordinator keeps a curve of its own
                 self._history.append([now, _measures(status)])
             self._status, self._problem, self._answered_at = status, None, now

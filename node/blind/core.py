@@ -44,7 +44,8 @@ class BlindCore:
         self.stepping = Stepping(self.position, self.views, self.calls, traffic)
         self._heartbeats = Heartbeats(session, self.results, self.position, self.views, self.calls)
         self.timekeeper = self._heartbeats.timekeeper
-        self.wake_at, self._advanced_at = now, now + session.paused_seconds
+        self.wake_at = self._advanced_at = now
+        self._paused_seconds = session.paused_seconds  # that it has taken note of
 
     @property
     def finished(self) -> int:
@@ -182,8 +183,11 @@ class BlindCore:
 
     def _notice_pause(self, now: float) -> None:
         """The process may have been suspended, or its program may have kept Python's lock."""
-        wall_time = now + self._session.paused_seconds
-        paused, self._advanced_at = wall_time - self._advanced_at, wall_time
+        left_out = self._session.paused_seconds - self._paused_seconds
+        if left_out > 0:
+            self._paused_seconds = self._session.paused_seconds
+            self.timekeeper.note_pause(left_out)
+        paused, self._advanced_at = now - self._advanced_at + left_out, now
         if paused > self._beat and (linked := self.views.linked):
             linked.peers.excuse(now)
         if paused > self._timeout / 2:

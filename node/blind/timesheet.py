@@ -44,6 +44,10 @@ class Timekeeper:
             self._members, self._loads, self.sheet = members, {}, Timesheet()
             self._marks = deque([_Mark(now, self._call_seconds(now), {})])
 
+    def note_pause(self, seconds: float) -> None:
+        """The process has not run, and its clock has left that out. It counts as computing."""
+        self._marks = deque(mark._replace(at=mark.at - seconds) for mark in self._marks)
+
     def sample(self, counters: Mapping[int, TcpCounters], now: float) -> None:
         """Several times a second. Bytes that wait in the kernel show that a link is full."""
         seconds, self._sampled_at = now - self._sampled_at, now

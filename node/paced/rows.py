@@ -14,6 +14,7 @@ from ...protocols.arrays import Array
 from ...protocols.inputs import Numbers
 from ...values.containers import is_pytree
 from ...values.floats import narrowed, widened
+from ...values.labels import label_axes
 from ...values.leaves import warn_of_text
 from ...values.walk import LeafError, Value
 from ...wire.layout import spell
@@ -38,7 +39,7 @@ def as_row(given: Any, weight: float) -> Row:
         with contextlib.suppress(InputError, TypeError, RuntimeError, ValueError):  # some torch's
             numbers = node_value(given, "The value")
     if numbers:
-        with contextlib.suppress(InputError):
+        with contextlib.suppress(*[InputError] * (label_axes(given) is None)):
             value = Value(given) if _TABLE_LIBRARIES & sys.modules.keys() else None
         if not (value and any(leaf.is_labelled for leaf in value.leaves)):
             warn_of_text(given)
