@@ -1,4 +1,4 @@
-"""The commands: parse, call, print."""
+"""Holds the commands, which only parse their options, call the other packages, and print."""
 
 import gc
 import os
@@ -6,7 +6,7 @@ import time
 
 LAUNCHED_AT = time.monotonic()
 
-# Imports make many objects and no garbage. `App` sets this back when they are over.
+# Imports make many objects and no garbage. `App` restores the thresholds after them.
 USUAL_THRESHOLDS = gc.get_threshold()
 gc.set_threshold(200_000)
 

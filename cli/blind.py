@@ -1,4 +1,4 @@
-"""A blind coordinator as a person sees it: members, calls a second and faults, then a summary."""
+"""Runs a blind coordinator, and shows its members, calls a second and faults, then a summary."""
 
 import json
 import os
@@ -55,7 +55,7 @@ def show_blind(server: BlindServer, *, as_json: bool) -> int:
 
 
 def serve_job(server: BlindServer) -> int:
-    """For a launcher's rank 0: serve in silence, until it has ended and all nodes have gone."""
+    """Serve in silence for a launcher's rank 0, until that rank and all nodes have gone."""
     warn(f"Listening on {server.address}")
     outlet(sys.stderr).drain(may_drop=False)
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stderr.fileno())

@@ -1,4 +1,4 @@
-"""`consensus-coordinator`: the coordinator alone."""
+"""Defines `consensus-coordinator`, which runs a coordinator and starts no nodes."""
 
 from typing import Annotated
 
@@ -50,7 +50,7 @@ def coordinator(
         str | None, option("--repeat", "N", "Serve N averages, or `forever`. Default: 1.")
     ] = None,
     join_timeout: JoinTimeout = None,
-    # For the rank 0 that starts this command: it holds our standard input open while it lives.
+    # A job's rank 0 gives this when it starts us. It holds our standard input open while it lives.
     job: Annotated[str, typer.Option(hidden=True)] = "",
     insecure: Insecure = False,
     as_json: Json = False,

@@ -1,4 +1,4 @@
-"""A run as a person sees it: live progress, then a short summary."""
+"""Shows a paced or simulated run in the terminal: live progress, then a short summary."""
 
 import math
 import signal
@@ -52,6 +52,8 @@ def show_run(
 
 
 class _Display(Observer):
+    """Prints a run's notices and progress as they come, and then its result as text or JSON."""
+
     def __init__(self, as_json: bool, *, several: bool) -> None:
         self._json, self._several, self._begun = as_json, several, False
         self.failure: RunError | None = None

@@ -1,4 +1,4 @@
-"""Help pages that begin with examples, and group their options by subject."""
+"""Formats help pages so that they begin with examples, and group their options by subject."""
 
 import gc
 from collections import defaultdict
@@ -81,5 +81,5 @@ class App(typer.Typer):
 
 
 def examples(*lines: str) -> str:
-    """For a command's `epilog`. The backspace keeps the lines from being wrapped into one."""
+    """Format examples as an `epilog`. The backspace keeps the lines from being wrapped into one."""
     return "\b\nExamples:\n" + "\n".join(f"  {line}" for line in lines)

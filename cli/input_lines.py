@@ -1,4 +1,4 @@
-"""`--value -`: the lines of standard input, as files, pipes and serial ports deliver them."""
+"""Reads the lines of standard input for `--value -`, from a file, a pipe or a serial port."""
 
 import os
 import re
@@ -15,19 +15,19 @@ _ENDING = re.compile(b"([\r\n])")
 
 
 class Line(NamedTuple):
-    origin: str  # where it is, for messages
+    origin: str  # the line's place in the input, for error messages
     data: bytes | InputError
     is_ended: bool = True
 
     def text(self) -> str:
-        """Raises InputError for a line that could not be read."""
+        """Decode the line and strip its padding. Raises InputError if it could not be read."""
         if isinstance(self.data, InputError):
             raise self.data
         return self.data.decode(errors="replace").strip(_PADDING).strip()
 
 
 def input_lines() -> Iterator[Line]:
-    """A line is given as soon as CR or LF has come. The other of the two may then follow."""
+    """Yield each line as soon as its CR or LF has come. CR LF and LF CR count as one ending."""
     number, pending, partner = 1, bytearray(), b""
     try:
         # Not sys.stdin, whose lock Python needs at exit while another thread may be waiting here.

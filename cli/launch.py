@@ -1,4 +1,4 @@
-"""`consensus launch`: a script on every node of a blind cluster on this machine."""
+"""Defines `consensus launch`, which runs a script on every node of a local blind cluster."""
 
 import os
 import shutil

@@ -1,4 +1,4 @@
-"""`consensus`: everything that is done on one machine."""
+"""Defines the `consensus` command, whose subcommands run on one machine or watch a cluster."""
 
 import json
 from dataclasses import asdict, fields

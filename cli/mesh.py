@@ -1,4 +1,4 @@
-"""A mesh node as a person or a pipe sees it."""
+"""Runs `consensus-node --mesh`: it feeds readings to the node, and prints the node's estimate."""
 
 import json
 import queue
@@ -72,7 +72,7 @@ def show_mesh(
                         "Standard input ended without a reading. Give a number on each line."
                     )
                 check_output()
-                if outlet(sys.stdout).is_behind:  # its reader gets the latest when it reads on
+                if outlet(sys.stdout).is_behind:  # a stalled reader gets the latest when it resumes
                     time.sleep(TERMINAL_SECONDS)
                     continue
                 if view and not as_json:
@@ -88,13 +88,16 @@ def show_mesh(
 
 
 class _Feed:
-    """Runs on a thread of its own. Only the main one prints, so the changing line stays whole."""
+    """Feeds the lines of standard input to the node as readings, on a thread of its own.
+
+    It queues its notes for the main thread to print, so that the status line stays whole.
+    """
 
     def __init__(self, runner: MeshDriver, fields: Sequence[str]) -> None:
         self._runner, self._fields = runner, fields
         self.notes = queue.Queue[str](_MAX_WAITING_NOTES)
         self.has_begun = False  # a line has been taken
-        self.is_empty = False  # the input has ended before that
+        self.is_empty = False  # the input has ended without any line being taken
         self._has_missed_fields = self._has_noted_comma = False
 
     def run(self) -> None:
@@ -148,7 +151,7 @@ def plain(value: Any) -> Any:
 
 
 def spell(entries: Any) -> str:
-    """A fact in the form of the readings."""
+    """Format a number, a vector (up to its first 8 entries) or named fields as text."""
     if isinstance(entries, dict):
         return ", ".join(f"{name} {one}" for name, one in entries.items())
     flat = np.ravel(np.array(entries, object))

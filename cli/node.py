@@ -1,4 +1,4 @@
-"""`consensus-node`: one node. It imports no graph or plotting library."""
+"""Defines `consensus-node`, which runs one node. It imports no graph or plotting library."""
 
 import itertools
 import json

@@ -1,4 +1,4 @@
-"""Gives a command the options of a run, from their one declaration."""
+"""Gives a command the options of a run, which are declared once, in `Options`."""
 
 import inspect
 import os
@@ -41,7 +41,7 @@ def with_run_options(
         for name, source in sources.items():
             is_list = isinstance(values[name], list | tuple) and name != "params"
             if source and source.name == "ENVIRONMENT" and is_list:
-                # The parser has split it at spaces, which a column's name may hold.
+                # The parser has split the variable at spaces, which a column's name may hold.
                 values[name] = os.environ["CONSENSUS_" + name.upper()]
         return command(Options.chosen(**{name: values[name] for name in chosen}), **given)
 

@@ -1,4 +1,4 @@
-"""What all commands share: safe printing, and the way from an error to an exit status."""
+"""Gives all commands safe printing, common options, and an exit status for each kind of error."""
 
 import contextlib
 import io
@@ -24,12 +24,12 @@ _P = ParamSpec("_P")
 
 
 def say(*lines: str, may_drop: bool = False) -> None:
-    """To standard output, in one piece, since processes under a launcher share it."""
+    """Print lines to standard output in one piece, since processes under a launcher share it."""
     write(["".join(safe(line) + "\n" for line in lines)], may_drop=may_drop)
 
 
 def write(pieces: Iterable[str], *, may_drop: bool = False) -> None:
-    """With `may_drop`, a reader that has stalled for good is an error, and not waited for."""
+    """Write to standard output. With `may_drop`, a long-stalled reader is an error, not awaited."""
     out = outlet(sys.stdout)
     for piece in pieces:
         out.write(piece, may_drop=may_drop)
@@ -46,7 +46,7 @@ def check_output() -> None:
 
 
 def warn(text: str) -> None:
-    """Nobody need listen, so a standard error that is closed or unread stops nothing."""
+    """Print a line to standard error. If that is closed or unread, the command still goes on."""
     outlet(sys.stderr).write(safe(text) + "\n")
 
 
@@ -63,7 +63,7 @@ def _prepare_streams() -> None:
 
 
 def _origins(message: str) -> str:
-    """Which of the options that an error speaks of came from the environment."""
+    """Return sentences that say which options in an error's message came from the environment."""
     typed, found = {word.partition("=")[0] for word in sys.argv}, ""
     for name, value in os.environ.items():
         flag = "-Q" if name == "CONSENSUS_Q" else "--" + name[10:].lower().replace("_", "-")
@@ -87,7 +87,7 @@ def option(flag: str, metavar: str | None, help: str, *more_flags: str, **settin
 
 
 def whole_number(text: str | int) -> int:
-    """Also 1e6 and 1_000_000."""
+    """Parse a whole number, which may also be written as 1e6 or 1_000_000."""
     with contextlib.suppress(ArithmeticError):
         number = Decimal(text)
         if abs(number) < 10**30 and number == int(number):
@@ -124,7 +124,7 @@ Insecure = Annotated[
 
 
 def _with_all_output(command: Callable[[], int]) -> int:
-    """A command that has ended well waits until its results have been read."""
+    """Run a command and, unless it was interrupted, wait until all its output has been written."""
     if (status := command()) != INTERRUPTED:
         outlet(sys.stdout).drain(may_drop=False)
         check_output()
@@ -132,7 +132,7 @@ def _with_all_output(command: Callable[[], int]) -> int:
 
 
 def guarded(command: Callable[_P, int]) -> Callable[_P, None]:
-    """Run a command that returns its exit status. Only a bug gets a traceback."""
+    """Wrap a command that returns its exit status, so that only a bug shows a traceback."""
 
     @wraps(command)
     def run(*args: _P.args, **kwargs: _P.kwargs) -> NoReturn:

@@ -1,4 +1,4 @@
-"""`consensus status` and `consensus dashboard`: what a running cluster knows of itself."""
+"""Defines `consensus status` and `consensus dashboard`, which show how a cluster is doing."""
 
 import json
 from collections import Counter
@@ -14,7 +14,7 @@ from ..wire.query import ask
 from .mesh import describe, spell
 from .shell import Json, option, say, table, warn
 
-# Of a larger cluster, the other nodes and links are only counted.
+# At most this many nodes or links are listed. The rest are only counted.
 _MAX_ROWS = 50
 
 _Place = Annotated[str, typer.Argument(metavar="HOST:PORT", help="A coordinator, or a mesh node.")]
@@ -36,7 +36,7 @@ def status(
 
 def dashboard(
     address: _Place,
-    # Not from CONSENSUS_BIND, which may be exported for the coordinator.
+    # This option ignores CONSENSUS_BIND, which may be exported for the coordinator.
     bind: Annotated[
         str, typer.Option(metavar="HOST:PORT", help="Where to serve; port 0 picks a free one.")
     ] = "127.0.0.1:0",

@@ -1,4 +1,4 @@
-"""Progress: one line that changes on a terminal, and plain lines elsewhere."""
+"""Shows progress, and measures the rates that are shown with it."""
 
 import shutil
 import sys
@@ -14,6 +14,8 @@ TERMINAL_SECONDS, _PIPE_SECONDS = 0.1, 2.0
 
 
 class StatusLine:
+    """Shows progress as one line that is redrawn on a terminal, and as plain lines elsewhere."""
+
     def __init__(self, stream: TextIO | None = None, *, plain: bool = False) -> None:
         self._stream, self._print = (stream, say) if stream else (sys.stderr, warn)
         self._live = self._stream.isatty() and not plain
@@ -47,7 +49,7 @@ class StatusLine:
 
 
 class Rate:
-    """How fast a count rises, between two moments at which it was seen to have risen."""
+    """Measures how fast a count rises, between two moments at which it was seen to have risen."""
 
     def __init__(self, least_seconds: float) -> None:
         self._least_seconds = least_seconds
@@ -63,5 +65,5 @@ class Rate:
             self._seen = now, count
 
     def text(self, unit: str) -> str:
-        """To add to a line. Empty until the rate is known."""
+        """Return the rate as a suffix for a line. It is empty until the rate is known."""
         return f", {rate(self._per_second, unit)}" if self._per_second else ""

@@ -1,4 +1,4 @@
-"""Work on one machine: local clusters, the simulator, and a look at a network before a run."""
+"""Runs local clusters and simulations on one machine, and checks a network before a run."""
 
 from ..coordinator import Coordinator
 from ..monitor.result import Result

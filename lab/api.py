@@ -1,4 +1,7 @@
-"""The Python API. Its keyword arguments are the command line's options, with `_` for `-`."""
+"""Offers `run`, `simulate` and `check` to Python programs.
+
+Their keyword arguments are the command line's options, with `_` for `-`.
+"""
 
 import inspect
 import signal
@@ -52,13 +55,13 @@ def run(options: Options) -> Result:
 
 @_takes(Options)
 def simulate(options: Options) -> Result:
-    """The same run and the same result as `run`, in this process."""
+    """Simulate all nodes in this process. The options and the result are those of `run`."""
     return _quietly(run_simulator, options)
 
 
 @_takes(Options)
 def check(options: Options) -> Check:
-    """What the network is, and whether a run would accept it."""
+    """Describe the network, and say whether a run would accept it."""
     return survey(draft_plan(options))
 
 

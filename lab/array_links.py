@@ -1,4 +1,4 @@
-"""Links for all nodes at once: rows move by indexing."""
+"""Gives the simulator links that serve all nodes at once."""
 
 from functools import lru_cache
 from typing import Any
@@ -15,6 +15,8 @@ _MAX_SLICED_DEGREE = 8
 
 
 class ArrayLinks(Carrier):
+    """Moves rows between nodes by indexing arrays, and counts the messages a cluster would send."""
+
     def __init__(self, rules: Rules) -> None:
         super().__init__(rules)
         self._adder = lru_cache(maxsize=8)(_adder)

@@ -1,4 +1,4 @@
-"""A real cluster on this machine: the coordinator here, and a process for each node."""
+"""Runs a paced cluster on this machine: the coordinator in this process, and one for each node."""
 
 import base64
 import contextlib
@@ -40,7 +40,7 @@ def dashboard_of(
 ) -> contextlib.AbstractContextManager[None]:
     if not is_wanted:
         return contextlib.nullcontext()
-    from .dashboard import beside  # whose imports would slow every start
+    from .dashboard import beside  # imported late, or it would slow every start
 
     return beside(server.address, server.keys, say)
 
@@ -53,7 +53,7 @@ def run_cluster(
     nursery: Nursery | None = None,
     has_dashboard: bool = False,
 ) -> Result:
-    """`nursery` is one that was started ahead, and that the caller will close."""
+    """Carry out the plan. A `nursery` that is given was started ahead, and the caller closes it."""
     network, names = plan.network, plan.network.names
     check_local(network.n)
     degree = network.most_neighbours
@@ -94,7 +94,7 @@ def run_cluster(
 
 
 def _parcel(plan: Plan, observer: Observer) -> dict[str, Any]:
-    """A user's protocol for the nursery, with the parameters that no message can carry."""
+    """Pickle a user's protocol for the nursery, with the parameters that no message can carry."""
     given, params = plan.options.protocol, plan.options.keywords
     sent = pack_params(params)
     content = given if callable(given) else str(given), {k: params[k] for k in params.keys() - sent}

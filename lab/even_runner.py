@@ -1,6 +1,7 @@
-"""`synchronous` where all degrees and weights are equal, as on a ring: the same bits, in place.
+"""Simulates `synchronous` faster where all degrees and weights are equal, as on a ring.
 
-On a thousand nodes, making arrays and stepping through `Links` cost as much as the arithmetic.
+It works in place and gives the same bits. On a thousand nodes, making arrays and stepping through
+`Links` would cost as much as the arithmetic.
 """
 
 from collections.abc import Iterable
@@ -17,7 +18,7 @@ _MAX_DEGREE = 8
 
 
 class EvenRunner:
-    """Stands in for a `Runner`."""
+    """Takes the simulator's rounds instead of a `Runner`, for the plans that `serves` accepts."""
 
     def __init__(self, wiring: Wiring, start: Array) -> None:
         self._slots = wiring.by_slot[0]

@@ -1,4 +1,4 @@
-"""A blind coordinator here, and a user's program in a process for each node."""
+"""Runs a blind coordinator in this process, and a user's program in a process for each node."""
 
 import itertools
 import math
@@ -30,15 +30,15 @@ _JOIN_SECONDS = 600.0
 # Once the cluster has ended, workers have this long to say why, before they are told to stop.
 _LAST_WORDS_SECONDS = 5.0
 _AWAITED_SECONDS = _PACE_SECONDS = 10.0
-_LONGEST_TURN_SECONDS = 1.0  # of the launcher's loop. After a longer one, it was suspended
+_LONGEST_TURN_SECONDS = 1.0  # a longer turn of the launcher's loop means that it was suspended
 
-# What is exported for another cluster, or for this coordinator, must not reach this one's nodes.
+# These may be exported for another cluster or for this coordinator, so workers do not inherit them.
 _OWN_VARIABLES = ("CONSENSUS_ADVERTISE", "CONSENSUS_SECRET_FILE", "CONSENSUS_TIMEOUT")
 
 
 @dataclass
 class Launch:
-    """How it went."""
+    """Records how a launched job ended."""
 
     verdict: Verdict = FINISHED
     statuses: dict[str, int] = field(default_factory=dict[str, int])  # in the order of ending
@@ -55,7 +55,7 @@ class Launch:
 class Terms:
     restarts: int
     grace: float
-    signals: Sequence[int]  # to pass on. All but SIGUSR1 and SIGUSR2 stop the job
+    signals: Sequence[int]  # passed on to the workers. All but SIGUSR1 and SIGUSR2 stop the job
     notice: Callable[[str], None] = lambda text: None
     is_fatal: Callable[[str], bool] = lambda name: False  # whether that node's failure stops all
     has_dashboard: bool = False
@@ -106,6 +106,8 @@ def _idling() -> Iterator[list[str]]:
 
 
 class _Job:
+    """Supervises the workers: it restarts failed ones, passes signals on, and stops the job."""
+
     def __init__(
         self, core: BlindCoordinator, workers: Workers, env: dict[str, str], terms: Terms
     ) -> None:
@@ -192,7 +194,7 @@ class _Job:
         self._core.died(name, how)
 
     def _comment(self, now: float) -> None:
-        """On whom the others have long been waiting for, and now and then on the steps' pace."""
+        """Say which nodes have long kept the others waiting, and now and then the steps' pace."""
         core = self._core
         if (waiting := (core.calls, core.awaited)) != self._waiting:
             self._waiting, self._awaited_at = waiting, now + _AWAITED_SECONDS

@@ -52,11 +52,11 @@ class NotLocalError(InputError):
 
 
 class _Difference(BaseException):
-    """Unwinds a replica. It carries what differed, and the way out."""
+    """Stops a replica that differs from its row. Its arguments say how, and how to fix that."""
 
 
 class _Sent(NamedTuple):
-    """One exchange of all nodes."""
+    """Records what all nodes sent and heard in one exchange."""
 
     exchange: Exchange
     rows: Array
@@ -79,7 +79,7 @@ class TapedLinks(OwnLinks):
 
 
 class _Replica(OwnLinks):
-    """One node's links, which hear what a tape says."""
+    """Gives one node links of its own, on which it hears what the simulator's tape recorded."""
 
     is_watched = True
 
@@ -89,7 +89,7 @@ class _Replica(OwnLinks):
         self.node, self._agree = slice(node, node + 1), agree
         super().__init__(ArrayLinks(rules), {k: rows[self.node] for k, rows in plan.data.items()})
         self._tape: list[_Sent] = []
-        self._all: Wiring | None = None  # the wiring of all nodes, which has `_rows` for this one
+        self._all: Wiring | None = None  # the wiring of all nodes; `_rows` are this node's rows
         self._rows = slice(0)
 
     def follow(self, links: TapedLinks) -> None:
@@ -130,13 +130,16 @@ class _Replica(OwnLinks):
 
 @dataclass
 class Locality:
-    """Takes the simulator's rounds, and checks some of them. Raises NotLocalError."""
+    """Takes the simulator's rounds, and replays some on replicas to check that they are local.
+
+    It raises NotLocalError if a replica differs from its row.
+    """
 
     plan: Plan
     links: TapedLinks
-    # It runs a node's replica in all rounds up to a given one, and raises what that finds.
+    # `confirm(node, round)` runs that node's replica up to that round, and raises if it differs.
     confirm: Callable[[int, int], None]
-    suspect: int | None = None  # the one node to check in every round, if this is that run
+    suspect: int | None = None  # in a run made by `confirm`, the node to check in every round
 
     def __post_init__(self) -> None:
         n = self.plan.network.n
@@ -241,7 +244,7 @@ class Locality:
 
 
 def _cut(thing: Any, cuts: Mapping[int, slice]) -> Any:
-    """A copy, in which each array that has so many rows is cut down to the slice of that number."""
+    """Copy `thing`, cutting each array whose length is a key of `cuts` down to that key's slice."""
     if isinstance(thing, np.ndarray):
         return (thing[cuts[len(thing)]] if thing.ndim and len(thing) in cuts else thing).copy()
     if isinstance(thing, type | FunctionType | ModuleType):

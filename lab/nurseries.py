@@ -1,6 +1,7 @@
-"""Starts the nursery of a local cluster, and hears from it which nodes have died.
+"""Starts the nursery, the process that forks a local cluster's nodes, and hears which have died.
 
-Its standard input is a lifeline: however this process ends, the pipe closes and the nodes go.
+The nursery's standard input is a lifeline: however this process ends, the pipe closes and the nodes
+exit.
 """
 
 import contextlib
@@ -26,11 +27,14 @@ def check_fork() -> None:
 
 
 class Nursery(contextlib.AbstractContextManager["Nursery"]):
-    def __init__(self, *, by_fork: bool) -> None:
-        """A fork saves the imports, but suits only our own command, before it has any thread.
+    """Starts the nursery process, sends it its orders, and sees on exit that it has ended."""
 
-        Otherwise it is a fresh interpreter, so the caller's script is never imported or forked.
-        A session of its own keeps Ctrl-C for the launcher, which ends the run in order.
+    def __init__(self, *, by_fork: bool) -> None:
+        """`by_fork` saves the imports, but suits only our own command, before it has any thread.
+
+        Otherwise the nursery is a fresh interpreter, which never imports or forks the caller's
+        script. It has its own session, so Ctrl-C reaches only the launcher, which ends the run in
+        order.
         """
         check_fork()
         (orders, self._lifeline), (self._deaths, deaths) = os.pipe(), os.pipe()

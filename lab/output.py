@@ -1,4 +1,7 @@
-"""The workers' output, with each line marked. Tracebacks stay whole, and progress bars show."""
+"""Relays the workers' output, marking each line with its node's name.
+
+Tracebacks stay whole, and progress bars still show.
+"""
 
 import codecs
 import os
@@ -16,15 +19,15 @@ _PAUSE_SECONDS, _MAX_HELD_LINES = 0.2, 2000
 
 
 class Output:
-    """Merges the workers' streams into this process's two. It never waits on a stalled reader."""
+    """Merges the workers' streams into our stdout and stderr, never waiting on a stalled reader."""
 
     def __init__(self) -> None:
         self.out, self.err = outlet(sys.stdout), outlet(sys.stderr)
         self._lock = threading.Lock()
-        self._bar: tuple[Outlet, str] | None = None  # a line that is open: where, and whose
+        self._bar: tuple[Outlet, str] | None = None  # the sink and mark of an open progress bar
 
     def pump(self, source: IO[bytes], sink: Outlet, mark: str) -> None:
-        """Until the source ends."""
+        """Copy `source` to `sink` until it ends, with `mark` before each line."""
         decode = codecs.getincrementaldecoder("utf-8")("replace").decode
         pending, size, held, is_bar = list[str](), 0, list[str](), False
         with source:
@@ -53,7 +56,7 @@ class Output:
                     self._write(sink, mark, [], pending[1])
 
     def end_bar(self) -> None:
-        """Before others write."""
+        """End the line of an unfinished progress bar, so that other text can be written."""
         with self._lock:
             self._end_bar(None)
 

@@ -1,4 +1,4 @@
-"""The look of all figures. Only this file imports matplotlib, which is an optional extra."""
+"""Styles and saves all figures. matplotlib is an optional extra, so it is imported only on use."""
 
 import contextlib
 import io
@@ -34,7 +34,7 @@ _STYLE = {
 
 @contextlib.contextmanager
 def styled(purpose: str) -> Generator[None]:
-    """Draw and save inside this. It leaves the caller's own matplotlib settings alone."""
+    """Apply our style to figures drawn and saved in the block, and then restore the caller's."""
     matplotlib = import_extra("matplotlib", "plot", purpose)
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
@@ -49,7 +49,7 @@ def new_figure(x_label: str, y_label: str) -> tuple[Any, Any]:
 
 
 def legend(axes: Any) -> None:
-    """Labels may be users' text, so a $ is not mathematics and a leading _ hides nothing."""
+    """Add a legend. Labels may be users' text, so neither a $ nor a leading _ is special."""
     lines = [line for line in axes.get_lines() if not line.get_label().startswith("_child")]
     if lines:
         box = axes.legend(lines, ["-"] * len(lines), fontsize=9, ncols=1 + len(lines) // 7)

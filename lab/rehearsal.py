@@ -18,7 +18,10 @@ _MAX_ROUNDS = 10_000
 
 
 class Rehearsal:
-    """A simulation of up to `_MAX_ROUNDS`. Raises NotLocalError if the simulator would."""
+    """Simulates up to `_MAX_ROUNDS` of a user's protocol, to compare with the cluster's result.
+
+    The constructor does the simulating, and raises NotLocalError if the protocol is not local.
+    """
 
     def __init__(self, plan: Plan, observer: Observer) -> None:
         # The coordinator has yet to send these parameters, and the function may change them.
@@ -39,7 +42,7 @@ class Rehearsal:
             self._failure = error
 
     def findings(self, outcome: Outcome) -> list[str]:
-        """Notices for the cluster's result."""
+        """Compare the cluster's outcome with the simulation, and return notices for its result."""
         if self._failure:
             return [f"It was not checked for locality, since `simulate` says: {self._failure}"]
         simulated, real = self._simulation.monitor, outcome.monitor

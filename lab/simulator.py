@@ -1,4 +1,4 @@
-"""All nodes in one process: the same protocol text and the same monitor as on a cluster."""
+"""Simulates all nodes in one process, with the same protocol code and monitor as on a cluster."""
 
 import time
 from collections.abc import Iterator, Sequence
@@ -26,7 +26,7 @@ _CACHE_SHARE = 8
 
 
 class Simulation:
-    """A run that goes on by one window, or by one confirmed state, in each `step`."""
+    """Holds one simulated run. Each `step` takes a window of rounds, or confirms one state."""
 
     def __init__(self, plan: Plan, suspect: int | None = None) -> None:
         """A `suspect` is a node that the check of locality is to follow in every round."""
@@ -44,7 +44,7 @@ class Simulation:
             self._runner = Runner(plan.protocol, self._carrier, start)
 
     def step(self) -> None:
-        """Raises InputError if a user's protocol fails, or is not local."""
+        """Advance the run. Raises InputError if a user's protocol fails, or is not local."""
         monitor, runner = self.monitor, self._runner
         if monitor.wanted is not None:
             state = runner.state(monitor.wanted)
@@ -72,7 +72,7 @@ class Simulation:
         return [ROUNDING_NOTICE] if self._locality and self._locality.rounds_differently else []
 
     def _wirings(self, rounds: Sequence[Round], totals: list[int]) -> Iterator[Wiring]:
-        """After each round, it adds to `totals` how many messages have been sent so far."""
+        """Yield each round's wiring, and afterwards append the messages sent so far to `totals`."""
         is_own = self._plan.protocol.is_own
         for round_ in rounds:
             yield round_.wiring.incoming if is_own else round_.wiring

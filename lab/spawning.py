@@ -1,4 +1,4 @@
-"""`spawn`: a function on every node of a blind cluster on this machine."""
+"""Provides `spawn`, which runs a function on every node of a blind cluster on this machine."""
 
 import contextlib
 import errno

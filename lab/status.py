@@ -1,6 +1,6 @@
-"""What a cluster has answered, as the plain data that `status`, the dashboard and its metrics show.
+"""Turns a cluster's answer into the plain data that `status`, the dashboard and its metrics show.
 
-docs/watching.md has the keys.
+docs/watching.md lists the keys.
 """
 
 from typing import Any
@@ -21,7 +21,7 @@ _ROUND_KEYS = "round", "spread", "disagreement", "bound", "seconds_left", "link_
 
 
 def status_of(answer: Answer) -> Status:
-    """Raises RunError for an answer that makes no sense."""
+    """Convert an answer of any kind to plain data. Raises RunError if it makes no sense."""
     try:
         if isinstance(answer, MeshReport):
             return mesh_status(answer)

@@ -1,4 +1,4 @@
-"""`check`: what a network is, and what the theory promises on it, before any run."""
+"""Works out for `check` what a network is, and what the theory promises on it, before any run."""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,4 @@
-"""A user's program, started once for each node. None of its processes outlives the launcher."""
+"""Runs a user's program once for each node, so that none of its processes outlives the launcher."""
 
 import contextlib
 import os
@@ -18,7 +18,8 @@ from .output import Output
 
 _LAST_OUTPUT_SECONDS = 3.0
 
-# Reads process groups to watch, and negated ones to forget. Its input ends however we do.
+# The watchdog reads process groups to watch, and negated ones to forget. However the launcher ends,
+# the watchdog's input then closes, and it kills the groups that are left.
 _WATCHDOG = """
 import os, sys
 groups = set()
@@ -31,7 +32,10 @@ for group in groups:
 
 
 class Workers(contextlib.AbstractContextManager["Workers"]):
-    """Each has a session of its own, so Ctrl-C reaches only the launcher, which passes it on."""
+    """Starts the worker processes, signals them, and collects their exit statuses.
+
+    Each worker has a session of its own, so Ctrl-C reaches only the launcher, which passes it on.
+    """
 
     def __init__(self, command: Sequence[str], count: int) -> None:
         self._command, self._crowded = command, count > usable_cores()
@@ -53,7 +57,7 @@ class Workers(contextlib.AbstractContextManager["Workers"]):
         return self
 
     def __exit__(self, *error: object) -> None:
-        """The watchdog kills what is left."""
+        """Have the watchdog kill any process that is left, and wait briefly for the last output."""
         self._stack.close()
         self._watchdog.communicate()
         for process in self.running.values():
@@ -85,8 +89,10 @@ class Workers(contextlib.AbstractContextManager["Workers"]):
             pump.start()
 
     def signal(self, number: int, *, stops: bool) -> None:
-        """Ctrl-C goes to each whole group, as from a terminal. Any other signal would end helpers
-        that a worker still needs, such as a DataLoader's, so those get it only after the worker.
+        """Send a signal to all workers. `stops` says that it tells them to end.
+
+        Ctrl-C goes to each whole group, as from a terminal. Any other signal would end helpers that
+        a worker still needs, such as a DataLoader's, so those get it only after the worker.
         """
         self._stopped_by = number if stops else self._stopped_by
         for process in self.running.values():
@@ -96,11 +102,11 @@ class Workers(contextlib.AbstractContextManager["Workers"]):
                 process.send_signal(number)
 
     def ended(self) -> dict[str, int]:
-        """The statuses of those that have ended since the last look."""
+        """Return the exit status of each worker that has ended since the last call, by name."""
         statuses = {n: p.returncode for n, p in self.running.items() if p.poll() is not None}
         for name in list(statuses):
             group = self.running[name].pid
-            # A wrapper, such as a shell, may have died at once, and left the program that saves.
+            # A wrapper, such as a shell, may have died at once while its program is still saving.
             if self._stopped_by and statuses[name] == -self._stopped_by:
                 is_told = group in self._heirs or self._stopped_by == signal.SIGINT
                 self._heirs.add(group)
@@ -128,7 +134,7 @@ class Workers(contextlib.AbstractContextManager["Workers"]):
                 signal_group(group, signal.SIGCONT)
 
     def _is_writing(self, name: str) -> bool:
-        """A zombie that nobody collects still counts in its group, but holds no pipe open."""
+        """Whether a worker's pipes are open. A zombie still counts in its group, but holds none."""
         process = self.running[name]
         return not all(one and one.closed for one in (process.stdout, process.stderr))
 
@@ -138,7 +144,10 @@ class Workers(contextlib.AbstractContextManager["Workers"]):
 
 
 def signal_group(group: int, number: int) -> bool:
-    """False if the group has no process. macOS denies permission if it has only zombies."""
+    """Signal a process group. Return False if it is empty.
+
+    macOS denies permission if the group has only zombies, which counts as empty.
+    """
     with contextlib.suppress(ProcessLookupError, PermissionError):
         os.killpg(group, number)
         return True

@@ -1,4 +1,4 @@
-"""Distributed averaging on a real cluster.
+"""qconsensus averages values across the nodes of a real cluster.
 
 The public API is what `qconsensus.lab`, `.node`, `.mesh`, `.coordinator`, `.protocols`,
 `.training` and `.errors` export. They load on first use, so a node on a small board pays only for

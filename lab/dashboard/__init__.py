@@ -1,4 +1,4 @@
-"""`consensus dashboard`: a live page of a running cluster, and its metrics. It only reads."""
+"""Serves a live page of a running cluster, and its metrics. It changes nothing in the cluster."""
 
 import contextlib
 import threading
@@ -13,7 +13,7 @@ from .watcher import Watcher
 
 @contextlib.contextmanager
 def serving(cluster: Address, keys: Keys | None, bind: str) -> Generator[tuple[Watcher, str]]:
-    """Gives the watcher, which the caller has to run, and the page's URL."""
+    """Serve the page in a block. Yield the watcher, which the caller must run, and the URL."""
     with contextlib.closing(Asker(cluster, keys)) as asker:
         watcher = Watcher(asker)
         with PageServer(Address.of_this_host(bind, "--bind"), watcher) as server:

@@ -1,4 +1,4 @@
-"""A cluster's status for Prometheus. docs/watching.md lists the names."""
+"""Turns a cluster's status into metrics for Prometheus. docs/watching.md lists their names."""
 
 from collections.abc import Iterator
 

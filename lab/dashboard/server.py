@@ -1,4 +1,4 @@
-"""The dashboard's web server: the page, its data and the metrics. It answers only GET."""
+"""Serves the dashboard's page, its data and the metrics over HTTP. It answers only GET."""
 
 import contextlib
 import ipaddress
@@ -22,7 +22,7 @@ _POLICY = (
     "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; "
     "frame-ancestors 'none'"
 )
-# By path: the type, and the package and name of each file that it is made of.
+# Each URL path has a content type, and the folder and name of each file that is joined to make it.
 _FILES = {
     "/": ("text/html", [("dashboard", "page.html")]),
     "/page.css": ("text/css", [("report", "page.css"), ("dashboard", "page.css")]),
@@ -31,7 +31,10 @@ _FILES = {
 
 
 class PageServer(socketserver.ThreadingTCPServer):
-    """Listens from the moment it is made. Each connection has a thread, up to a limit."""
+    """Serves the dashboard, with a thread for each connection, up to a limit.
+
+    It listens from the moment it is made.
+    """
 
     daemon_threads = allow_reuse_address = True
 
@@ -51,7 +54,11 @@ class PageServer(socketserver.ThreadingTCPServer):
         self.url = f"http://{Address(host, self.server_address[1])}/"
 
     def knows_host(self, header: str) -> bool:
-        """A foreign site can point its own name at us and so read the page, but not an address."""
+        """Whether a Host header names this server.
+
+        A foreign site could point its own name at us and so read the page (DNS rebinding), so
+        unknown names are refused. It cannot do that with an IP address.
+        """
         with contextlib.suppress(ValueError):
             host = urlsplit(f"//{header}").hostname or ""
             if host in ("localhost", self._name, socket.gethostname().lower()):

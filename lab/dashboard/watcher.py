@@ -24,7 +24,10 @@ _PAGE_SECONDS = 2.0
 
 
 class Watcher:
-    """One thread runs it, and the server's threads read it."""
+    """Keeps a cluster's latest status for the web server.
+
+    One thread calls `run`, and the server's threads read the status.
+    """
 
     def __init__(self, asker: Asker) -> None:
         self._asker, self._changed, self._is_stopping = asker, threading.Condition(), False
@@ -32,14 +35,14 @@ class Watcher:
         self._problem: str | None = None  # why the last question got no answer
         self._history = deque[list[Any]](maxlen=_HISTORY_ANSWERS)
         self._answered_at = self._shown_at = -_PAGE_SECONDS
-        # For the drawing: the nodes, all links seen among them, their places, and the number of
-        # links that those were worked out from.
+        # The drawing needs the nodes, all links ever seen among them, the nodes' places, and the
+        # number of links from which those places were worked out.
         self._names, self._links = list[str](), set[tuple[int, int]]()
         self._drawing = threading.Lock()
         self._places, self._placed_links = list[list[float]](), -1
 
     def run(self, say: Callable[[str], None] = lambda text: None) -> None:
-        """Until `stop`. Raises InputError if it is turned away before it has had any answer."""
+        """Keep asking until `stop`. Raises InputError if turned away before any answer has come."""
         while not self._is_stopping:
             try:
                 self._take(self._asker.ask(_ANSWER_SECONDS))
@@ -53,7 +56,7 @@ class Watcher:
                 time.sleep(_LEAST_PAUSE_SECONDS)
 
     def stop(self) -> None:
-        """The coordinator has closed. An open page is given a moment to fetch the last picture."""
+        """End `run` when the coordinator closes. An open page gets a moment for a last fetch."""
         with self._changed:
             self._changed.wait_for(lambda: self._ending, _LEAST_PAUSE_SECONDS)
             self._is_stopping = True
@@ -61,7 +64,7 @@ class Watcher:
                 self._changed.wait_for(lambda: self._shown_at > self._answered_at, _PAGE_SECONDS)
 
     def current(self) -> Status | None:
-        """None while the cluster does not answer."""
+        """Return the latest status, or None while the cluster does not answer."""
         return None if self._problem else self._status
 
     def page_data(self) -> bytes:
@@ -92,15 +95,15 @@ class Watcher:
             if self._status and self._status["kind"] != status["kind"]:
                 self._history.clear()
             elif self._status and status["kind"] == "blind" and status["ended"]:
-                # By now its members have gone, and the last picture should show them.
+                # An ended cluster has no members left, but the last picture should show them.
                 status |= {key: self._status[key] for key in ("members", "links", "step")}
-            if status["kind"] != "paced":  # whose coordinator keeps a curve of its own
+            if status["kind"] != "paced":  # a paced coordinator keeps a curve of its own
                 self._history.append([now, _measures(status)])
             self._status, self._problem, self._answered_at = status, None, now
             self._changed.notify_all()
 
     def _network(self, status: Status) -> dict[str, Any]:
-        """Nodes keep their places until the links that have been seen have grown by 5%."""
+        """Lay the network out. Nodes keep their places until the links seen have grown by 5%."""
         if status["kind"] == "mesh":
             return {}
         if status["kind"] == "paced":
@@ -123,7 +126,7 @@ class Watcher:
 
 
 def _measures(status: Status) -> dict[str, Any]:
-    """What is drawn over time."""
+    """Pick the figures of a status that the page plots over time."""
     if status["kind"] == "blind":
         return {"calls": status["calls"], "step": status["step"]}
     facts = "value", "median", "min", "max"

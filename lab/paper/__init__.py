@@ -1,4 +1,4 @@
-"""`consensus paper`: the claims of Nedić, Olshevsky, Ozdaglar and Tsitsiklis, run again."""
+"""Tests the claims of Nedić, Olshevsky, Ozdaglar and Tsitsiklis again, for `consensus paper`."""
 
 import csv
 from collections.abc import Callable, Sequence
@@ -32,7 +32,7 @@ def rerun_claims(out: Path, tell: Callable[[str], None]) -> list[Claim]:
 
 
 def as_table(claims: Sequence[Claim]) -> list[str]:
-    """Markdown that also reads well in a terminal."""
+    """Lay the claims out as a Markdown table that also reads well in a terminal."""
     rows = [("claim", "predicted", "measured", "holds")]
     rows += [(c.name, c.predicted, c.measured, "yes" if c.holds else "NO") for c in claims]
     widths = [max(len(row[i]) for row in rows) for i in range(4)]

@@ -1,4 +1,4 @@
-"""A claim, and the common ways of putting one to the test."""
+"""Defines a claim of the paper, and the checks that the experiments share."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

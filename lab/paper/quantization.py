@@ -1,4 +1,4 @@
-"""What rounding does: time to equal levels, the final error, and two ways to fail."""
+"""Tests the claims on rounding: the time to equal levels, the final error, and two ways to fail."""
 
 import itertools
 import math
@@ -50,7 +50,7 @@ def final_error() -> Findings:
     bounds = [(rounds_of(result) + 1) / q for result, q in zip(results, qs)]
     share = max(error / bound for error, bound in zip(errors, bounds))
     rate = [math.log(q) / q for q in qs]
-    # Against (log Q)/Q itself, a plain 1/Q would pass too. In levels it would be flat.
+    # An error of 1/Q would pass the fit to (log Q)/Q too, but in levels it would not grow with Q.
     levels, logs = [e * q for e, q in zip(errors, qs)], [math.log(q) for q in qs]
     straight = statistics.correlation(logs, levels)
 

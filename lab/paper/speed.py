@@ -1,4 +1,4 @@
-"""How many rounds it takes: the bound is tight on the ring, and balancing saves a factor of n."""
+"""Tests the claims on speed: the bound is tight on the ring, and balancing saves a factor of n."""
 
 import math
 from collections.abc import Callable
@@ -14,7 +14,7 @@ _EPSILON = 1e-6
 
 
 def _ring(engine: Callable[..., Result], n: int, eta: Fraction, b: int, **options: Any) -> int:
-    """Rounds from the eigenvector of λ₂, with the links up once in B rounds."""
+    """Count a ring's rounds from the eigenvector of λ₂, with the links up once in B rounds."""
     values = [math.cos(2 * math.pi * i / n) for i in range(n)]
     settings = {"weights": eta, "schedule": f"every:{b}", "epsilon": _EPSILON}
     return rounds_of(engine(topology="ring", values=values, **settings, **options))

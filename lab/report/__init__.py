@@ -1,4 +1,4 @@
-"""`consensus report`: run records as one web page that works offline."""
+"""Turns run records into one web page that works offline, for `consensus report`."""
 
 from collections.abc import Sequence
 from pathlib import Path

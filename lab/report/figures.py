@@ -1,4 +1,4 @@
-"""The report's figures. With several records, each has its colour in all of them."""
+"""Draws the report's figures. With several records, each keeps its colour in all figures."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from ..plotting import INK, legend, new_figure
 from .runs import Run, thinned
 
 _MAX_LINES, _MAX_LINE_POINTS = 150, 300
-# Up to so many nodes have a colour and a name each. A log shows so many of its columns.
+# These limit the nodes that get a colour and a name each, and the columns of a log that are drawn.
 _MAX_NAMED_NODES, _MAX_LOG_COLUMNS = 10, 4
 
 
@@ -22,7 +22,7 @@ class Figure:
     title: str
     caption: str
     drawing: Any
-    coordinate: int | None  # if it is shown only while the reader has chosen that one
+    coordinate: int | None  # if set, the figure shows only while the reader has chosen it
 
 
 def draw_figures(runs: Sequence[Run]) -> list[Figure]:
@@ -76,7 +76,7 @@ def _variance(axes: Any, runs: Sequence[Run]) -> str:
 
 
 def _on_log_axis(squares: Array) -> Array:
-    """Without zeros, and without the end of a divergence, where the axis's ticks would overflow."""
+    """Hide zeros, and the huge values of a divergence, at which the axis's ticks would overflow."""
     return np.where((squares > 0) & (squares < 1e200), squares, np.nan)
 
 
@@ -108,7 +108,7 @@ def _log(name: str, column: int, axes: Any, runs: Sequence[Run]) -> str:
 
 
 def _curves(axes: Any, curves: Sequence[tuple[Run, Array, Array]]) -> str:
-    """Each run comes with rounds, and with an array by round and node."""
+    """Draw each (run, rounds, values by round and node) of `curves`, and return the caption."""
     from matplotlib.collections import LineCollection
 
     for run, rounds, samples in curves:

@@ -1,4 +1,4 @@
-"""The network's drawing: a place for each node, and the values and links of each frame."""
+"""Prepares the network's drawing: a place for each node, and each frame's values and links."""
 
 from typing import Any
 
@@ -17,7 +17,7 @@ _MAX_SPRUNG_NODES = 250
 def network_data(
     arrays: dict[str, Array], samples: dict[int, Array], *, directed: bool
 ) -> dict[str, Any] | None:
-    """None if the record has no links, because the network was too large."""
+    """Return the drawing's data, or None if the network was too large for links to be recorded."""
     names, rounds, link_rounds = arrays["names"], arrays["sample_rounds"], arrays["link_rounds"]
     if not len(link_rounds):
         return None
@@ -46,7 +46,7 @@ def network_data(
 
 
 def layout(graph: Graph) -> Array:
-    """Places in the unit square whose distances follow the distances in links."""
+    """Place the nodes in the unit square, so that their distances follow those in the graph."""
     import networkx
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import shortest_path
@@ -69,6 +69,6 @@ def layout(graph: Graph) -> Array:
             whole = networkx.Graph(graph.ends.tolist())
             sprung = networkx.kamada_kawai_layout(whole, pos=dict(enumerate(places)))
             places = np.array([sprung[node] for node in range(n)])
-            places = places @ np.linalg.svd(places - places.mean(0))[2].T  # the long way across
+            places = places @ np.linalg.svd(places - places.mean(0))[2].T  # widest along x
     places = places - places.min(axis=0)
     return places / max(places.max(), 1e-9)

@@ -1,4 +1,4 @@
-"""Puts the page together. Every piece of a record is escaped, and only our own script may run."""
+"""Builds the report's page. Every piece of a record is escaped, and only our own script may run."""
 
 import base64
 import hashlib

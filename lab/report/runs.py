@@ -1,4 +1,4 @@
-"""A run record, checked and cut down to what a page can show quickly."""
+"""Loads run records, checks them, and cuts them down to what a page can show quickly."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from ..plotting import COLOURS
 from .network import network_data
 
 _MAX_POINTS = 1200
-# A page offers so many of a record's coordinates.
+# A page offers at most this many of a record's coordinates.
 _MAX_COORDINATES = 16
 
 _ARRAYS = (
@@ -27,6 +27,8 @@ _ARRAYS = (
 
 @dataclass(frozen=True)
 class Run:
+    """Holds what the report shows of one record."""
+
     folder: Path
     label: str
     colour: str
@@ -51,7 +53,7 @@ class Run:
 
 
 def load_runs(folders: Sequence[Path], coordinates: Sequence[int]) -> list[Run]:
-    """Without `coordinates`, each run has the first ones that its record holds."""
+    """Load a run from each folder. Without `coordinates`, it gets the first ones in its record."""
     if len(folders) > len(COLOURS):
         raise InputError(f"A page compares up to {len(COLOURS)} records. Name fewer.")
     labels = [folder.resolve().name for folder in folders]
