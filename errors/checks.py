@@ -17,13 +17,13 @@ def is_whole(number: Any, low: Any, high: Any) -> bool:
 
 
 def check_seconds(seconds: object, flag: str) -> None:
-    """None stands for the default."""
+    """Raise InputError unless `seconds` is positive and finite, or None for the default."""
     if seconds is not None and (seconds in (0, math.inf) or not is_within(seconds, 0, math.inf)):
         raise InputError(f"{flag} takes a positive number of seconds, not {seconds!r:.60}.")
 
 
 def cluster_name(given: object) -> str:
-    """None stands for the variable's name, and an empty name for none."""
+    """The checked name of a cluster. None means CONSENSUS_CLUSTER, and "" an unnamed cluster."""
     name = os.environ.get("CONSENSUS_CLUSTER", "") if given is None else given
     if not (isinstance(name, str) and name.isprintable() and len(name) <= 200):
         raise InputError(f"--cluster takes a name of up to 200 characters, not {name!r:.60}.")

@@ -41,5 +41,5 @@ def show_log() -> None:
 
 
 def is_log_shown() -> bool:
-    """Whether processes that we start should show theirs."""
+    """Whether `show_log` was called, so that the processes we start should show their logs too."""
     return any(isinstance(handler, _ToStandardError) for handler in _ROOT.handlers)

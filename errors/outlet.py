@@ -18,17 +18,17 @@ from typing import TextIO
 MAX_BACKLOG_CHARS = 2**24
 # When a write has taken this long, the caller goes on and leaves its text in the backlog.
 _STALL_SECONDS = 0.25
-# When one has taken this long and the backlog is full, further text is dropped.
+# When a write has taken this long and the backlog is full, further text is dropped.
 _GIVE_UP_SECONDS = 5.0
 _CHUNK_BYTES = 2**16
 
 
 class Outlet:
-    """One stream, for any number of threads. Texts come out whole and in their order."""
+    """Writes to one stream for any number of threads. Texts come out whole and in their order."""
 
     def __init__(self, stream: TextIO) -> None:
         self.stream, self.is_terminal = stream, stream.isatty()
-        self.failure: OSError | None = None  # after which nothing more is written
+        self.failure: OSError | None = None  # once this is set, nothing more is written
         self.dropped_lines = 0
         self._changed = threading.Condition()
         self._backlog, self._chars, self._untold_lines = deque[str](), 0, 0
@@ -49,7 +49,7 @@ class Outlet:
         return None
 
     def write(self, text: str, *, may_drop: bool = True) -> None:
-        """Without `may_drop`, it waits for room in the backlog for as long as that takes."""
+        """Queue a text. Without `may_drop`, wait for room in the backlog however long it takes."""
         with self._changed:
             if not self._wait_below(MAX_BACKLOG_CHARS, _GIVE_UP_SECONDS if may_drop else math.inf):
                 self.dropped_lines += (lines := text.count("\n"))
@@ -86,7 +86,7 @@ class Outlet:
             try:
                 if not self.failure:
                     self._put(text)
-            except (OSError, ValueError) as error:  # the second is for a stream that was closed
+            except (OSError, ValueError) as error:  # a closed stream raises ValueError
                 self.failure = error if isinstance(error, OSError) else OSError(str(error))
             with self._changed:
                 self._chars -= len(self._backlog.popleft())
@@ -104,7 +104,7 @@ class Outlet:
             self.stream.write(text)
             self.stream.flush()
         else:
-            # Not through the stream, whose lock Python needs at exit while this may be blocked.
+            # Bypass the stream: Python needs its lock at exit, when this write may be blocked.
             data = memoryview(text.encode(self.stream.encoding, "backslashreplace"))
             while data:
                 data = data[os.write(descriptor, data[:_CHUNK_BYTES]) :]

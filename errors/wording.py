@@ -14,7 +14,7 @@ _UNSAFE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 
 
 def safe(text: str) -> str:
-    """A name from a file or the network must not be able to steer the terminal."""
+    """Escape control characters, so that text from a file or a peer cannot steer the terminal."""
     return _UNSAFE.sub(lambda found: ascii(found[0])[1:-1], text)
 
 
@@ -54,7 +54,7 @@ def byte_size(count: float) -> str:
 
 
 def bit_rate(bytes_per_second: float) -> str:
-    """To two digits, which is what a short measurement is good for."""
+    """A rate in bits a second, to two digits, which is all that a short measurement is good for."""
     return byte_size(float(f"{8 * bytes_per_second:.2g}")).replace("B", "bit/s")
 
 

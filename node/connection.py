@@ -26,6 +26,8 @@ from .transport import ZmqTransport
 
 @dataclass(frozen=True)
 class Settings:
+    """What a node is told before it joins: its own arguments, and what a launcher adds."""
+
     coordinator: str | None
     name: object = None
     bind: str | None = None
@@ -36,14 +38,14 @@ class Settings:
     protocol: str | Step | None = None
     cluster: str | None = None
     data: Any = None  # for the protocol: a .npz file, or arrays by name
-    digest: str = ""  # of a protocol that the launcher has handed over, so that it is the same
-    job: str = ""  # of a launcher whose rank 0 has started the coordinator
+    digest: str = ""  # the launcher's digest of the protocol, so that all nodes report the same
+    job: str = ""  # identifies the launcher's job, if its rank 0 has started the coordinator
     first_timeout: float | None = None  # in place of `timeout`, until the coordinator has answered
 
 
 @contextlib.contextmanager
 def connect(settings: Settings, keys: Keys | None = None) -> Generator[Member]:
-    """A member that has joined. On the way out it tells the coordinator why it is leaving."""
+    """Join the cluster and yield the member. On exit, tell the coordinator why it is leaving."""
     name = None if settings.name is None else node_name(settings.name)
     check_seconds(settings.timeout, "--timeout")
     cluster = cluster_name(settings.cluster)
@@ -97,7 +99,7 @@ def _process(pid: int) -> int:
 
 
 def become_member(control: Control, protocol: OwnProtocol | None) -> Member:
-    """Of the kind that the coordinator's welcome calls for."""
+    """Join, and make a paced or a blind member, as the coordinator's welcome calls for."""
     if not control.join().is_blind:
         return PacedMember(control, protocol)
     from .blind.member import BlindMember

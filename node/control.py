@@ -1,6 +1,7 @@
 """The connection to the coordinator: it moves a session's messages, and waits for them.
 
-The program's thread works here during a call, and a keeper's between calls. Both hold `lock`.
+The program's thread runs this code during a call, and the keeper thread between calls. Both
+hold `lock`.
 """
 
 import math
@@ -23,7 +24,7 @@ from .transport import Transport
 
 
 class Overdue(RunError):
-    """The program would not wait any longer for a call."""
+    """A call was given up: its timeout ran out, or the program left the `with` block."""
 
 
 def checked_timeout(seconds: Any) -> float:
@@ -33,6 +34,8 @@ def checked_timeout(seconds: Any) -> float:
 
 
 class Control:
+    """Carries messages between a `Session` and the transport, and ends waits that are overdue."""
+
     def __init__(self, transport: Transport, session: Session) -> None:
         self.transport, self.session = transport, session
         self.lock = threading.RLock()
@@ -55,15 +58,15 @@ class Control:
     # How long the program will wait.
 
     def allow(self, seconds: float) -> None:
-        """For the call that begins now."""
+        """Set the timeout of the call that begins now."""
         self._deadline = self.now() + seconds
 
     def cancel(self) -> None:
-        """From another thread, which cannot take the lock: end the call in progress."""
+        """End the call in progress. This is for another thread, which cannot take the lock."""
         self._cancelled = True
 
     def check(self, call: int) -> None:
-        """Raise whatever keeps the node from waiting on."""
+        """Raise if the session has failed, or if the call was cancelled or has timed out."""
         if self.session.failure:
             raise self.session.failure
         if self._cancelled:
@@ -96,7 +99,7 @@ class Control:
             self.session.drop(messages)
 
     def dropped(self) -> tuple[int, int]:
-        """Messages and connections."""
+        """How many messages, and how many connections, have been dropped."""
         with self.lock:
             return self.session.dropped_messages, self.transport.dropped_connections()
 
@@ -155,7 +158,7 @@ class Control:
         """Carry out what the session has put in its outbox."""
         try:
             self._send_all()
-        except ConsensusError as error:  # this host has no address to listen on, say
+        except ConsensusError as error:  # for example, this host has no address to listen on
             self.session.fail(error)
 
     def _send_all(self) -> None:

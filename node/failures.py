@@ -18,7 +18,7 @@ class CallError(InputError):
     """An error in a call whose text shows no value, and so may go to all nodes."""
 
     def __init__(self, told: str, given: object = _NOTHING) -> None:
-        """With `given`, `told` says what an argument takes, and only this node sees what it got."""
+        """`told` may go to all nodes. `given` is a bad argument, which only this node shows."""
         super().__init__(
             with_own_texts(told) if given is _NOTHING else f"{told}, not {given!r:.60}."
         )
@@ -29,7 +29,7 @@ def told_cause(error: BaseException) -> str:
     """What others may know of an error."""
     if isinstance(error, CallError):
         return error.told[:700]
-    if isinstance(error, RunError):  # whose texts are ours, and name only nodes and calls
+    if isinstance(error, RunError):  # we write these texts, and they name only nodes and calls
         return cause(error)
     if isinstance(error, LeafError):
         return f"Its value{error.key and ' at ' + error.key[:300]} cannot be used."
@@ -37,14 +37,16 @@ def told_cause(error: BaseException) -> str:
 
 
 def parting_reason(error: BaseException) -> str:
-    """What the coordinator may know of it. That leaves out even the digests of texts."""
+    """What the coordinator may know of an error. It leaves out even the digests of texts."""
     kind = "InputError: " if isinstance(error, CallError | LeafError) else ""
     return kind + re.sub(r" \(#\w+\)", "", told_cause(error))
 
 
 class Failure(NamedTuple):
+    """Why a call failed, in one text for this node and one for the others."""
+
     text: str  # for this node's program
-    told: str  # to the other nodes
+    told: str  # for the other nodes
     bad_input: bool
     mixed: bool = False  # it was a `mix` or `exchange`, and so uses up a round of the schedule
 
@@ -57,7 +59,7 @@ class Failure(NamedTuple):
         return Failure(cause(error), f"The call failed at node {name}: {told}", is_bad_input, mixed)
 
     def error(self) -> ConsensusError:
-        """A text that another node has sent is known to all already."""
+        """The exception to raise. A text from another node is public, so it may be passed on."""
         if self.text == self.told and self.bad_input:
             return CallError(self.text)
         return (InputError if self.bad_input else RunError)(self.text)

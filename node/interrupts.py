@@ -17,10 +17,10 @@ _SIGINT: int = _signal.SIGINT
 
 
 class Interrupts:
-    """A context manager, which may be nested. Only the main thread gets signals."""
+    """Holds Ctrl-C back inside its `with` blocks, which may nest. Only the main thread gets it."""
 
     def __init__(self) -> None:
-        self._handler: Callable[[int, FrameType | None], Any] | None = None  # the program's
+        self._handler: Callable[[int, FrameType | None], Any] | None = None  # the program's own
         self._depth, self._is_pending, self._is_open = 0, False, False
         self._main = threading.main_thread().ident
 

@@ -73,7 +73,7 @@ def locate(given: Settings, env: Mapping[str, str] = os.environ) -> Settings:
 
 def _timeout(env: Mapping[str, str]) -> float | None:
     seconds: Any = env.get("CONSENSUS_TIMEOUT") or None
-    with contextlib.suppress(TypeError, ValueError):  # the check then names it
+    with contextlib.suppress(TypeError, ValueError):  # `check_seconds` reports a bad value
         seconds = float(seconds)
     check_seconds(seconds, "CONSENSUS_TIMEOUT")
     return seconds
@@ -86,7 +86,7 @@ def _is_one_host(env: Mapping[str, str], launcher: Launcher) -> bool:
 
 
 def _first_host(env: Mapping[str, str], launcher: Launcher, settings: Settings) -> str:
-    """Where rank 0 runs."""
+    """The host on which rank 0 runs."""
     if not (settings.secret_file or settings.insecure):
         raise InputError(
             f"This {launcher.name} job runs on several hosts, so it needs a secret. Make one with "
@@ -105,7 +105,10 @@ def _first_host(env: Mapping[str, str], launcher: Launcher, settings: Settings) 
 
 @functools.cache
 def _start_coordinator(*flags: str) -> None:
-    """Once for each process. It ends when this process has, and the other nodes have left."""
+    """Start the coordinator, once for each process.
+
+    It ends when this process has ended and the other nodes have left.
+    """
     deadline = time.monotonic() + _PORT_SECONDS * ("TORCHELASTIC_RUN_ID" in os.environ)
     while (problem := _try_coordinator(flags)) is not None:
         if "CONSENSUS_PORT" not in problem or time.monotonic() > deadline:
@@ -114,7 +117,7 @@ def _start_coordinator(*flags: str) -> None:
 
 def _try_coordinator(flags: tuple[str, ...]) -> str | None:
     command = [sys.executable, "-P", "-m", "qconsensus.cli.coordinator", "--blind", *flags]
-    # A session of its own, since the others may go on when this rank's process group is killed.
+    # It gets its own session, so that other ranks can go on if this rank's process group is killed.
     child = subprocess.Popen(
         command,
         stdin=subprocess.PIPE,

@@ -24,8 +24,8 @@ from .control import Control, Overdue, checked_timeout
 from .failures import CallError, Failure
 from .started import StartedCalls
 
-# An interrupted program is most often on its way out. The others can then finish the call without
-# it, or with its successor. One that is still there after this long has given the call up.
+# An interrupted program is most often about to exit. The others can then finish the call without
+# it, or with its successor. If it still runs after this long, its call counts as failed.
 _UNWINDING_SECONDS = 0.5
 _INSTANT_SECONDS = 0.001
 
@@ -43,11 +43,16 @@ class Traffic:
 
 
 class Member(ABC):
+    """Makes a node's calls one at a time, and sees that a failed call counts on all nodes.
+
+    `PacedMember` and `BlindMember` supply the calls themselves.
+    """
+
     def __init__(self, control: Control) -> None:
         self.control, self.session, self.welcome = control, control.session, control.join()
         self.traffic, self.started = Traffic(), StartedCalls()
         self._interrupted: tuple[Failure, float] | None = None
-        self.was_leader = False  # when it left
+        self.was_leader = False  # whether it was the leader when it left
         self._warned = False
 
     @property
@@ -57,7 +62,7 @@ class Member(ABC):
     @property
     @abstractmethod
     def finished(self) -> int:
-        """The cluster's finished calls. `join` finds it out."""
+        """How many calls the cluster has finished. A newcomer learns this in `join`."""
 
     @property
     @abstractmethod
@@ -67,12 +72,12 @@ class Member(ABC):
     @property
     @abstractmethod
     def members(self) -> Sequence[str]:
-        """Of the last call that had an answer."""
+        """The names of the nodes in the last call that had an answer."""
 
     @property
     @abstractmethod
     def rounds(self) -> int:
-        """Of the last call that had an answer."""
+        """How many rounds were taken by the last call that had an answer."""
 
     @abstractmethod
     def join(self) -> None: ...
@@ -87,7 +92,7 @@ class Member(ABC):
         """Check the arguments, and give the function that makes the call."""
 
     def average(self, value: Any, weight: Any, bits: Any = None, stream: Any = None) -> Any:
-        """To be called through `perform`, like `reduce` and `mix`."""
+        """Call this through `perform`, like `reduce` and `mix`."""
         return self.prepare_average(value, weight, bits, stream, copies=False)()
 
     @abstractmethod
@@ -101,7 +106,7 @@ class Member(ABC):
     def exchange(self, value: Any, line: Hashable = None) -> dict[str, Any]: ...
 
     def start_average(self, arguments: tuple[Any, ...], timeout: Any) -> Future[Any]:
-        """A call that cannot be made takes its turn too, and fails on all nodes."""
+        """Queue an average. One with bad arguments takes its turn too, and fails on all nodes."""
         try:
             deadline = self._deadline(timeout)
             call = self.prepare_average(*arguments, copies=True)
@@ -115,7 +120,7 @@ class Member(ABC):
     def call(
         self, verb: Callable[..., _Result], arguments: tuple[Any, ...], timeout: Any
     ) -> _Result:
-        """`perform`, after the calls that have been started. The timeout covers both."""
+        """Wait for the started calls, and then `perform` this one. The timeout covers both."""
         if self.started.are_pending:
             try:
                 deadline = self._deadline(timeout)
@@ -192,7 +197,7 @@ class Member(ABC):
             self.settle()
 
     def leave(self, error: BaseException | None) -> None:
-        """`error` is what ended the program's `with` block."""
+        """Leave the cluster. `error` is what ended the program's `with` block, if anything."""
         if error is None:
             self.settle()
             if failure := self.started.unread_failure():
@@ -242,7 +247,7 @@ class Member(ABC):
 
     @abstractmethod
     def _leads(self) -> bool:
-        """Whether it is the leader, as far as it knows without waiting."""
+        """Whether this node is the leader, as far as it knows without waiting."""
 
     @abstractmethod
     def _tend(self) -> None: ...
@@ -253,7 +258,7 @@ class Member(ABC):
 
     @abstractmethod
     def _recover(self) -> None:
-        """An exception from outside has struck, perhaps with a message in our hands."""
+        """Recover from an exception such as Ctrl-C, which may have cost a received message."""
 
     @abstractmethod
     def _leave(self, error: BaseException | None) -> None: ...

@@ -20,7 +20,7 @@ from .started import is_background_thread
 
 
 class _Stay(NamedTuple):
-    """One `with` block."""
+    """What a node holds during one `with` block."""
 
     member: Member
     exit: contextlib.ExitStack
@@ -54,7 +54,7 @@ class Node:
         places = coordinator, name, bind, advertise
         self._settings = Settings(*places, secret_file, insecure, timeout, protocol, cluster, data)
         self._stay: _Stay | None = None
-        self._last: Member | None = None  # which can still be asked after the block
+        self._last: Member | None = None  # kept so that the properties work after the block
         self._entered = threading.Lock()
         self._turn = threading.RLock()
         self._is_calling, self._why_not = False, _NOT_CONNECTED
@@ -179,7 +179,7 @@ class Node:
         next call.
 
         Waits until every node has called, or for `timeout` seconds. Raises InputError for a value
-        that cannot be used, and RunError if no mean comes. Either way it counts on all nodes.
+        that cannot be used, and RunError if no mean comes. A failed call counts on all nodes.
         """
         return self._call("average", (value, weight, bits, stream), timeout)
 
@@ -279,7 +279,7 @@ class Node:
                 self._is_calling = False
 
     def _call(self, verb: str, arguments: tuple[Any, ...], timeout: float | None) -> Any:
-        """As with `_taking_turn`, whose generator would add to a short call's time."""
+        """Make a call. This inlines `_taking_turn`, whose generator would slow a short call."""
         if (stay := self._stay) and stay.member.started.are_pending and is_background_thread():
             raise InputError(_IN_CALLBACK)
         with self._turn:
@@ -292,7 +292,7 @@ class Node:
                 self._is_calling = False
 
     def _disown(self) -> None:
-        """In a forked child. The sockets are its parent's, and the lock may be held for ever."""
+        """Disconnect in a forked child: the sockets are the parent's, and the lock may be stuck."""
         _inherited.append(self._stay)
         if self._stay:
             self._stay.member.started.disown()
@@ -306,7 +306,7 @@ class Node:
 
 
 def _calling_line() -> tuple[int, ...]:
-    """Where the program has called the method that calls this, and from where it came there."""
+    """Identifies the program's call of `mix` or `exchange`, and the call one frame above it."""
     frame = sys._getframe(2)  # pyright: ignore[reportPrivateUsage]
     return id(frame.f_code), frame.f_lasti, frame.f_back.f_lasti if frame.f_back else 0
 
@@ -334,7 +334,7 @@ _IN_CALLBACK = (
 
 
 _connected: set[Node] = set()
-# Never to be collected, which would close them.
+# A forked child keeps its parent's connections here, since collecting them would close them.
 _inherited: list[_Stay | None] = []
 
 
@@ -345,7 +345,7 @@ def _after_fork() -> None:
 
 @atexit.register
 def _at_exit() -> None:
-    """For a block that was never left, as in a notebook or a daemon thread."""
+    """Leave each `with` block that is still open, as in a notebook or a daemon thread."""
     error = None if hasattr(sys, "ps1") else getattr(sys, "last_value", None)
     for node in list(_connected):
         node.__exit__(error and type(error), error, None)

@@ -1,7 +1,7 @@
 """Forks a local cluster's nodes from one interpreter that has already imported everything.
 
-They start in milliseconds and share its memory. It reads its orders as one line of JSON, writes
-the number and the cause of any node that fails to the descriptor named on its command line, and
+The nodes start in milliseconds and share its memory. The nursery reads its orders as one line of
+JSON, reports each failed node's number and cause on the descriptor named on its command line, and
 kills all nodes when its standard input closes.
 """
 
@@ -76,12 +76,12 @@ def _lifeline_cut(seconds: float | None) -> bool:
 
 
 def _tell(deaths: int, index: int, how: str) -> None:
-    """In one write, short enough that a pipe keeps it whole."""
+    """Report a node's failure in one write, short enough that a pipe keeps it whole."""
     os.write(deaths, json.dumps([index, how[:300]]).encode() + b"\n")
 
 
 def _settings(orders: dict[str, Any]) -> Settings:
-    """A user's protocol is a pickle, which the launcher made and wrote to our standard input."""
+    """A node's settings. A user's protocol comes as a pickle from the launcher, on our stdin."""
     if (parcel := orders.pop("parcel")) is None:
         return Settings(**orders)
     import cloudpickle
@@ -103,7 +103,7 @@ def _be_node(orders: dict[str, Any], keys: Keys | None, tell: Callable[[str], No
 
     status = 1
     try:
-        # For when the nursery is killed along with the launcher.
+        # The node watches the launcher too, in case the nursery is killed along with it.
         threading.Thread(target=follow_launcher, daemon=True).start()
         # Once a node has joined, the coordinator hears of whatever ends it with a message.
         with connect(_settings(orders), keys) as member, contextlib.suppress(ConsensusError):

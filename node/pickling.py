@@ -24,16 +24,19 @@ _IMPORT_MACHINERY = "__builtins__", "__loader__", "__spec__"
 
 
 class Pickler(cloudpickle.Pickler):
-    """It notes what it takes from the script itself, which the other process has not run."""
+    """Pickles a user's objects, and notes in `own` the main script's functions and classes.
+
+    The other process has not run that script, so it lacks them.
+    """
 
     def __init__(self, file: IO[bytes]) -> None:
         super().__init__(file)
         self.own: dict[str, Any] = {}
 
     def reducer_override(self, obj: Any) -> Any:
-        if isinstance(obj, types.CodeType):  # cloudpickle leaves out its file, for tracebacks
+        if isinstance(obj, types.CodeType):  # cloudpickle drops the file, which tracebacks need
             return marshal.loads, (marshal.dumps(obj),)
-        if isinstance(obj, functools.cached_property):  # which has a lock before Python 3.12
+        if isinstance(obj, functools.cached_property):  # it holds a lock before Python 3.12
             return functools.cached_property, (obj.func,), {"attrname": obj.attrname}
         if isinstance(obj, type | types.FunctionType | _Cached) and obj.__module__ == "__main__":
             name = getattr(obj, "__qualname__", "")
@@ -48,7 +51,7 @@ class Pickler(cloudpickle.Pickler):
 
 
 class _ModulePickler(Pickler):
-    """It also copies the user's modules, and puts them where an `import` will find them."""
+    """A `Pickler` that also copies the user's modules, to where an `import` will find them."""
 
     def __init__(self, file: IO[bytes], modules: dict[str, types.ModuleType]) -> None:
         super().__init__(file)
@@ -82,7 +85,7 @@ def dumps(thing: Any) -> bytes:
 
 
 def dumps_as_it_is_now(thing: Any) -> bytes:
-    """With the present globals of the user's own modules, which an import would set back."""
+    """Pickle with the present globals of the user's own modules, which an import would reset."""
     modules, registered = _users_modules(), cloudpickle.list_registry_pickle_by_value()
     with contextlib.ExitStack() as stack:
         for name in modules.keys() - registered:
@@ -98,7 +101,7 @@ def import_path() -> list[str]:
 
 
 def _users_modules() -> dict[str, types.ModuleType]:
-    """Those that are neither Python's, nor installed, nor ours."""
+    """The loaded modules that are neither Python's, nor installed, nor ours."""
     places = (*site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib"))
     installed = tuple(os.path.join(place, "") for place in places)
     return {
@@ -119,7 +122,7 @@ def _empty_module(name: str) -> types.ModuleType:
 
 
 def _code(marshalled: bytes, modules: object) -> types.CodeType:
-    """The `modules` are in place by now, since they were unpickled first."""
+    """Load a code object. `modules` is an argument only so that they are unpickled first."""
     return marshal.loads(marshalled)
 
 

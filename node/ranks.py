@@ -1,4 +1,4 @@
-"""Which launcher has started this process, going by its variables."""
+"""Finds out from the environment's variables which launcher has started this process."""
 
 import contextlib
 import os
@@ -18,7 +18,7 @@ Env = Mapping[str, str]
 
 @dataclass(frozen=True)
 class Launcher:
-    """The names of its variables."""
+    """A launcher such as torchrun, described by the names of the variables that it sets."""
 
     name: str
     rank: str
@@ -36,7 +36,7 @@ class Launcher:
         return " ".join(words)
 
 
-# Not TORCHELASTIC_RESTART_COUNT, which differs from one agent to another.
+# The identity leaves out TORCHELASTIC_RESTART_COUNT, which differs from one agent to another.
 _TORCHRUN = Launcher(
     "torchrun", "RANK", "WORLD_SIZE", "LOCAL_WORLD_SIZE", ("MASTER_PORT", "TORCHELASTIC_RUN_ID")
 )
@@ -58,7 +58,7 @@ _SRUN = Launcher(
 
 
 def launcher_of(env: Env) -> Launcher | None:
-    """One launcher may run under another, and the innermost counts."""
+    """The launcher that started this process. If one runs under another, the innermost counts."""
     if _TORCHRUN.is_in(env) and "TORCHELASTIC_RUN_ID" in env:
         return _TORCHRUN
     # srun sets PMI_RANK too, when it stands in for mpiexec.
@@ -88,7 +88,7 @@ def _is_own_rank(env: Env, real: Launcher) -> bool:
 
 
 def _first_environments() -> Iterator[set[bytes]]:
-    """Those with which this process and its ancestors began. Only Linux tells."""
+    """The environments with which this process and its ancestors began. Only Linux has them."""
     folder = Path("/proc/self")
     with contextlib.suppress(OSError):
         while True:
@@ -97,7 +97,10 @@ def _first_environments() -> Iterator[set[bytes]]:
 
 
 def _hydra_proxy(env: Env) -> str:
-    """MPICH gives a job no id. But on one host, one process has made all ranks' PMI_FD."""
+    """The id of the process that made PMI_FD, which is the same for all ranks on one host.
+
+    It stands in for a job id, since MPICH gives none.
+    """
     with contextlib.suppress(OSError, KeyError, ValueError):
         if sys.platform == "linux":
             is_blocking = os.get_blocking(descriptor := int(env["PMI_FD"]))

@@ -34,15 +34,17 @@ _log = logger("node")
 
 
 class Redial(NamedTuple):
-    """In the outbox: replace the connection. One that was in use gets a Hangup, if it stands."""
+    """An order in the outbox to replace the connection. A joined, live one first gets a Hangup."""
 
     was_joined: bool
 
 
 class Bond(enum.Enum):
+    """Where a node stands with the coordinator."""
+
     SEEKING = enum.auto()  # saying Hello
-    JOINED = enum.auto()  # on the present connection
-    LEAVING = enum.auto()  # joined, until the coordinator lets it go
+    JOINED = enum.auto()  # welcomed on the present connection
+    LEAVING = enum.auto()  # it has asked to leave, and waits to be let go
     RELEASED = enum.auto()
     ALONE = enum.auto()  # it was leaving, and lost the coordinator
 
@@ -62,14 +64,18 @@ class _Waiting:
 
 @dataclass(frozen=True)
 class _Unpaced:
-    """A blind node misses its coordinator only while it is stuck."""
+    """A blind node's activity. The coordinator's silence counts only while the node is stuck."""
 
     heartbeat: m.Heartbeat
     stuck_seconds: float
 
 
 class Session:
-    """Others may read the public fields, and only these methods change them."""
+    """Decides when a node says Hello, sends a heartbeat, dials again or gives up.
+
+    It also queues the coordinator's commands. Others may read the public fields, and only these
+    methods change them.
+    """
 
     def __init__(
         self,
@@ -79,17 +85,21 @@ class Session:
         patience_seconds: float | None,
         first_patience_seconds: float | None = None,
     ) -> None:
-        """Without a patience it takes the coordinator's timeout, and until then the first one."""
+        """The node gives up when the coordinator has been silent for `patience_seconds`.
+
+        If that is None, it uses `first_patience_seconds` until it is welcomed, and then the
+        coordinator's timeout.
+        """
         self.name, self.token = hello.name, hello.token
         self.failure: ConsensusError | None = None
         self.welcome: m.Welcome | None = None  # the latest
         self.bond = Bond.SEEKING
-        self.count: int | None = None  # of the cluster's calls, as told to a newcomer
-        self.is_job_failed = False  # even a node that has come to its end must not end well
+        self.count: int | None = None  # the cluster's finished calls, as told to a newcomer
+        self.is_job_failed = False  # if so, even a node that has finished must end with an error
         self.awaited: m.Awaited | None = None
         self.dropped_messages = 0
         self.wake_at = now  # when it next speaks
-        self.paused_seconds = 0.0  # that its clock has left out, since the process did not run
+        self.paused_seconds = 0.0  # time that the clock left out, as the process did not run
 
         self._hello = hello
         self._outbox: list[m.Message | Redial] = [Redial(was_joined=False)]
@@ -126,9 +136,9 @@ class Session:
 
     @property
     def deaf_seconds(self) -> float:
-        """How long a node may wait for neighbours alone, and not hear the coordinator.
+        """How long a node may wait for neighbours without listening to the coordinator.
 
-        The more nodes, the longer, or their waking would be most of a machine's work.
+        It grows with the number of nodes, whose waking would otherwise be most of a machine's work.
         """
         nodes = self.welcome.nodes if self.welcome else 0
         return max(min(nodes / _WAKES_PER_SECOND, self.beat_seconds / 4), _LEAST_DEAF_SECONDS)
@@ -136,7 +146,7 @@ class Session:
     # Events.
 
     def receive(self, data: Bytes, now: float) -> bool:
-        """True if the node has to act on it before it reads on: it is a command, or the end."""
+        """Take in a message. True if the node must act before it reads on: a command or failure."""
         try:
             message = m.decode(data)
         except VersionError as error:
@@ -146,7 +156,7 @@ class Session:
         except PeerError:
             self.dropped_messages += 1
             return False
-        if type(message) is m.Notice:  # no sign of life, so that a node does not wait for ever
+        if type(message) is m.Notice:  # not taken as a sign of life, or a node might wait for ever
             if self.joined or message.text != self._kept_waiting:
                 self.notice(message.text)
             self._kept_waiting = "" if self.joined else message.text
@@ -160,7 +170,7 @@ class Session:
         return self.failure is not None
 
     def advance(self, now: float, *, is_turned_away: bool) -> None:
-        """Call from `wake_at` on. `is_turned_away` says that the handshake is being refused."""
+        """Do what is due at `wake_at`. `is_turned_away` says that handshakes are being refused."""
         if not is_turned_away:
             self._turned_away_at = None
         elif self._turned_away_at is None:
@@ -174,7 +184,7 @@ class Session:
         self._speak(now)
 
     def note_pause(self, seconds: float, now: float) -> None:
-        """The process has not run for so long. Its silence was its own, so it speaks at once."""
+        """Note that the process did not run for `seconds`. The node then speaks at once."""
         self.paused_seconds += seconds
         self._steady_since = self.wake_at = now
 
@@ -188,7 +198,7 @@ class Session:
     # What comes out.
 
     def take_outbox(self) -> list[m.Message | Redial]:
-        """A Hello lacks its address, which only the transport knows."""
+        """Empty the outbox. A Hello in it lacks its address, which only the transport knows."""
         taken, self._outbox = self._outbox, []
         return taken
 
@@ -198,13 +208,13 @@ class Session:
     def take_notice(self) -> str | None:
         return self._notices.popleft() if self._notices else None
 
-    # What the node tells it.
+    # What the node tells the session.
 
     def tell(self, message: m.Message) -> None:
         self._outbox.append(message)
 
     def withdraw(self, leave: m.Leave) -> None:
-        """From here on the node does not join again."""
+        """Ask to leave. From here on the node does not join again."""
         self.tell(leave)
         self.bond = Bond.LEAVING if self.joined else Bond.ALONE
 
@@ -213,7 +223,7 @@ class Session:
         self.failure = error
 
     def notice(self, text: str) -> None:
-        """For the user. It becomes a warning later, on the program's own thread."""
+        """Queue a text for the user. It becomes a warning later, on the program's own thread."""
         _log.warning("node %s: %s", self.name or "without a name", text)
         if text not in self._notices:
             self._notices.append(text)
@@ -222,12 +232,15 @@ class Session:
         self.dropped_messages += messages
 
     def remember(self, past: m.PacedPast | m.BlindPast) -> None:
-        """For a restarted coordinator. A blind node's name is known to others, and has to stay."""
+        """Put the node's past into its Hello, for a coordinator that is restarted.
+
+        A blind node's name is known to the others, so from now on it cannot change.
+        """
         flexible = self._hello.flexible and isinstance(past, m.PacedPast)
         self._hello = structs.replace(self._hello, past=past, flexible=flexible)
 
     def work(self, now: float) -> None:
-        """After a rest, the coordinator's silence counts from here."""
+        """Mark the node as working. If it was idle and not joined, its patience starts anew."""
         if self._activity is _Mode.IDLE and not self.joined:
             self._heard_at = now
         self._activity = _Mode.WORKING
@@ -241,11 +254,11 @@ class Session:
             self._activity = _Waiting(status, now)
 
     def report_exchanges(self, exchanges: Callable[[], bytes]) -> None:
-        """From where a paced node's heartbeat takes its `exchanges`."""
+        """Set the function that gives the `exchanges` field of a paced node's heartbeat."""
         self._exchanges = exchanges
 
     def report(self, heartbeat: m.Heartbeat, stuck_seconds: float) -> None:
-        """What a blind node's heartbeat is to say."""
+        """Set what a blind node's heartbeat says, and for how long the node has been stuck."""
         self._activity = _Unpaced(heartbeat, stuck_seconds)
 
     def _heed(self, message: m.Message, now: float) -> None:

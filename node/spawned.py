@@ -34,11 +34,11 @@ def write_orders(folder: Path, function: Callable[..., Any], args: tuple[Any, ..
     with open(folder / "orders", "wb") as file:
         pickler = Pickler(file)
         pickler.own |= {"__file__": script} if os.path.isfile(script) else {}
-        pickler.dump((function, args, pickler.own))  # which is whole by the time that it is reached
+        pickler.dump((function, args, pickler.own))  # `own` goes last, as pickling fills it
 
 
 def _read_orders(folder: Path) -> tuple[Callable[..., Any], tuple[Any, ...]]:
-    """The script's functions and classes go where `pickle` and `Pool.map` will look for them.
+    """Load the orders, and put the script's names where `pickle` and `Pool.map` will look for them.
 
     A process that `multiprocessing` starts without a fork runs the main module again, and the
     script would then start another cluster. So this module stands in for the script there.
@@ -85,7 +85,7 @@ def main() -> int:
         report = dumps((result, None, None))
     except BaseException as error:
         pickled, status = b"", 1
-        # SystemExit is not the caller's to get.
+        # SystemExit and KeyboardInterrupt must not be raised again in the caller of `spawn`.
         if isinstance(error, Exception):
             with contextlib.suppress(Exception):
                 pickled = dumps(error)

@@ -18,7 +18,7 @@ def is_background_thread() -> bool:
 
 
 class _Future(Future[Any]):
-    """It notes whether the program has looked at its outcome."""
+    """A future that notes whether the program has looked at its outcome."""
 
     is_read = False
 
@@ -32,15 +32,15 @@ class _Future(Future[Any]):
 
 
 class StartedCalls:
-    """The thread makes a call just as a program's own would, and sleeps while none is pending."""
+    """Runs the started calls in order, on a thread that sleeps while none is pending."""
 
     def __init__(self) -> None:
         self._jobs: deque[tuple[Callable[[], Any], _Future]] = deque()  # the first is running
         self._changed = threading.Condition()
         self._thread: threading.Thread | None = None
         self._is_closed = False
-        self._held = weakref.WeakSet[_Future]()  # those that the program still has
-        self._failed: tuple[_Future, BaseException] | None = None  # the first, until it is read
+        self._held = weakref.WeakSet[_Future]()  # the futures that the program still holds
+        self._failed: tuple[_Future, BaseException] | None = None  # the first unread failure
 
     @property
     def are_pending(self) -> bool:
@@ -69,7 +69,7 @@ class StartedCalls:
         return future
 
     def wait(self, seconds: float | None = None) -> bool:
-        """Until none is pending. False if the time was up first."""
+        """Wait until no call is pending. False if the time was up first."""
         if not self._jobs:
             return True
         with self._changed:
@@ -88,7 +88,7 @@ class StartedCalls:
             self._thread.join()
 
     def disown(self) -> None:
-        """In a forked child, which has no such thread."""
+        """Fail the pending calls in a forked child, which has no thread to make them."""
         jobs, self._jobs, self._changed = self._jobs, deque(), threading.Condition()
         for _, future in jobs:
             if not future.done():

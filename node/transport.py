@@ -30,6 +30,8 @@ _HANGUP_MS, _BRIEF_SECONDS = 50, 0.05
 
 
 class Transport(Protocol):
+    """What a node needs of the network and the clock."""
+
     interrupts: Interrupts
 
     def now(self) -> float: ...
@@ -56,16 +58,19 @@ class Transport(Protocol):
         ...
 
     def open_inlet(self) -> None:
-        """A paced node has one-way connections in their place, through `sender` and `receiver`."""
+        """Listen for a paced node's neighbours. It uses `sender` and `receiver`, not `router`."""
 
     def sender(self, address: str) -> Sender: ...
 
     def receiver(self, short: bool, seconds: float) -> Receiver:
-        """Gives a neighbour's next message, or None after `seconds`. `short` is what to expect."""
+        """A function that gives a neighbour's next message, or None after `seconds`.
+
+        `short` says that the messages are expected to be short.
+        """
         ...
 
     def wait(self, seconds: float, *, neighbours: bool) -> bool:
-        """Until a message comes from the coordinator or, if asked for, a neighbour (then True)."""
+        """Wait for the coordinator and, with `neighbours`, for them. True if a neighbour sent."""
         ...
 
     def forget_neighbours(self) -> None: ...
@@ -85,6 +90,8 @@ class Transport(Protocol):
 
 
 class ZmqTransport:
+    """The real `Transport`, on ZeroMQ sockets and the monotonic clock."""
+
     def __init__(
         self,
         coordinator: Address,
@@ -106,7 +113,7 @@ class ZmqTransport:
         self._alarm: Alarm | None = None
         self._outlets: dict[str, sockets.Socket] = {}
         self._callees: set[Address] = set()
-        self._has_ended_unshaken = False  # a connection to the coordinator, before its handshake
+        self._has_ended_unshaken = False  # a connection to the coordinator ended in its handshake
         self._greetings, self.interrupts = Greetings(), Interrupts()
 
     now = staticmethod(time.monotonic)
@@ -133,7 +140,8 @@ class ZmqTransport:
         if not (self._target and (local := self._target.local_host())):
             return None
         self._door.face([self._target])
-        # Where the coordinator's name leads to loopback, the others take its host for this one's.
+        # If the coordinator's name leads to loopback, this node is on its host. The wildcard
+        # address tells the others so.
         is_beside = self._door.is_unsure and self._target.is_loopback
         return self._door.address(("::" if ":" in local else "0.0.0.0") if is_beside else local)
 
@@ -161,7 +169,7 @@ class ZmqTransport:
         self._alarm = Alarm(self._sockets, self._inlet[0])
 
     def check_alarm(self) -> None:
-        """The one method that another thread may call at any time."""
+        """Wake an overdue receive. This is the one method that another thread may call freely."""
         if self._alarm:
             self._alarm.check(self.now())
 
@@ -214,7 +222,7 @@ class ZmqTransport:
         if self._target and target.is_wildcard:  # it is on the coordinator's host
             target = Address(self._target.host, target.port)
         self._callees.add(target)
-        # A socket, its connection, and the neighbour's connection to us.
+        # A neighbour takes three descriptors: a socket, its connection, and the connection to us.
         if (count := len(self._callees)) % 8 == 1:
             purpose = f"A node with {count} neighbours or more"
             reserve_descriptors(3 * (count + 7), purpose, self._others_descriptors)

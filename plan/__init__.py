@@ -1,1 +1,1 @@
-"""From options and files to a run's checked plan. Internal: reached through `lab`."""
+"""Turns options and files into a run's checked plan. It is internal: users go through `lab`."""

@@ -36,10 +36,12 @@ PACED_ONLY = {
 
 @dataclass(frozen=True, eq=False)
 class BlindPlan:
+    """Holds a blind cluster's checked settings, and gives the network for any set of members."""
+
     options: Options
-    start: Network  # of the nodes that the cluster starts with
-    places: Sequence[str]  # their names, and those of any that may join them
-    generator: str | None  # of a graph that is made anew for the members
+    start: Network  # the network of the nodes that the cluster starts with
+    places: Sequence[str]  # the names of those nodes, and of any that may join them
+    generator: str | None  # the --topology, if the graph is made anew for each set of members
     q: int | None
     notices: list[str]
     forwards: bool = False
@@ -49,7 +51,10 @@ class BlindPlan:
         return self.options.on_loss == "abort"
 
     def network(self, names: Sequence[str]) -> Network:
-        """For members in natural order. Raises InputError if they cannot work together."""
+        """The network of these members, whose names must be in natural order.
+
+        Raises InputError if they cannot work together.
+        """
         if self.generator is None:
             present = set(names)
             kept = np.array([i for i, name in enumerate(self.start.names) if name in present])
@@ -68,7 +73,10 @@ class BlindPlan:
 
 
 def blind_plan(options: Options, max_nodes: Any, *, forward: bool = False) -> BlindPlan:
-    """Takes `Options.chosen`, since it matters here what the user left to the default."""
+    """Check the options for a blind cluster, and make its plan.
+
+    They must come from `Options.chosen`, since it matters what the user left to the default.
+    """
     for option in fields(options):
         if options.is_given(option.name) and option.name in PACED_ONLY:
             flag = flags(option.name, option.metadata["spec"])[0]
@@ -117,7 +125,7 @@ def _check_count(nodes: int) -> None:
 
 
 def _connected(spec: str, n: int, seed: int) -> Source:
-    """The members did not choose their number, so they get the nearest graph that works."""
+    """The graph nearest to `spec` that works for `n` members, who did not choose their number."""
     kind, _, degree = spec.partition(":")
     if kind == "regular" and n * min(int(degree), n - 1) % 2:
         spec = f"regular:{int(degree) + 1}"

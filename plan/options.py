@@ -45,6 +45,8 @@ def _option(default: Any, *args: Any, **kwargs: Any) -> Any:
 
 @dataclass(kw_only=True)
 class Options:
+    """Holds every option of a run, with its default, its help and the values that it accepts."""
+
     topology: Any = _option(
         None, "GRAPH", f"A file, or {TOPOLOGIES}. Default: ring; if blind, complete."
     )
@@ -253,7 +255,7 @@ class Options:
         return Reading(*first, *wishes, *columns, self.topology_format)
 
     def describe(self) -> dict[str, Any]:
-        """For the record. Objects are named by their type, and the secret's path is left out."""
+        """The options for the record. Objects are named by type; the secret's path is left out."""
         described = {
             option.name: _plain(getattr(self, option.name))
             for option in fields(self)
@@ -263,7 +265,7 @@ class Options:
 
     @property
     def keywords(self) -> Mapping[str, Any]:
-        """`params`, which are a mapping once they have been accepted."""
+        """`params` as a mapping, which is the form that `__post_init__` gives them."""
         return self.params if isinstance(self.params, Mapping) else {}
 
 

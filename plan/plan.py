@@ -24,7 +24,7 @@ from .sources import load
 
 _DEFAULT_EPSILON = 1e-12
 
-# The monitor follows a longer vector by this many of its coordinates.
+# The monitor follows at most this many coordinates of a vector.
 TRACKED_COORDINATES = 8
 # A record keeps all coordinates of a state of up to so many numbers. Reports must then carry them,
 # which slows a built-in protocol if its vectors are long.
@@ -35,16 +35,18 @@ _OWN_STATE_NUMBERS = 100_000
 # A window's states and, for a changing graph, its links are held in memory at once.
 _WINDOW_NUMBERS = 2**20
 _FIRST_WINDOW_ROUNDS, _USUAL_WINDOW_ROUNDS, _LAST_WINDOW_ROUNDS = 8, 128, 16
-_FIRST_WINDOW_MESSAGES = 24  # from a node
+_FIRST_WINDOW_MESSAGES = 24  # about how many messages a node sends in the first window
 _LONG_WINDOW_SECONDS = 2.0  # progress is known only between windows
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
+    """Holds what a paced or simulated run needs: its options, network, protocol and values."""
+
     options: Options
     network: Network
     protocol: Protocol
-    numbers: Numbers  # for the nodes that bring none
+    numbers: Numbers  # the values for the nodes that bring none of their own
     notices: list[str]
     data: dict[str, Array] = field(default_factory=dict[str, Array])
 
@@ -184,7 +186,7 @@ class Plan:
 
     @cached_property
     def _tuning(self) -> tuple[int, int]:
-        # Four digits, so that the last bits of a linear algebra library do not reach the result.
+        # Keep four digits, so that a linear algebra library's last bits do not reach the result.
         low, high = (float(f"{x:.4g}") for x in laplacian_extremes(self.network.round(0).wiring))
         return tune(max(low, high * 1e-14), high, self.options.bits or 0)
 
@@ -193,8 +195,8 @@ class Plan:
     ) -> int:
         """How many rounds to grant next, if they go at `rate` a second and no limit comes first.
 
-        Those past the end are wasted, so it starts small and stops at the `foreseen` end. While
-        that is far off it grows faster, since each barrier also breaks the nodes' stride.
+        Rounds past the end are wasted, so the window starts small and stops at the `foreseen` end.
+        While the end is far off it grows faster, since each barrier also holds the nodes up.
         """
         options, degree = self.options, self._rows_per_round / self.network.n
         least = min(max(1, round(_FIRST_WINDOW_MESSAGES / degree)), _FIRST_WINDOW_ROUNDS)
@@ -214,7 +216,7 @@ class Plan:
 
 
 def draft_plan(options: Options) -> Plan:
-    """What the options say, read but not yet held against the protocol's needs."""
+    """Read the options and their files into a plan. `Plan.check` then tests it for the protocol."""
     if options.min_nodes > 1 or options.patience:
         flag = "--patience" if options.patience else "--min-nodes"
         raise InputError(f"{flag} needs --blind. A paced run has a fixed set of nodes.")

@@ -1,4 +1,4 @@
-"""From options to a network and its values, whichever way the user gave them."""
+"""Loads the network and the values that the options name, whichever way the user gave them."""
 
 import os
 from collections.abc import Sequence
@@ -43,12 +43,15 @@ class Sources(NamedTuple):
 
 
 def load(options: Options, reading: Reading, *, rows_only: bool = False) -> Sources:
-    """With `rows_only`, a matrix of weights need only be row-stochastic."""
+    """Read or generate the network, values and data that the options name.
+
+    With `rows_only`, a matrix of weights need only be row-stochastic.
+    """
     reading.has_two_tables = options.positions is not None and options.values is not None
     named, matrix = _read_network(options, reading), None
     origin = reading.notices[-1] if named and reading.notices else ""
     if options.trace:
-        reading.time_column = None  # it is the trace's, and not a log's
+        reading.time_column = None  # --time-column was for the trace, not for a log of values
     weights_file = _weights_file(options, reading)
     if weights_file and named is None and options.topology is None:
         names, matrix = read_weights(weights_file, None, rows_only=rows_only)
@@ -216,12 +219,12 @@ def weight_rule(options: Options, n: int) -> Weights | None:
     if isinstance(options.weights, float) and float(short := weight.limit_denominator()) == float(
         weight
     ):
-        weight = short  # Python's 1/3
+        weight = short  # so that the float 1/3 counts as exactly a third
     return Constant(weight)
 
 
 def _weighted_links(source: Source, matrix: Matrix, names: Sequence[str]) -> Source:
-    """The links that the matrix uses. It may not use others."""
+    """Keep the links that the matrix uses. Raises InputError if the graph lacks one of them."""
     if not isinstance(source, Cycle):
         raise InputError(
             "A --weights matrix needs known links. With mobile or within, use metropolis."
@@ -245,7 +248,7 @@ def _weighted_links(source: Source, matrix: Matrix, names: Sequence[str]) -> Sou
 def _in_node_order(
     given: Values, whole: Sequence[str], names: Sequence[str], kept: Any | None
 ) -> Numbers:
-    """`names` are the nodes that take part, out of the `whole` graph."""
+    """The given values in the order of `names`, the nodes of the `whole` graph that take part."""
     count = len(given.numbers.values)
     if given.names is None:
         if count == len(names):

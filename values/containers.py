@@ -1,4 +1,4 @@
-"""The kinds of container, as one table. Values and the states of `steps` are both walked by it."""
+"""Takes each kind of container apart and rebuilds it, for values and the states of `steps`."""
 
 import copy
 import dataclasses
@@ -15,14 +15,14 @@ from ..errors import InputError
 MAX_DEPTH = 100
 MAX_ARRAYS = 100_000
 
-Items = list[tuple[Any, Any]]  # by key, place or field
+Items = list[tuple[Any, Any]]  # each item with its key, index or field name
 
 
 class Container(NamedTuple):
     name: str
     fits: Callable[[Any], bool]
     items: Callable[[Any], Items]
-    rebuilt: Callable[[Any, Items], Any]  # one like the given, around other items
+    rebuilt: Callable[[Any, Items], Any]  # makes one like the given, with other items
 
 
 def container_of(given: Any) -> Container | None:
@@ -30,13 +30,13 @@ def container_of(given: Any) -> Container | None:
 
 
 def is_from(given: Any, module: str, *names: str) -> bool:
-    """Whether it is of one of these classes. A module that is not loaded has no instances."""
+    """Whether `given` is of one of these classes. A module that is not loaded has no instances."""
     found = sys.modules.get(module)
     return isinstance(given, tuple(getattr(found, name, ()) for name in names))
 
 
 def spell_key(key: Any) -> str:
-    """The same for keys that are equal, such as 0 and np.int64(0)."""
+    """A key as text. Equal keys, such as 0 and np.int64(0), give the same text."""
     if isinstance(key, np.generic) and key.dtype.kind in "biufUS":
         key = key.item()
     if isinstance(key, tuple):
@@ -84,7 +84,7 @@ def _drawn(given: Any) -> Items:
 
 
 def is_pytree(given: Any) -> bool:
-    """Whether its class was registered with JAX, as those of Flax and Optax are."""
+    """Whether the class of `given` was registered with JAX, as those of Flax and Optax are."""
     trees = sys.modules.get("jax.tree_util")
     if trees is None or given is None or type(given).__module__ in ("builtins", "collections"):
         return False
@@ -95,7 +95,7 @@ def is_pytree(given: Any) -> bool:
 
 
 def split_pytree(given: Any) -> tuple[Items, Any]:
-    """Its direct children, and JAX's description of all else in it."""
+    """A pytree's direct children, and JAX's description of all else in it."""
     flatten = sys.modules["jax.tree_util"].tree_flatten_with_path
     children, structure = flatten(given, is_leaf=lambda one: one is not given)
     return [(_child_name(path[0]), child) for path, child in children], structure

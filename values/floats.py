@@ -6,7 +6,7 @@ import numpy as np
 
 from ..protocols.arrays import Array
 
-# numpy has no bfloat16, so that is held as its bits.
+# The dtype that holds each type of result. numpy has no bfloat16, so that is held as its bits.
 STORAGE: dict[str, np.dtype[Any]] = {
     "float64": np.dtype("<f8"),
     "float32": np.dtype("<f4"),
@@ -16,7 +16,7 @@ STORAGE: dict[str, np.dtype[Any]] = {
 _INTEGERS = ("bool", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)))
 STORAGE |= {name: np.dtype(name).newbyteorder("<") for name in _INTEGERS}
 
-# Only `reduce` keeps integers. For a mean they have the type float64.
+# The dtype in which each type is summed. Only `reduce` keeps integers: a mean makes them float64.
 WORKING = {name: STORAGE["float64" if name == "float64" else "float32"] for name in STORAGE}
 WORKING |= {name: STORAGE["uint64" if name == "uint64" else "int64"] for name in _INTEGERS}
 
@@ -38,7 +38,7 @@ def narrowed(array: Array, type_: str) -> Array:
 
 
 def snap(mean: Array, own: Array, terms: int) -> None:
-    """For a mean of integers, in place: where it is one but for rounding, make it that integer.
+    """Where a mean of integers is within rounding error of an integer, set it to that, in place.
 
     Past 2^53 every float is whole, and only the node's `own` numbers tell which is meant.
     """

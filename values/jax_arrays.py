@@ -23,7 +23,7 @@ def key_kind(given: Any) -> str | None:
 
 
 def check_readable(array: Any, origin: str) -> None:
-    """Raises InputError unless this process can read all of its numbers."""
+    """Raises InputError unless this process can read all of the array's numbers."""
     if is_from(array, "jax.core", "Tracer"):
         raise InputError(
             f"{origin} is being traced by JAX, and has no numbers yet. Return it from the function "
@@ -36,12 +36,12 @@ def check_readable(array: Any, origin: str) -> None:
 
 
 def to_numpy(array: Any) -> Array:
-    """A key gives its raw bits."""
+    """A JAX array as numpy's. A random key gives its raw bits."""
     return np.asarray(sys.modules["jax"].random.key_data(array) if key_kind(array) else array)
 
 
 def from_numpy(numbers: Array, like: Any, *, is_weak: bool, key: str | None = None) -> Any:
-    """A JAX array on the devices of `like`, if that is one of its shape that was put there.
+    """A JAX array of `numbers`, placed as `like` is if that is a committed array of the same shape.
 
     A weakly typed array gives way to the other operand's type, as a Python number does.
     """

@@ -1,4 +1,4 @@
-"""Puts a table in the order of its labels, so that like meets like on all nodes."""
+"""Sorts a table by its labels, so that all nodes combine the cells that have the same labels."""
 
 import contextlib
 import hashlib
@@ -30,7 +30,10 @@ def label_axes(given: Any) -> Sequence[Any] | None:
 def in_label_order(
     array: Array, axes: Sequence[Any]
 ) -> tuple[Array, Callable[[Array], Array], str]:
-    """With the way back, and the labels in words. Labels that only count from 0 need no words."""
+    """The array sorted by its labels, a function that undoes that, and the labels in words.
+
+    Labels that only count from 0 need no words.
+    """
     orders, words = list[tuple[int, Array]](), ""
     for axis, index in enumerate(axes):
         if index is None:
@@ -54,7 +57,7 @@ def in_label_order(
 
 
 def _order(index: Any) -> tuple[Array, str]:
-    """Equal labels stay in their order."""
+    """The stable order that sorts the labels, and their digest (empty if they count from 0)."""
     keys, mark = None, ""
     with contextlib.suppress(OverflowError, ValueError):  # a label does not fit 64 bits
         if isinstance(index, list):
@@ -76,5 +79,5 @@ def _order(index: Any) -> tuple[Array, str]:
 
 
 def digest(data: bytes) -> str:
-    """Short, and enough to tell that two nodes differ."""
+    """A short hash, which is enough to tell that two nodes differ."""
     return hashlib.blake2b(data, digest_size=6).hexdigest()

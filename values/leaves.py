@@ -1,4 +1,4 @@
-"""The kinds of leaf, as one table. Each becomes an array of real numbers, with a way back."""
+"""Turns each kind of leaf (a tensor, a number, a table) into real numbers, with a way back."""
 
 import functools
 import sys
@@ -21,12 +21,14 @@ _FLOATS = {8: "float64", 4: "float32", 2: "float16"}
 
 
 class Leaf(NamedTuple):
+    """One array of a value, with the way back to the object that the user gave."""
+
     key: str  # such as ['encoder'][0]; empty for a value that is a single array
-    type: str  # of its result: a key of STORAGE
+    type: str  # the type of its result: a key of STORAGE
     array: Array
     restore: Callable[[Array], Any]  # from an array of its STORAGE type to what the user gave
-    remark: str = ""  # in which nodes must agree, beside its type and shape
-    is_labelled: bool = False  # by its rows or columns, and not just with 0, 1, 2 and so on
+    remark: str = ""  # what else nodes must agree on, beside its type and shape
+    is_labelled: bool = False  # its rows or columns have labels other than 0, 1, 2 and so on
     is_loose: bool = False  # a list or a table, which may hold integers among its floats
 
     @property
@@ -35,11 +37,11 @@ class Leaf(NamedTuple):
         return self.array.dtype.kind in "biu" and self.type != "bfloat16"
 
     def numbers(self) -> Array:
-        """As numpy can work with them."""
+        """The array in a type that numpy can compute with: bfloat16 becomes float32."""
         return widened(self.array, self.type) if self.type == "bfloat16" else self.array
 
     def then(self, step: Callable[[Any], Any], remark: str = "") -> "Leaf":
-        """With one more step on the way back."""
+        """This leaf, with one more step on its way back."""
         first = self.restore
         return self._replace(restore=lambda new: step(first(new)), remark=self.remark + remark)
 
@@ -160,7 +162,7 @@ def is_text(given: Any) -> bool:
 
 
 def warn_of_text(given: Any) -> None:
-    """For a value that has been read as numbers. A code such as "008.45" only looks like one."""
+    """Warn if text was read as numbers, since a code such as "008.45" only looks like one."""
     if hasattr(given, "__array__") and np.asarray(given).dtype.kind in "biuf":
         return
     if any(isinstance(cell, str) for cell in np.array(given, object).flat):
@@ -176,7 +178,7 @@ def _warn_of_text_once() -> None:
 
 
 def _other(given: Any, key: str, origin: str) -> Leaf:
-    """Text, a fraction, a range, or something to refuse."""
+    """Make a leaf of text, a fraction or a range, and refuse what holds no numbers."""
     if is_from(given, "polars", "LazyFrame"):
         raise InputError(f"{origin} is a LazyFrame, which has no numbers yet. Pass its collect().")
     found = node_value(given, origin)

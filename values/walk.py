@@ -17,14 +17,14 @@ from .leaves import Leaf, is_text, leaf_of
 
 _NUMBERS = (numbers.Real, Decimal, np.bool_)
 
-_own_texts: dict[str, str] = {}  # by the words that stand for them
+_own_texts: dict[str, str] = {}  # texts that this process has passed, by their digest's wording
 _MAX_OWN_TEXTS = 4096
 
 _Builder = Callable[[list[Any]], Any]
 
 
 class LeafError(InputError):
-    """A part of a value cannot be used. Its text may show that part, and its key does not."""
+    """A part of a value cannot be used. The text may show private data, but `key` does not."""
 
     def __init__(self, text: str, key: str = "") -> None:
         super().__init__(text)
@@ -32,7 +32,10 @@ class LeafError(InputError):
 
 
 class Value:
-    """`leaves` are in the same order on every node, whatever the order of a dict's keys."""
+    """A program's value, taken apart into arrays, with the way to put it together again.
+
+    `leaves` are in the same order on every node, whatever the order of a dict's keys.
+    """
 
     def __init__(self, given: Any, *, is_exact: bool = False) -> None:
         """With `is_exact`, it refuses an integer that would have to be rounded to a float."""
@@ -42,7 +45,7 @@ class Value:
         self._build = self._walk(given, "", 0)
 
     def rebuilt(self, arrays: list[Array]) -> Any:
-        """The same structure around other numbers: an array for each leaf, of its STORAGE type."""
+        """The same structure with other numbers: an array for each leaf, of its STORAGE type."""
         pairs = zip(self.leaves, arrays)
         return self._build([leaf.restore(new.reshape(leaf.array.shape)) for leaf, new in pairs])
 
@@ -51,11 +54,11 @@ class Value:
         self.leaves[leaf] = self.leaves[leaf]._replace(type=type_)
 
     def remarks(self) -> tuple[tuple[str, str], ...]:
-        """By key, what nodes must agree in beside their arrays' types and shapes."""
+        """What nodes must agree on beside their arrays' types and shapes, by key."""
         return *((one.key, one.remark) for one in self.leaves if one.remark), *self.constants
 
     def plain(self) -> Any:
-        """The same structure around numpy's arrays."""
+        """The same structure, with numpy's arrays as its leaves."""
         return self._build([one.numbers()[()] for one in self.leaves])
 
     def _walk(self, given: Any, key: str, depth: int) -> _Builder:
@@ -104,7 +107,7 @@ class Value:
 
 
 def _spell_constant(given: Any) -> str:
-    """Other nodes get to see this, and a text may be private. So it is only a digest."""
+    """Describe a constant for other nodes. A text may be private, so they get only its digest."""
     if given is None:
         return "None"
     if key_kind(given):
@@ -118,7 +121,7 @@ def _spell_constant(given: Any) -> str:
 
 
 def with_own_texts(message: str) -> str:
-    """A message about values, with each text spelled out that this process has passed itself."""
+    """Put back the texts that this process has passed, where a message shows their digests."""
     return re.sub(r"a text \(#\w+\)", lambda found: _own_texts.get(found[0], found[0]), message)
 
 

@@ -1,4 +1,4 @@
-"""One node's rows to and from its neighbours, as msgpack, exchange by exchange.
+"""Sends a node's rows to its neighbours and gathers theirs, as msgpack, exchange by exchange.
 
 A value is used only if it is of this epoch, of an exchange of this tick that is still to come, from
 a neighbour of that round, the first of its kind, and of the right length and type. The coordinator
@@ -33,20 +33,23 @@ class Overseer(Protocol):
     """Whoever is told how an exchange is going, and may call it off."""
 
     def wait_at(self, status: Status) -> None:
-        """Rows are overdue. Raises Interruption to end the exchange."""
+        """Note that rows are overdue. Raises Interruption to end the exchange."""
 
     def wait(self, *, neighbours: bool) -> bool:
         """Wait for news. True if it is a neighbour's message."""
         ...
 
     def work(self) -> None:
-        """A row has come after all."""
+        """Note that a row has come, so that the node is no longer stuck."""
 
     def drop(self, messages: int) -> None: ...
 
 
 class Exchanges:
-    """Serves one epoch. Each `gather` or `levels` ends an exchange."""
+    """Sends and receives a node's rows during one epoch, and keeps those that come early.
+
+    Each `gather` or `levels` ends an exchange.
+    """
 
     now: Neighbourhood
 
@@ -61,8 +64,8 @@ class Exchanges:
         self._first = self.round = self._exchange = self._bytes = self._messages = 0
         self._rounds: list[Neighbourhood] = []
         self._early: dict[tuple[int, int], dict[int, Any]] = {}
-        self._diverged_round = math.inf  # the first that a neighbour could not finish
-        self._takes_empty = False  # in the present exchange
+        self._diverged_round = math.inf  # the first round that a neighbour could not finish
+        self._takes_empty = False  # whether the present exchange accepts empty rows
         self.traffic: list[int] = []  # for each round of the tick, the bytes and the values sent
 
     def wirings(self, first: int, rounds: list[Neighbourhood]) -> Iterator[Wiring]:
@@ -77,13 +80,13 @@ class Exchanges:
             self._early.clear()
 
     def stop(self, round_: int) -> None:
-        """That round has diverged. Tell all who may wait for this node later in the tick."""
+        """Tell all who may wait for this node later in the tick that `round_` has diverged."""
         later = self._rounds[round_ - self._first :]
         for send in {j: send for now in later for j, send in now.senders.items()}.values():
             send(self._encode(round_, DIVERGED, []))
 
     def send(self, neighbours: Collection[int], row: Row, ahead: int = 0) -> None:
-        """In this exchange. A row that is sent `ahead` is a further piece of a long value."""
+        """Send a row in this exchange, or `ahead` exchanges later for a piece of a long value."""
         if neighbours:
             data, senders = self._encode(self.round, self._exchange + ahead, row), self.now.senders
             for neighbour in neighbours:
@@ -106,7 +109,7 @@ class Exchanges:
         return rows
 
     def levels(self, heard: Collection[int]) -> dict[int, Any]:
-        """`gather` of one integer. The decoder alone checks a row that comes when it is due."""
+        """A faster `gather` for one integer. Only the decoder checks a row that comes on time."""
         rows = self._kept(heard, 1, "i") if self._early else {}
         due = self._epoch, self.round, self._exchange
         while len(rows) < len(heard):
@@ -170,7 +173,7 @@ class Exchanges:
         return fits(row, width, kind) or (self._takes_empty and not len(row))
 
     def _is_heard_in_tick(self, sender: int, round_: int) -> bool:
-        """In that round or a later one."""
+        """Whether to heed `sender`'s word that `round_` diverged: it is heard then or later."""
         later = self._rounds[round_ - self._first :] if round_ >= self._first else []
         return self._may_diverge and any(sender in now.heard for now in later)
 

@@ -35,8 +35,10 @@ _NO_MORE = "The coordinator has served its last average. Start it with --repeat.
 
 @dataclass(frozen=True)
 class Answer:
+    """The outcome of one paced average on this node."""
+
     value: Array  # in the shape of the input
-    number: int  # among the cluster's averages, from 1
+    number: int  # its place among the cluster's averages, from 1
     rounds: int
     converged: bool
     detail: str
@@ -54,6 +56,8 @@ class _Epoch:
 
 
 class PacedMember(Member):
+    """A member under a paced coordinator: it offers a value, and runs the rounds it is granted."""
+
     def __init__(self, control: Control, protocol: OwnProtocol | None) -> None:
         super().__init__(control)
         control.transport.open_inlet()
@@ -92,7 +96,7 @@ class PacedMember(Member):
 
     @property
     def _terms(self) -> m.PacedTerms:
-        """Of the latest welcome."""
+        """The terms in the latest welcome."""
         assert self.session.welcome and isinstance(self.session.welcome.terms, m.PacedTerms)
         return self.session.welcome.terms
 
@@ -137,7 +141,10 @@ class PacedMember(Member):
         raise _needs_blind("exchange")
 
     def agree(self, numbers: Numbers | None, weight: float = 1.0, layout: bytes = b"") -> Answer:
-        """With None, the coordinator gives the input. Raises RunError if there is no answer."""
+        """Take part in one average. Raises RunError if there is no answer.
+
+        If `numbers` is None, the coordinator gives the input.
+        """
         session = self.session
         if self._over:
             raise RunError(self._over)
@@ -214,7 +221,7 @@ class PacedMember(Member):
         assert session.welcome
         self._epoch, self._names = None, start.members or self._names
         if start.done != self.finished:
-            return  # of a call that this node has given up
+            return  # this Start is for a call that this node has given up
         inputs = (
             self._inputs
             if start.values is None
@@ -325,7 +332,7 @@ class PacedMember(Member):
             self._count(self.finished + 1)
 
     def _recover(self) -> None:
-        """A new epoch begins with every call, so nothing of this one is needed again."""
+        """Do nothing: every call begins a new epoch, so no lost message is needed again."""
 
     def _leave(self, error: BaseException | None) -> None:
         self.control.tell(m.Bye(calls=self.finished, reason=parting_reason(error) if error else ""))

@@ -19,7 +19,7 @@ class Neighbourhood:
     """One round's links, in the forms that the round loop needs."""
 
     def __init__(self, wiring: Wiring, rows: list[list[int]], senders: dict[int, Sender]) -> None:
-        """`rows` are those of a tick, and `senders` are by neighbour."""
+        """Each row is a link: neighbour, directions, and its weight's numerator and denominator."""
         self.wiring, self._rows, self.senders = wiring, rows, senders
         self.heard = {row[0]: at for at, row in enumerate(rows) if row[1] & HEARS}
         # a_ij = weights[j] / denominator, in Python's integers.
@@ -42,7 +42,7 @@ class Neighbourhood:
 
 
 class Neighbours:
-    """Serves one epoch."""
+    """Turns the links in one epoch's ticks into a `Neighbourhood` for each round."""
 
     def __init__(self, transport: Transport, index: int, *, incoming: bool) -> None:
         """With `incoming`, link arrays have rows only for the links that come in."""
@@ -52,7 +52,7 @@ class Neighbours:
         self._last: Neighbourhood | None = None
 
     def of_tick(self, tick: Tick) -> list[Neighbourhood]:
-        """One for each round. Raises PeerError for a tick that makes no sense."""
+        """A neighbourhood for each round. Raises PeerError for a tick that makes no sense."""
         if not 1 <= tick.count <= MAX_WINDOW_ROUNDS:
             raise PeerError("a tick with the wrong number of rounds")
         if tick.links is None:

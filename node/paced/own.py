@@ -34,7 +34,7 @@ class NodeRunner(OwnRunner):
         return super().advance(wirings)
 
     def exchanges_made(self) -> bytes:
-        """As `Status.exchanges` holds them. The heartbeat's thread calls this."""
+        """The exchanges so far, coded for `Status.exchanges`. The heartbeat's thread calls this."""
         rounds = [list(made) for made in list(self._made)]
         return b"".join(
             bytes((len(made), zlib.crc32(repr(made).encode()) % 256)) for made in rounds
@@ -48,10 +48,10 @@ class NodeRunner(OwnRunner):
 @dataclass(frozen=True)
 class OwnProtocol:
     protocol: Protocol
-    data: NodeData | None  # that the node has brought, and that never leaves it
+    data: NodeData | None  # the node's own data, which never leaves it
 
     def runner(self, start: Start, carrier: Carrier, state: Array, nodes: int) -> NodeRunner:
-        """For one epoch of a cluster of `nodes`. The node's arrays replace the coordinator's."""
+        """A runner for one epoch. The node's own arrays replace those from the coordinator."""
         if any(rows.shape[:1] != (1,) for rows in start.data.values()):
             raise PeerError("data of the wrong shape")
         data = {name: rows.array() for name, rows in start.data.items()}
@@ -61,7 +61,7 @@ class OwnProtocol:
 
 
 def own_protocol(given: Any, data: Any, digest: str) -> OwnProtocol | None:
-    """From a node's settings. None if it is to run one of the built-in protocols."""
+    """The user's protocol that a node's settings name. None if it is to run a built-in one."""
     protocol = find_protocol(given) if given else None
     if protocol is None or not protocol.is_own:
         if data is not None:

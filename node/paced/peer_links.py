@@ -14,11 +14,13 @@ from .neighbours import Neighbourhood
 # With a few links, the arithmetic on this many columns stays in the processor's cache. On fewer,
 # numpy would first copy each link's weight into a buffer.
 _BLOCK_COLUMNS = 8192
-# So many pieces of a row are on their way at once, which keeps a link busy in the same memory.
+# This many pieces of a row are on their way at once, which keeps a link busy in bounded memory.
 _PIECES_AHEAD = 3
 
 
 class PeerLinks(Carrier):
+    """Gives a protocol one node's links, and moves their rows over the network."""
+
     def __init__(self, rules: Rules, exchanges: Exchanges) -> None:
         super().__init__(rules)
         self._exchanges = exchanges
@@ -94,7 +96,7 @@ class PeerLinks(Carrier):
         return top
 
     def _pieces(self, x: Array) -> Iterator[tuple[int, Array, dict[int, Array]]]:
-        """Broadcast a long row, with an exchange for each piece: its start, ours and theirs."""
+        """Broadcast a long row, one piece per exchange. Yields its start, our piece and theirs."""
         exchanges, now = self._exchanges, self._exchanges.now
         pieces = [x[0, at : at + PIECE_COLUMNS] for at in range(0, x.shape[1], PIECE_COLUMNS)]
         for ahead, piece in enumerate(pieces[:_PIECES_AHEAD]):

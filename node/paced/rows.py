@@ -24,19 +24,22 @@ _TABLE_LIBRARIES = {"pandas", "polars", "pyarrow"}  # xarray imports pandas
 
 class Row(NamedTuple):
     numbers: Numbers
-    layout: bytes  # empty for a single array
+    layout: bytes  # describes the value's structure; empty for a single array
     restore: Callable[[Array], Any]
 
     def copy(self) -> "Row":
-        """Its numbers may be the user's own memory."""
+        """A row with numbers of its own, since this one's may be the user's own memory."""
         return self._replace(numbers=replace(self.numbers, values=self.numbers.values.copy()))
 
 
 def as_row(given: Any, weight: float) -> Row:
-    """Whatever numpy takes for one array comes back as a float64 array, or as a float."""
+    """Flatten a value into a row, with the way back.
+
+    Whatever numpy takes for one array comes back as a float64 array, or as a float.
+    """
     value, numbers = None, None
     if not (isinstance(given, Mapping) or is_pytree(given)):
-        with contextlib.suppress(InputError, TypeError, RuntimeError, ValueError):  # some torch's
+        with contextlib.suppress(InputError, TypeError, RuntimeError, ValueError):  # from a tensor
             numbers = node_value(given, "The value")
     if numbers:
         with contextlib.suppress(*[InputError] * (label_axes(given) is None)):
@@ -66,7 +69,7 @@ def as_row(given: Any, weight: float) -> Row:
             return np.array(value.rebuilt(pieces[:-1]), np.float64)
         return value.rebuilt([narrowed(piece, leaf.type) for piece, leaf in zip(pieces, leaves)])
 
-    if numbers and not remarks:  # labels that only count, in some order
+    if numbers and not remarks:  # the labels are just 0, 1, 2 and so on, in some order
         return Row(Numbers(flat[None], numbers.shape), b"", restore)
     if len(leaves) == 1 and not (leaves[0].key or remarks) and leaves[0].array.size:
         return Row(Numbers(flat[None], leaves[0].array.shape), b"", restore)

@@ -1,6 +1,7 @@
-"""The commonest protocols on one level, in Python's integers: the same messages and the same bits.
+"""Runs the commonest protocols in Python's integers, for a value that is a single number.
 
-For one number, numpy's calls cost several times the work. Tests hold these to the simulator.
+For one number, numpy's calls cost several times the work. The messages and the bits are those of
+the array versions, and tests compare them with the simulator.
 """
 
 from collections.abc import Callable, Iterable
@@ -88,7 +89,7 @@ _STEPS = {"synchronous": _synchronous, "balancing": _balancing, "flow": _flow}
 
 
 class ScalarRunner:
-    """Stands in for a `Runner`."""
+    """Runs a protocol on a single number, in place of a `Runner`."""
 
     def __init__(self, rules: Rules, exchanges: Exchanges, start: Array) -> None:
         self._step = _STEPS[rules.protocol](exchanges, rules)
