@@ -1,4 +1,4 @@
-"""The process that says who is in. Paced, it also sends each round's links and ticks."""
+"""The coordinator decides who is in. A paced one also sends each round's links and ticks."""
 
 from .embedded import Coordinator
 

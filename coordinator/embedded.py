@@ -1,4 +1,4 @@
-"""A coordinator inside the user's own process."""
+"""Runs a coordinator inside the user's own process."""
 
 import atexit
 import contextlib
@@ -101,7 +101,7 @@ class Coordinator:
 
 @contextlib.contextmanager
 def _in_background(work: Callable[[], None]) -> Generator[None]:
-    """On a daemon thread, since Python waits for any other before it runs its exit handlers."""
+    """Run `work` on a daemon thread, as Python waits for any other before its exit handlers."""
     outcome = Future[None]()
 
     def run() -> None:

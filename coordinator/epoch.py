@@ -1,7 +1,4 @@
-"""One attempt at an average: start, tick, confirm. It knows nothing of faults or sockets.
-
-It asks all the nodes one thing at a time, and goes on when all have answered.
-"""
+"""Leads one attempt at a paced average. It knows nothing of faults or sockets."""
 
 import struct
 from collections import deque
@@ -32,6 +29,11 @@ _MAX_UNJUDGED_REPORTS = 512
 
 
 class Epoch:
+    """Starts the nodes, sends them ticks, and fetches whole states for the monitor to confirm.
+
+    It asks all the nodes one thing at a time, and goes on when all have answered.
+    """
+
     def __init__(self, plan: Plan, membership: Membership, offers: dict[str, OfferedInput]) -> None:
         """Every node has made its offer. Raises InputError if they do not go together."""
         self.monitor = Monitor(plan, gather(plan, offers))
@@ -50,12 +52,12 @@ class Epoch:
         self._answers: dict[int, Any] = {}
         self._rounds: list[Round] = []
         self._ticked_at, self._rates = -np.inf, deque[float](maxlen=5)
-        self._state: Array | None = None  # the whole one that is being fetched
+        self._state: Array | None = None  # the whole state, while it is being fetched
         # Reports that the monitor has not yet seen, and the rounds that they are of.
         self._unjudged: list[Report] = []
         self._unjudged_rounds: list[Round] = []
         self._log_shapes: dict[str, tuple[int, ...]] = {}
-        self._pace = 0.0  # of the last tick
+        self._pace = 0.0  # the least seconds from the last tick to the next step
         is_barrier = plan.options.window == 1 and not plan.options.pace
         self._may_defer = (
             is_barrier and self.monitor.rules.dimension == 1 and self.monitor.ends_near_agreement
@@ -93,7 +95,7 @@ class Epoch:
         return median(self._rates) if self._rates else None
 
     def laggards(self, now: float, beat_seconds: float) -> list[str]:
-        """Once an answer is overdue: those that owe one, and are not just waiting for others."""
+        """The nodes whose answer is overdue, except those that only wait for other nodes."""
         if now - self.progress_at < beat_seconds:
             return []
         owing = self.waiting_for()
@@ -160,7 +162,10 @@ class Epoch:
             self._post(member.route, question)
 
     def _observe(self, reports: list[Report]) -> None:
-        """With a barrier in every round, those that cannot be the last are judged together."""
+        """Give the reports to the monitor.
+
+        With windows of one round, rounds that cannot be the last are saved up and judged together.
+        """
         monitor, n = self.monitor, len(reports)
         self._unjudged += reports
         self._unjudged_rounds += self._rounds
@@ -189,7 +194,7 @@ class Epoch:
             monitor.confirm(values[monitor.wanted - last - 1])  # a breach; the nodes are past it
 
     def _logs(self, reports: list[Report], count: int) -> dict[str, Array]:
-        """By round and node, with NaN for a node that has not logged a name."""
+        """The reports' logs by round and node, with NaN where a node has not logged a name."""
         logs: dict[str, Array] = {}
         for index, report in enumerate(reports if count else ()):
             for name, log in report.logs.items():

@@ -5,13 +5,16 @@ from ..errors.wording import listed
 from ..protocols.own_links import SAME_EXCHANGES
 from .epoch import Epoch
 
-# How long all must have waited: this, plus the time for a round's values at a slow link's rate.
+# A jam takes this long a wait by all nodes, plus the time to send a round's values on a slow link.
 _PATIENCE_SECONDS = 2.0
 _SLOW_BYTES_PER_SECOND = 1e6
 
 
 class Jams:
-    """A jam calls for a new epoch. Jams at the same place for a whole timeout end the run."""
+    """Detects jams, and decides whether a new epoch is still worth trying.
+
+    Jams in the same round for a whole timeout end the run.
+    """
 
     def __init__(self, timeout_seconds: float, beat_seconds: float) -> None:
         self._timeout, self._beat = timeout_seconds, beat_seconds
@@ -29,7 +32,7 @@ class Jams:
         if not owing or now - epoch.progress_at < patience:
             return False
         if any(now - member.heard > 2 * self._beat for member in epoch.members):
-            return False  # silence is the timeout's business
+            return False  # a silent node is left to the timeout, and is no jam
         return all(
             member.status.epoch == epoch.number
             and member.status.waited_seconds >= patience
@@ -50,7 +53,7 @@ class Jams:
 
 
 def unequal_exchanges(epoch: Epoch) -> InputError | None:
-    """The error, if a user's protocol has caused the jam: a node waits for what was never sent."""
+    """The error to raise if a user's protocol has made a node wait for what was never sent."""
     members = epoch.members
     for member in epoch.waiting_for():
         round_, own = member.status.round, member.status.exchanges
@@ -73,7 +76,7 @@ def unequal_exchanges(epoch: Epoch) -> InputError | None:
 
 
 def describe_jam(epoch: Epoch) -> str:
-    """Who cannot reach whom: a node waits for a value that its neighbour has already sent."""
+    """Say who cannot reach whom, from the nodes that wait for a value that was already sent."""
     members, owing = epoch.members, epoch.waiting_for()
     place = {member.name: (member.status.round, member.status.exchange) for member in owing}
     pairs = [

@@ -1,4 +1,4 @@
-"""What went wrong on the way: for the operator at once, and for the result later."""
+"""Notes what goes wrong in a run, for the operator at once and for the result later."""
 
 from collections import deque
 from collections.abc import Callable
@@ -14,6 +14,8 @@ _log = logger("coordinator")
 
 
 class Journal:
+    """Collects a coordinator's events, and counts the messages and connections that it dropped."""
+
     def __init__(self, clock: Callable[[], tuple[float, int]], now: Callable[[], float]) -> None:
         """`clock` gives the seconds and the round that a result states for an event."""
         self._clock, self._now = clock, now
@@ -31,7 +33,7 @@ class Journal:
         _log.warning("coordinator: %s", text)
 
     def note(self, text: str) -> None:
-        """Only for those who watch: it is no fault, or a launcher tells of it."""
+        """Show an event only in the status, because it is no fault or a launcher reports it."""
         self._recent.append((self._now(), text[:1000]))
 
     def recent(self) -> tuple[Event, ...]:
@@ -41,7 +43,7 @@ class Journal:
         self.dropped += more
 
     def count_connections(self, ended: int, unproven: int, askers: int) -> None:
-        """Those of `askers` have ended too, and must not show in a result."""
+        """Record how many connections have ended, not counting the `askers` that only watched."""
         self.dropped = Dropped(self.dropped.messages, max(0, ended - askers))
         self.turned_away = ended > 0 and unproven > 0
 

@@ -1,4 +1,4 @@
-"""Who is in, who is lost, and which epoch it is. It knows nothing of values, rounds or sockets.
+"""Tracks who is in, who is lost, and which epoch it is. It knows no values, rounds or sockets.
 
 A coordinator passes its events through here first, and decides what a change means for its work.
 """
@@ -52,20 +52,22 @@ class Departure:
 @dataclass(frozen=True)
 class Admitted:
     member: Registration
-    # How it came to a name that was held, in words. None if the name was free.
+    # How the node returned, such as "was restarted". None if it is new, or had left cleanly.
     how: str | None
-    former: Registration | None  # which held the name until now
+    former: Registration | None  # the registration that held the name until now
 
 
 @dataclass(frozen=True)
 class Farewell:
-    """A coordinator's last state but one: all have been sent `message`, and should now leave."""
+    """The state before closing: all nodes have been sent `message`, and should now leave."""
 
     message: m.Message
     since: float
 
 
 class Membership:
+    """Admits nodes, notices those that leave or fall silent, and queues outgoing messages."""
+
     def __init__(
         self,
         names: Sequence[str],
@@ -89,18 +91,18 @@ class Membership:
         self._cluster = cluster_name(cluster)
         self._joined_at = self._advanced_at = self._started_at = self._prompted_at = now
         self._uncounted: list[Registration] = []
-        # The call at which a node's program will go on: of those that have left, and of the others.
+        # The call at which a node's program will go on: by name if it has left, else `_first_call`.
         self._next_calls: dict[str, int] = {}
         self._first_call: int | None = 0
         self._awaited: tuple[int, str] | None = None
-        self.departures: dict[str, Departure] = {}  # of those that may yet return
-        self._sleepers: set[str] = set()  # that are gone, but whose processes may still wake
+        self.departures: dict[str, Departure] = {}  # of the nodes that may yet return
+        self._sleepers: set[str] = set()  # nodes that are gone, but whose processes may still wake
         self.losses, self._tells_ends = 0, True
 
     # Events.
 
     def hear(self, route: bytes, message: m.Message, now: float) -> Registration | None:
-        """The member that sent it, if there is more to do about it.
+        """Note a message, and return the member that sent it if there is more to do about it.
 
         A stranger that does not say Hello is told to.
         """
@@ -115,7 +117,7 @@ class Membership:
         return None if isinstance(message, m.Hangup) else member
 
     def reject(self, route: bytes, error: PeerError) -> None:
-        """Something arrived that is not a message."""
+        """Drop what is not a valid message, and refuse a sender that speaks another version."""
         self.journal.drop(Dropped(messages=1))
         if isinstance(error, VersionError):
             self.refuse(route, f"A node speaks {error}. Install the same release everywhere.")
@@ -141,7 +143,7 @@ class Membership:
     # Joining and leaving.
 
     def is_foreign(self, route: bytes, hello: m.Hello) -> bool:
-        """A node of another cluster is refused."""
+        """Whether the node belongs to another cluster, in which case it is also refused."""
         if hello.cluster != self._cluster:
             text = other_cluster("The node", hello.cluster, "the coordinator", self._cluster)
             self.refuse(route, text)
@@ -150,9 +152,10 @@ class Membership:
     def admit(
         self, route: bytes, hello: m.Hello, *, may_move: bool, expected: Sequence[str] = ()
     ) -> Admitted | None:
-        """The caller sends the Welcome. None for a node that is in, must wait or is refused.
+        """Register a node, whose Welcome the caller then sends.
 
-        A node without a name gets a sleeper's or an `expected` node's only as a last resort.
+        Returns None for a node that is in already, must wait or is refused. A node without a name
+        gets a sleeper's or an `expected` node's only as a last resort.
         """
         held = self.roster.by_route.get(route)
         if held and (held.hello.token, held.hello.address) == (hello.token, hello.address):
@@ -197,7 +200,10 @@ class Membership:
         return call if call is not None and call >= answered else None
 
     def tell_count(self, calls: int, answered: int) -> None:
-        """To newcomers, once no node of an earlier coordinator is likely to bring a higher one."""
+        """Tell newcomers the count of calls.
+
+        This waits until no node of an earlier coordinator is likely to bring a higher one.
+        """
         if self.roster.full or self.now >= self._started_at + _TAKEOVER_SECONDS:
             while self._uncounted:
                 member = self._uncounted.pop()
@@ -205,18 +211,18 @@ class Membership:
                 self.post(member.route, m.Count(calls=calls if call is None else min(call, calls)))
 
     def _forget_calls(self) -> None:
-        """A program has broken off, and the calls that failed were perhaps its alone."""
+        """Forget each program's next call: one broke off, and perhaps only its calls failed."""
         self._next_calls, self._first_call = {}, None
 
     def tell_awaited(self, call: int, names: list[str]) -> None:
-        """So that a node whose call times out can say who is late."""
+        """Tell all nodes who is late, so that a node whose call times out can say so."""
         text = nodes(names)
         if names and (call, text) != self._awaited:
             self._awaited = call, text
             self.post_all(m.Awaited(call=call, names=text))
 
     def depart(self, name: str, how: str, *, is_clean: bool = False, is_end: bool = False) -> None:
-        """`is_end` if its process has ended, or is about to."""
+        """Record that a node has gone. `is_end` means its process has ended, or is about to."""
         self.departures[name] = Departure(how, self.now, is_clean)
         (self._sleepers.discard if is_end else self._sleepers.add)(name)
         if is_clean:
@@ -228,11 +234,11 @@ class Membership:
         (self.journal.add if is_told else self.journal.note)(str(Loss([name], how)))
 
     def leave_ends_untold(self) -> None:
-        """For a launcher, which sees for itself how a process ends."""
+        """Do not announce that a process has ended, since a launcher sees that for itself."""
         self._tells_ends = False
 
     def give_up_hope(self, name: str, how: str) -> None:
-        """Its process has ended. If it has said why it left, that stands."""
+        """Mark a node's process as ended for good. If it has said why it left, that stands."""
         if name not in self.departures:
             self.depart(name, how or "ended without joining", is_clean=not how, is_end=True)
         self.departures[name] = replace(self.departures[name], is_final=True)
@@ -241,11 +247,11 @@ class Membership:
         self.departures.pop(name, None)
 
     def await_joiners(self) -> None:
-        """The join timeout counts from now."""
+        """Start the join timeout again from now."""
         self._joined_at = self.now
 
     def counted(self) -> None:
-        """The newcomers have learned the count in another way."""
+        """Note that the newcomers need no `Count`, since a view tells them the count of calls."""
         self._uncounted.clear()
 
     def leave(self, name: str, calls: int, reason: str, when: str) -> None:
@@ -254,7 +260,7 @@ class Membership:
         self.depart(name, how, is_clean=not reason, is_end=True)
 
     def overdue(self, *, needed: bool) -> Loss | None:
-        """Those that have stayed away for the timeout. A clean exit counts only if `needed`."""
+        """The nodes away for the timeout, or for good. A clean exit counts only if `needed`."""
         late = {
             name: gone.how
             for name, gone in self.departures.items()
@@ -264,7 +270,7 @@ class Membership:
         return self._first_cause(late)
 
     def absence(self) -> Loss | None:
-        """Those that are away, whether or not they may yet return."""
+        """The nodes that are away, whether or not they may yet return."""
         return self._first_cause({name: gone.how for name, gone in self.departures.items()})
 
     def _first_cause(self, hows: dict[str, str]) -> Loss | None:
@@ -293,12 +299,12 @@ class Membership:
             self.journal.add(f"Turned a node away: {text}")
 
     def give_up(self, name: str) -> None:
-        """For good: the node cannot return."""
+        """Remove a node and its place for good, so that it cannot return."""
         self.roster.give_up(name)
         self.forget(name)
 
     def latecomers(self, missing: list[str], seconds: float | None = None) -> Loss | None:
-        """If nobody has joined for the join timeout, or for so many `seconds`."""
+        """The `missing` nodes as a loss, once none has joined for `seconds` or the join timeout."""
         seconds = seconds or self.join_timeout
         if not missing or self.now - self._joined_at <= seconds:
             return None
@@ -307,7 +313,7 @@ class Membership:
         return Loss(missing, how, "Start every node, or raise --join-timeout.")
 
     def silent(self, excused: Sequence[Registration] = (), timeouts: int = 1) -> Loss | None:
-        """Those not heard for the timeout. The `excused` get so many `timeouts`."""
+        """The nodes not heard for the timeout, or for `timeouts` of them if they are `excused`."""
         longer = {member.name for member in excused}
         names = [
             one.name
@@ -318,7 +324,10 @@ class Membership:
         return Loss(names, f"stayed silent for {self.timeout:g} s") if names else None
 
     def new_epoch(self, after: int = 0) -> int:
-        """An earlier coordinator may have used the next numbers too, so this one skips some."""
+        """Begin the next epoch, with a number above `after`.
+
+        If `after` is ahead, some numbers are skipped, as an earlier coordinator may have used them.
+        """
         self.epoch = 1 + (self.epoch if self.epoch >= after else after + self.epoch % 2**20)
         _log.info("coordinator: epoch %d, of %s", self.epoch, listed(list(self.roster.members)))
         return self.epoch

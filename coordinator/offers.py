@@ -1,4 +1,4 @@
-"""The inputs that nodes offer for a paced average: each checked, then all put together."""
+"""Checks the inputs that nodes offer for a paced average, and puts them together."""
 
 import math
 from collections.abc import Mapping
@@ -86,8 +86,8 @@ def gather(plan: Plan, offers: dict[str, OfferedInput]) -> Inputs:
             offers[name] = replace(offers[name], inputs=whole.rows(slice(i, i + 1)))
     if not is_weighted(offers):
         return whole
-    # The plain mean of these is the weighted mean, and the run is as accurate as ever.
-    # Where all hold the same number, that is the mean as it stands.
+    # The plain mean of the scaled values is the weighted mean, so the run loses no accuracy.
+    # A coordinate on which all nodes with weight agree is already the mean, and is not scaled.
     scaled = whole.values * (weights / weights.mean())[:, None]
     first = whole.values[weights.argmax()]
     np.copyto(scaled, first, where=(whole.values[weights > 0] == first).all(axis=0))

@@ -1,4 +1,4 @@
-"""The paced coordinator's decisions, as a plain object: events go in, messages come out.
+"""Makes the paced coordinator's decisions, as a plain object: events go in, messages come out.
 
 It touches no socket and no clock. Its caller feeds it `receive` and `advance`, sends what its
 membership's outbox holds, and when there is an `outcome`, saves that and then calls `release`.
@@ -38,7 +38,7 @@ _ANSWERS = (m.Report, m.Ready, m.State)
 
 
 class _Phase(enum.Enum):
-    GATHERING = enum.auto()  # nodes and their inputs
+    GATHERING = enum.auto()  # waiting for nodes and their inputs
     CLOSED = enum.auto()
 
 
@@ -50,11 +50,13 @@ class _Stranded:
     verdict: Verdict
 
 
-# An Epoch is running, and an Outcome is waiting to be saved.
+# The state is an Epoch while one runs, and an Outcome while that waits to be saved.
 _State = _Phase | Epoch | _Stranded | Outcome | Farewell
 
 
 class PacedCoordinator:
+    """Gathers the nodes and their inputs, runs an epoch for each average, and handles faults."""
+
     def __init__(
         self,
         plan: Plan,
@@ -65,7 +67,7 @@ class PacedCoordinator:
         join_timeout: float | None = None,
         launched_at: float | None = None,
     ) -> None:
-        """`repeat` is None for ever. The time to start up is counted from `launched_at`."""
+        """Serve `repeat` averages, or any number if None. Startup is timed from `launched_at`."""
         self.plan, self._repeat = plan, repeat
         self.error: InputError | None = None
         self.monitor: Monitor | None = None  # of the present average's latest epoch
@@ -78,11 +80,11 @@ class PacedCoordinator:
         self._state: _State = _Phase.GATHERING
         self._offers: dict[str, OfferedInput] = {}
         self._tally = Tally()
-        self._offered_at = now  # of the present call's first offer
-        self._disturbed = True  # since the last epoch began
+        self._offered_at = now  # when the present call's first offer came
+        self._disturbed = True  # by a join or a fault, since the last epoch began
         self._checked_at = now
         self._started_at = now if launched_at is None else launched_at
-        self._began_at: float | None = None  # the present average's first round
+        self._began_at: float | None = None  # when the present average's first round began
         self._last: Glimpse | None = None  # of the last average that is over
         self._ending: str | None = None  # how the whole run has ended
 
@@ -275,7 +277,7 @@ class PacedCoordinator:
         self._offers[member.name] = offer
 
     def _answer_late(self) -> None:
-        """The count has risen, so the offers at hand are for a call that is over."""
+        """Answer the offers at hand, whose call is over now that the count of calls has risen."""
         for member in self.roster:
             if offer := self._offers.pop(member.name, None):
                 self._take(member, offer)
@@ -338,7 +340,7 @@ class PacedCoordinator:
             self._close_if_clean()
 
     def _close_if_clean(self) -> None:
-        """All have left. One that failed may yet be started again."""
+        """End the run that all have left, unless one failed and so may yet be started again."""
         if all(gone.is_clean for gone in self.membership.departures.values()):
             if self._repeat is None:
                 self._state = _Phase.CLOSED

@@ -1,4 +1,4 @@
-"""A paced coordinator on real sockets, with its recorder and its observer."""
+"""Runs a paced coordinator on real sockets, with its recorder and its observer."""
 
 import time
 from collections.abc import Callable, Iterable
@@ -18,6 +18,8 @@ Deaths = Iterable[tuple[str, str]]
 
 
 class PacedServer(Server):
+    """Serves a `PacedCoordinator`, saves each outcome, and tells an observer of the progress."""
+
     def __init__(
         self,
         plan: Plan,

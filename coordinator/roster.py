@@ -1,4 +1,4 @@
-"""Who is in: names, the connections that hold them, and claims to a name that is taken."""
+"""Keeps track of the nodes' names, the connections that hold them, and claims to a taken name."""
 
 import enum
 from collections.abc import Container, Iterator, Sequence
@@ -15,7 +15,9 @@ _MAX_CLAIMS = 1024
 class Presence(enum.Enum):
     HERE = enum.auto()
     CUT_OFF = enum.auto()  # a message to it bounced, and it may be trying a new connection
-    CLOSED = enum.auto()  # the same, in the midst of its heartbeats, as when a process ends
+    CLOSED = (
+        enum.auto()
+    )  # a message bounced while its heartbeats were fresh, as when a process ends
     LEFT = enum.auto()  # it said goodbye
 
 
@@ -24,14 +26,16 @@ _LAST_WORDS: dict[type[Message], Presence] = {Bye: Presence.LEFT, Hangup: Presen
 
 @dataclass
 class Registration:
+    """Holds what the coordinator knows of one node: its connection, and what it last said."""
+
     name: str
     route: bytes
     hello: Hello
-    heard: float  # but for the time in which it could not have been heard
+    heard: float  # `spoke_at`, moved later by any time in which it could not have been heard
     spoke_at: float
-    steady_since: float  # from when it has missed no beats
+    steady_since: float  # it has had no long silence since this time
     presence: Presence = Presence.HERE
-    # Its last heartbeat is the first of these in a paced run, and the second in a blind cluster.
+    # The node's last heartbeat is `status` in a paced run, and `heartbeat` in a blind cluster.
     status: Status = field(default_factory=Status)
     heartbeat: Heartbeat = field(default_factory=Heartbeat)
     closed_at: float = 0.0
@@ -64,7 +68,7 @@ class Registration:
         self.is_successor = True
 
     def expect(self, heartbeat: Heartbeat) -> None:
-        """What its heartbeat said is out of date, and this is what it would say now."""
+        """Replace the node's outdated heartbeat with the one that it would send now."""
         self.heartbeat = heartbeat
 
     def is_heard(self, now: float, beat_seconds: float) -> bool:
@@ -80,7 +84,7 @@ class Registration:
 
 
 class NoPlace(Exception):
-    """Why a node has no place."""
+    """A node cannot be given a place. The message tells it why."""
 
 
 def _given_up(names: Sequence[str]) -> str:
@@ -92,8 +96,10 @@ def _given_up(names: Sequence[str]) -> str:
 
 
 class Roster:
+    """Gives each node a name, and finds the registered nodes by name or by connection."""
+
     def __init__(self, names: Sequence[str], beat_seconds: float, *, any_name: bool) -> None:
-        """With `any_name`, the names only count the places, and serve nodes that bring none."""
+        """With `any_name`, a node may bring any name; `names` set the count and are defaults."""
         self._names, self._any_name = dict.fromkeys(names), any_name
         self.places, self._beat = len(names), beat_seconds
         self.members: dict[str, Registration] = {}

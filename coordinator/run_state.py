@@ -1,4 +1,4 @@
-"""What a paced coordinator tells `consensus status`."""
+"""Builds a paced coordinator's answer to `consensus status`."""
 
 import math
 from typing import Any, NamedTuple
@@ -16,7 +16,10 @@ MAX_SHOWN_LINKS = 20_000
 
 
 class Glimpse(NamedTuple):
-    """The small part of a monitor that is shown. It outlives the average, and its long vectors."""
+    """Holds the small part of a monitor that `consensus status` shows.
+
+    It is kept after an average has ended, so that the monitor's long vectors can be freed.
+    """
 
     plan: Plan
     round: int
@@ -58,7 +61,7 @@ class Glimpse(NamedTuple):
 
 
 def _rounds_left(monitor: Monitor, curve: list[tuple[int, float]]) -> float:
-    """If the disagreement goes on falling as in the last third of the run. Infinite if unknown."""
+    """Estimate the rounds left from the fall in the run's last third. Infinite if unknown."""
     plan, most = monitor.plan, monitor.plan.last_round - monitor.round
     if plan.options.rounds is not None:
         return most

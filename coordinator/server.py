@@ -1,4 +1,4 @@
-"""The thin socket loop around a coordinator's decisions."""
+"""Runs the thin socket loop around a coordinator's decisions."""
 
 import math
 import os
@@ -24,14 +24,14 @@ from ..wire.messages import Beat, Message, Query, decode
 from .membership import Membership
 
 _LOOK_AROUND_SECONDS = 0.05
-# Just after a connection has ended it looks sooner, though not so often that beats are all it does.
+# After a connection ends, the loop looks around sooner, but not so often that it only sends beats.
 _HASTY_SECONDS, _BEAT_COST_SECONDS = 0.002, 1e-4
 _MAX_ASKERS = 256
 _BEAT = encode(Beat())
 
 
 class CoordinatorCore(Protocol):
-    """The decisions: a plain object without sockets or a clock."""
+    """The decisions that a `Server` serves: a plain object without sockets or a clock."""
 
     membership: Membership
 
@@ -51,12 +51,18 @@ class CoordinatorCore(Protocol):
 
 
 def first_epoch() -> int:
-    """Random, so that no message of another run or coordinator fits. Always five bytes long."""
+    """Pick a random epoch, so that no message of another run or coordinator fits.
+
+    Every number in this range takes five bytes on the wire.
+    """
     return 2**30 + secrets.randbelow(2**30)
 
 
 class Server:
-    """Listens from the moment it is made, so a port in use is known before any node starts."""
+    """Carries messages between the sockets and a coordinator's core, and sends heartbeats.
+
+    It listens from the moment it is made, so a port in use is known before any node starts.
+    """
 
     def __init__(
         self,
@@ -84,9 +90,9 @@ class Server:
         self._bounced: deque[bytes] = deque()
         # The connections of `status` and of dashboards: those that stand, and how many have ended.
         self._askers, self._ended_askers = set[bytes](), 0
-        self._ended = 0  # connections of any kind
+        self._ended = 0  # how many connections of any kind have ended
         self._beat_at = self._look_at = 0.0
-        self._ended_at = -math.inf  # the last time that a connection did
+        self._ended_at = -math.inf  # when a connection last ended
         half_beat = core.membership.beat_seconds / 2
         self._keeper = Keeper(threading.RLock(), self._beat, lambda: half_beat)
 
@@ -116,7 +122,7 @@ class Server:
             self._keeper.stop()  # after an exception, heartbeats would keep the nodes waiting
 
     def tell_askers(self) -> None:
-        """At the end, so that a dashboard's last picture shows it."""
+        """Send the final status to all who have asked, so that a dashboard shows the end."""
         self._answer(*self._askers)
 
     def _receive(self) -> None:
@@ -210,7 +216,7 @@ class Server:
             self._membership.bounce(route)
 
     def _beat(self) -> None:
-        """Also runs on the keeper's thread, while the main one computes or writes a record."""
+        """Send beats if due. The keeper's thread does so while the main one computes or writes."""
         if (now := self.now()) >= self._beat_at:
             self._beat_at = now + self._membership.beat_seconds
             for route in [*self._membership.roster.by_route, *self._askers]:

@@ -1,4 +1,4 @@
-"""The count of a paced cluster's calls. One that fails counts too, but is not an average."""
+"""Counts a paced cluster's calls. One that fails counts too, but is not an average."""
 
 from msgspec import structs
 
@@ -9,6 +9,8 @@ _MAX_TEXTS = 1024
 
 
 class Tally:
+    """Counts calls and averages, and remembers how calls ended for nodes that come to them late."""
+
     def __init__(self) -> None:
         self.calls = self.averages = 0
         self.answered = 0  # the count of calls after the last that had an answer
@@ -16,7 +18,7 @@ class Tally:
         self._last = m.Finish(done=0, converged=True, answered=True, text="", last=False)
 
     def succeed(self, verdict: Verdict, round_: int) -> None:
-        """The present call has ended at this round."""
+        """Count the present call as an average that ended at `round_`."""
         self._last = m.Finish(
             round=round_,
             done=0,
@@ -31,7 +33,7 @@ class Tally:
         self._failures.clear()
 
     def fail(self, forfeit: m.Forfeit) -> bool:
-        """False if that call was over already."""
+        """Count a call as failed. Returns False if it was over already."""
         if forfeit.call < self.calls:
             return False
         if len(self._failures) >= _MAX_TEXTS:
@@ -40,7 +42,10 @@ class Tally:
         return True
 
     def learn(self, hello: m.Hello) -> bool:
-        """An earlier coordinator may have died while ending a call. True if the count has risen."""
+        """Take over a node's counts if they are higher, and return whether `calls` has risen.
+
+        A node can be ahead because an earlier coordinator died while ending a call.
+        """
         if not isinstance(past := hello.past, m.PacedPast):
             return False
         if past.answered > self.answered:

@@ -11,7 +11,7 @@ from ..wire.packed import Packed
 
 
 class Ticker:
-    """Serves one epoch. It sends a fixed graph, and each neighbour's address, only once."""
+    """Makes the ticks of one epoch. A fixed graph, and each neighbour's address, go only once."""
 
     def __init__(self, epoch: int, addresses: Sequence[str], fixed: bool) -> None:
         self._epoch, self._addresses, self._fixed = epoch, addresses, fixed

@@ -1,4 +1,4 @@
-"""When a run has converged."""
+"""Decides when a run has converged."""
 
 import math
 from collections.abc import Sequence
@@ -10,8 +10,8 @@ from ..plan.plan import Plan
 from ..protocols.arrays import Array
 from .measures import Measures, floor_mean, measure_state
 
-# A user's protocol must keep its agreement for so many rounds, and a schedule's cycle and the
-# longest delay on top. A longer cycle counts only up to the second number.
+# A user's protocol must keep its agreement for _TRIAL_ROUNDS, plus a schedule's cycle and the
+# longest delay. The cycle counts only up to _MAX_TRIAL_CYCLE_ROUNDS.
 _TRIAL_ROUNDS, _MAX_TRIAL_CYCLE_ROUNDS = 100, 1000
 
 
@@ -24,7 +24,7 @@ class Trial:
     until: int  # the last round that is looked at
     low: Array  # the bounds for each coordinate
     high: Array
-    digest: int | None  # which every node's must equal, if the agreement is exact
+    digest: int | None  # every node's digest must equal this, if the agreement is exact
 
     def admits(self, whole: Measures) -> bool:
         return bool(((whole.low >= self.low) & (whole.high <= self.high)).all())
@@ -42,7 +42,7 @@ class Trial:
 
 
 class Goal:
-    """The stop rule, for the coordinates of `start`."""
+    """Applies the run's stop rule to the coordinates that `start` holds."""
 
     def __init__(self, plan: Plan, start: Array, guard_bits: int, exponent: int) -> None:
         self._quantized, self._epsilon = plan.q is not None, plan.epsilon
@@ -62,7 +62,7 @@ class Goal:
         return measures.v_min if self._quantized else measures.v
 
     def met(self, measures: Measures) -> Array:
-        """For each round."""
+        """Whether the goal is met, for each round of `measures`."""
         low, high = measures.low, measures.high
         if self._plan.options.rounds is not None:
             return np.zeros(len(low), bool)
@@ -76,7 +76,7 @@ class Goal:
         return met | (self.lyapunov(measures) <= self._epsilon * self.lyapunov(self.start))
 
     def trial(self, round_: int, state: Array, measures: Measures, digest: int | None) -> Trial:
-        """For a state that meets the goal. Its values may move as far as ε lets them differ."""
+        """Put a state that meets the goal on trial. It may move as far as ε lets values differ."""
         cycle = min(self._plan.network.sequence.period or 0, _MAX_TRIAL_CYCLE_ROUNDS)
         until = round_ + _TRIAL_ROUNDS + cycle + self._plan.options.delay
         allowed = math.sqrt((self._epsilon or 0) * self.lyapunov(self.start)[0])

@@ -1,4 +1,4 @@
-"""What a run record keeps of each round. Memory stays flat however long the run."""
+"""Keeps what a run record needs of each round. Memory stays flat however long the run."""
 
 import tempfile
 import weakref
@@ -21,8 +21,10 @@ _BITS_PER_DOUBLING = 5
 
 
 class History:
+    """Spools each round's measures to a file, and keeps samples of the nodes' values in memory."""
+
     def __init__(self, rules: Rules, unit: float, exponent: int) -> None:
-        """A state counts `unit` to 1, and its measures are scaled by `exponent`."""
+        """A state divided by `unit` gives values, and V is measured in units of 4^`exponent`."""
         n, self._tracked = rules.n, rules.tracked
         self.nodes: Array = np.linspace(0, n - 1, min(n, MAX_SAMPLED_NODES)).round().astype(int)
         is_small = rules.reports_all and n * rules.dimension <= SMALL_STATE_NUMBERS
@@ -38,7 +40,7 @@ class History:
 
     @np.errstate(over="ignore", invalid="ignore")  # in squares of values that diverge
     def add(self, states: Array, measures: Measures, bytes_sent: Array) -> None:
-        """The next rounds: `states` as reported, and the tracked coordinates' measures."""
+        """Add the next rounds: `states` as reported, and the tracked coordinates' measures."""
         if self.coordinates != self._tracked:
             measures = measure(states, self._exponent)
         elif states.shape[2] > len(self._tracked):
@@ -70,7 +72,7 @@ class History:
         return np.concatenate([r for r, _ in pairs]), np.concatenate([s for _, s in pairs])
 
     def blocks(self) -> Iterator[Array]:
-        """Rows of HISTORY_COLUMNS."""
+        """Yield the history in blocks, with a row of HISTORY_COLUMNS for each round."""
         self._spool.seek(0)
         while data := self._spool.read(4096 * 8 * len(HISTORY_COLUMNS)):
             yield np.frombuffer(data).reshape(-1, len(HISTORY_COLUMNS))

@@ -1,4 +1,4 @@
-"""The numbers that the monitor judges a state by, for many rounds at once."""
+"""Computes the numbers that the monitor judges a state by, for many rounds at once."""
 
 import math
 from dataclasses import dataclass
@@ -15,7 +15,10 @@ _CACHED_NUMBERS = 2**15
 
 @dataclass(frozen=True)
 class Measures:
-    """A row for each round. V and V̲ are summed over the coordinates, in units of 4^exponent."""
+    """The extremes, sums and disagreement of some states, with a row for each round.
+
+    V and V̲ are summed over the coordinates, in units of 4^exponent.
+    """
 
     low: Array  # (rounds, coordinates), like `high` and `total`
     high: Array
@@ -29,18 +32,18 @@ class Measures:
         )
 
     def widest(self) -> "Measures":
-        """Without the columns of all coordinates but the one with the widest spread."""
+        """These measures with only the column of the coordinate that has the widest spread."""
         at = [int((self.high - self.low).max(axis=0).argmax())]
         return Measures(self.low[:, at], self.high[:, at], self.total[:, at], self.v, self.v_min)
 
 
 def scale_exponent(state: Array) -> int:
-    """Floats are measured against their spread, so that tiny values do not square to zero."""
+    """The power of 2 by which floats are measured, so that a tiny spread does not square to 0."""
     return math.frexp(float(np.ptp(state, axis=0).max()))[1] if state.dtype.kind == "f" else 0
 
 
 def measure(states: Array, exponent: int) -> Measures:
-    """Of an array (rounds, nodes, coordinates)."""
+    """Measure an array of states, whose shape is (rounds, nodes, coordinates)."""
     low, high, total, n = (
         states.min(axis=1),
         states.max(axis=1),
@@ -73,7 +76,7 @@ def measure(states: Array, exponent: int) -> Measures:
 
 
 def measure_state(state: Array, exponent: int) -> Measures:
-    """Of one state (nodes, coordinates), however long its rows."""
+    """Measure one state of shape (nodes, coordinates), in pieces if its rows are long."""
     step = max(8, _PIECE // len(state))
     ends = np.empty((3, 1, state.shape[1]), state.dtype)
     squares: list[tuple[Array, Array]] = []

@@ -64,11 +64,13 @@ class _End(NamedTuple):
 
 
 class Monitor:
+    """Follows one run's rounds, decides at which it ends and why, and keeps what a result needs."""
+
     def __init__(self, plan: Plan, inputs: Inputs) -> None:
         self.plan, self.inputs, self.rules = plan, inputs, plan.rules(inputs)
         start = self.start()
         self.dtype = start.dtype
-        self.round = 0  # the last one that is part of the run
+        self.round = 0  # the last round that is part of the run
         self.bytes_sent = self.messages = 0
         self.wanted: int | None = None
         self.verdict: Verdict | None = None
@@ -77,7 +79,7 @@ class Monitor:
         self.spread = 0.0
         self.foreseen = math.inf  # rounds to the end, if the spread goes on falling as it has
 
-        self.unit = (plan.q or 1) * 2.0**self.rules.guard_bits  # of a state, in 1
+        self.unit = (plan.q or 1) * 2.0**self.rules.guard_bits  # values are state / unit
         self._exponent = scale_exponent(start)
         reported = trace([start], start, self.rules)
         first = tracked_part(reported, self.rules)
@@ -94,7 +96,8 @@ class Monitor:
         self.curve = Curve(float(self._goal.lyapunov(self._goal.start)[0]))
         self.trajectory = Trajectory(plan, self.rules)
         self.logs = Logs(plan.options.keep_every or 1)
-        # Otherwise the measures only show progress, and a window's last round stands for all.
+        # Measures that are neither judged nor recorded only show progress, so a window's last
+        # round then stands for all.
         is_judged = plan.options.rounds is None or plan.has_theory or plan.protocol.keeps_sum
         self._needs_every_round = is_judged or self.history is not None
 
@@ -145,7 +148,7 @@ class Monitor:
         return network.rounds(first, min(count, last - first))
 
     def observe(self, reported: Trace, rounds: Sequence[Round], traffic: WindowTraffic) -> None:
-        """`reported` has fewer rounds than `rounds` if the next one diverged."""
+        """Judge a window. `reported` has fewer rounds than `rounds` if the next one diverged."""
         first, count = self.reached + 1, len(reported.values)
         if count < len(rounds):
             self._endings.append((first + count - 1, verdicts.diverged(self.plan, first + count)))
@@ -197,7 +200,7 @@ class Monitor:
             self.state = self.start()
 
     def drop_levels(self) -> None:
-        """After the end, only a record needs the inputs' levels. This makes room for the result."""
+        """Free the inputs' levels to make room for the result. Only a record still needs them."""
         self.inputs = replace(self.inputs, levels=None)
 
     def theory(self) -> dict[str, Any] | None:

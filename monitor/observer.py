@@ -1,4 +1,4 @@
-"""How a run tells its caller what is happening, and how the caller stops it."""
+"""Lets a run tell its caller what is happening, and lets the caller stop it."""
 
 import contextlib
 import signal
@@ -21,7 +21,10 @@ class RunProgress:
 
 
 class Observer:
-    """Hears nothing and says nothing. The command line overrides it."""
+    """Receives a run's notices, progress and result, and can interrupt the run.
+
+    This base class shows nothing. The command line overrides it.
+    """
 
     interrupted = False
 
@@ -52,7 +55,10 @@ class Observer:
 
 @contextlib.contextmanager
 def handling(signals: Sequence[int], handle: Callable[[int], None]) -> Generator[None]:
-    """Only the main thread can. A hangup that is ignored, as under nohup, stays so."""
+    """Call `handle` on these signals while the block lasts, if this is the main thread.
+
+    A hangup that is ignored, as under nohup, stays ignored.
+    """
     in_main = threading.current_thread() is threading.main_thread()
     before = {
         number: signal.signal(number, lambda number, _: handle(number))

@@ -1,6 +1,7 @@
-"""The run record: a folder that pandas and numpy open without us. docs/records.md has the format.
+"""Writes and reads a run record, a folder that pandas and numpy open without this package.
 
-`run.json` is moved into place last, so a folder that has it holds a whole record.
+docs/records.md has the format. `run.json` is moved into place last, so a folder that has it holds a
+whole record.
 """
 
 import contextlib
@@ -34,7 +35,7 @@ def pick_frames(choices: int, count: int) -> Array:
 
 
 class RecordFolder:
-    """A claim on a folder, held from before the run until its record is written."""
+    """Claims a folder, and holds the claim from before the run until its record is written."""
 
     def __init__(self, path: Path, overwrite: bool) -> None:
         self.path, self._lock = path, None
@@ -73,7 +74,7 @@ class RecordFolder:
             self._lock = None
 
     def subfolder(self, number: int, overwrite: bool) -> Path:
-        """For one of several averages. Its number comes after those of all records that are kept.
+        """The folder for one of several averages, numbered after all records that are kept.
 
         With `overwrite`, the first call removes an earlier run's records. Those below `number`
         stay, since they are this run's own if its coordinator has been started again.
@@ -102,7 +103,7 @@ def _remove_files(folder: Path) -> None:
 def write_record(
     folder: Path, summary: Mapping[str, Any], history: Iterable[Array], arrays: Mapping[str, Any]
 ) -> None:
-    """`history` comes in blocks of rows. Raises RunError if the disk refuses."""
+    """Write a record, whose `history` comes in blocks of rows. Raises RunError if that fails."""
     staging = None
     try:
         folder.mkdir(exist_ok=True)

@@ -19,7 +19,7 @@ from .monitor import Monitor
 from .record import RecordFolder, pick_frames, write_record
 from .result import Outcome, Result, small_fields
 
-# Up to this many, inputs and results also stand in run.json; arrays.npz always has them.
+# Up to this many numbers, inputs and results also stand in run.json; arrays.npz always has them.
 _MAX_JSON_NUMBERS = 100_000
 
 # The links are kept for this many of the sampled rounds, and this many links in all.
@@ -30,7 +30,10 @@ _log = logger("coordinator")
 
 
 class Recorder:
-    """Claims the folder on entry, so that a refusal comes before the run and not after it."""
+    """Makes each outcome's result, and writes its record if the options name a folder.
+
+    It claims the folder when it is made, so that a refusal comes before the run and not after it.
+    """
 
     def __init__(self, options: Options, *, several: bool = False) -> None:
         self._several, self._overwrite = several, options.overwrite

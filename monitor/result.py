@@ -1,4 +1,4 @@
-"""What came of a run."""
+"""Turns a run that has ended into the `Result` that its user gets, and into JSON."""
 
 import json
 import math
@@ -32,7 +32,10 @@ _USUAL_SETTINGS = ("topology", "schedule", "quantizer", "Q", "weights", "seed")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """The fields of `--json` as attributes, which docs/cli.md describes, and the way there."""
+    """Tells how a run has ended, with its final values, its trajectory and its logs.
+
+    The fields of `--json`, which docs/cli.md describes, are its attributes.
+    """
 
     converged: bool
     reason: str
@@ -50,13 +53,13 @@ class Result:
     names: Sequence[str]
     """The nodes that have a final value, in node order."""
     array: Array
-    """Their values, with a row for each."""
+    """The final values, with a row for each node in `names`."""
     record: Path | None
     """Where the run record went."""
     _levels: Array | None
     _average: Array | None
     messages: int = 0
-    """The values that nodes sent, one for each direction of a link."""
+    """How many values the nodes sent, one for each direction of a link."""
     _settings: dict[str, Any] = field(default_factory=dict[str, Any])
     _trajectory: Trajectory | None = None
     _logs: Logs | None = None
@@ -115,11 +118,11 @@ class Dropped:
 
 @dataclass
 class Outcome:
-    """A run that has ended, with all that its result and its record are made from."""
+    """Holds a run that has ended, with all that its result and its record are made from."""
 
     plan: Plan
     verdict: Verdict
-    monitor: Monitor | None  # None if it never began
+    monitor: Monitor | None  # None if the run never began
     number: int = 1  # of the average, when there are several
     seconds: float = 0.0
     startup_seconds: float = 0.0

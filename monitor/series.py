@@ -1,4 +1,4 @@
-"""What a run keeps for its user round by round: the disagreement, the trajectory and the logs."""
+"""Keeps a run's disagreement, trajectory and logs round by round, for its user."""
 
 import math
 from collections.abc import Mapping
@@ -33,7 +33,7 @@ class Curve:
         self._kept, self._last = list[float](), start
 
     def add(self, disagreements: Array) -> None:
-        """Of the next rounds."""
+        """Add the disagreement of each of the next rounds."""
         self._kept += disagreements[-self._rounds % self._every :: self._every].tolist()
         self._rounds, self._last = self._rounds + len(disagreements), float(disagreements[-1])
         while len(self._kept) > _MAX_CURVE_POINTS:
@@ -47,7 +47,10 @@ class Curve:
 
 
 class Trajectory:
-    """The states of the rounds 0, K, 2K and so on. Past its limit it keeps none."""
+    """Keeps the states of the rounds 0, K, 2K and so on, for K = `keep_every`.
+
+    Past its limit it keeps none.
+    """
 
     def __init__(self, plan: Plan, rules: Rules) -> None:
         options = plan.options
@@ -78,11 +81,11 @@ class Trajectory:
         self._room[before : self._count] = kept
 
     def __getstate__(self) -> Mapping[str, object]:
-        """For a result that comes from another process, as in a sweep on a pool."""
+        """Pickle only the filled rows, for a result that leaves its process, as in a sweep."""
         return vars(self) | {"_room": None if self._room is None else self._room[: self._count]}
 
     def array(self) -> Array:
-        """By round, node and coordinate, in units of value. Raises InputError if not kept."""
+        """The values by round, node and coordinate. Raises InputError if they were not kept."""
         if self._room is None:
             raise InputError(
                 f"The trajectory has {self._rounds * self._numbers_per_round:,} numbers, in rounds "
@@ -97,7 +100,7 @@ class Trajectory:
 
 
 class Logs:
-    """What a protocol has logged in the rounds 0, K, 2K and so on.
+    """Keeps what a protocol has logged in the rounds 0, K, 2K and so on, for K = `every`.
 
     Past the limit K doubles, so that a record still covers the whole run.
     """
@@ -109,7 +112,7 @@ class Logs:
         self.numbers_per_round = 0
 
     def add(self, count: int, logs: Mapping[str, Array]) -> None:
-        """Of the next `count` rounds."""
+        """Add the logs of the next `count` rounds."""
         first, self._rounds = self._rounds, self._rounds + count
         for name, block in logs.items():
             if name not in self._blocks:
@@ -143,7 +146,7 @@ class Logs:
         )
 
     def arrays(self) -> dict[str, Array]:
-        """By round and node, with NaN in a round in which a name was not logged."""
+        """Each log by round and node, with NaN in a round in which its name was not logged."""
         found: dict[str, Array] = {}
         for name, blocks in self._blocks.items():
             whole = found[name] = np.full((len(self.rounds), *blocks[0][1].shape[1:]), np.nan)
@@ -153,7 +156,10 @@ class Logs:
 
 
 def _thinned(first: int, block: Array, every: int, wanted: int) -> tuple[int, Array]:
-    """Of rows for the rounds `first`, `first` + `every` and on, those at multiples of `wanted`."""
+    """Keep the rows whose rounds are multiples of `wanted`, and return their first round too.
+
+    `block` has rows for the rounds `first`, `first` + `every`, and so on.
+    """
     if wanted == every:
         return first, block
     skipped = -first % wanted

@@ -1,4 +1,4 @@
-"""When a run can make no more progress."""
+"""Notices when a run can make no more progress."""
 
 import numpy as np
 
@@ -6,18 +6,21 @@ from ..plan.plan import Plan
 from ..protocols.arrays import Array
 from ..protocols.runner import Trace
 
-# Connected spans without a new low of V before a run is given up: this many and ten for each node,
-# since momentum and one-way rings swing with a period near n, and at least as many as came before.
+# A run is given up after this many connected spans without a new low of V, plus ten for each node,
+# since momentum and one-way rings swing with a period near n. The wait is also at least as long as
+# the run was up to that low.
 _PATIENCE_SPANS = 1000
 # A user's protocol whose V keeps growing by this factor is left to diverge, and has not stalled.
 _GROWTH = 100.0
 
 
 class Stalls:
+    """Finds the round at which V has stopped falling for too long, or the state has frozen."""
+
     def __init__(self, plan: Plan, start: Trace, v: float) -> None:
         protocol, options = plan.protocol, plan.options
         by_chance = options.quantizer == "stochastic" or protocol.goal == "adjacent"
-        # These end with certainty, however long they seem to rest.
+        # Such runs end with certainty, however long they seem to rest.
         is_certain = (by_chance and plan.network.is_connected) or (plan.has_theory and bool(plan.q))
         self.is_impossible = is_certain and not protocol.is_own
         self._is_off = self.is_impossible or options.rounds is not None
@@ -58,7 +61,7 @@ class Stalls:
         return int(stalled.argmax()) if stalled.any() else None
 
     def in_whole(self, v: float, span: int) -> bool:
-        """The same test on all coordinates, for when the tracked ones have long arrived."""
+        """Whether the whole state has stalled, for when the tracked coordinates meet the goal."""
         if v < self._whole_low:
             self._whole_low, self._whole_low_span = v, span
         waited = span - self._whole_low_span

@@ -1,4 +1,4 @@
-"""The paper's guarantees with the constants from its proofs, and the checks that they hold.
+"""States the paper's guarantees with the constants from its proofs, and checks that they hold.
 
 With weights of at least η and a graph that is connected over every B rounds, V (or V̲, when
 quantized) shrinks by a factor of at least 1 − η/(2n²) in each such window.
@@ -46,7 +46,7 @@ class Connectivity:
         return Seen(np.array([0]), np.array([self._b or 1]), np.array([self._eta]))
 
     def follow(self, first: int, rounds: Sequence[Round]) -> Seen:
-        """`rounds` lead to the states `first`, `first` + 1, and so on."""
+        """Take in `rounds`, which lead to the states `first`, `first` + 1, and so on."""
         count, windows = len(rounds), self._windows
         if windows is None:
             spans = np.arange(first, first + count) // (self._b or 1)
@@ -85,7 +85,7 @@ def guarantees(plan: Plan, start: Measures, b: int, eta: float) -> dict[str, Any
 
 
 class Invariants:
-    """What must hold in every round of a protocol that promises it."""
+    """Checks in every round what a protocol promises about the sum and about the fall of V."""
 
     def __init__(self, plan: Plan, goal: Goal, exponent: int) -> None:
         self._plan, self._goal, self._n = plan, goal, plan.network.n

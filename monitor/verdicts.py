@@ -1,4 +1,4 @@
-"""Why a run has ended, in a word and in a sentence that gives the way out."""
+"""Says why a run has ended, in a word and in a sentence that gives the way out."""
 
 from dataclasses import dataclass
 
@@ -26,7 +26,7 @@ class Verdict:
 
     @property
     def is_final(self) -> bool:
-        """Whether it stands even if the values agree in that round."""
+        """Whether the verdict stands even if the values agree in that round."""
         return self.reason in ("breach", "diverged")
 
 
@@ -47,7 +47,7 @@ def at_last_round(plan: Plan) -> Verdict:
 
 
 def diverged(plan: Plan, round_: int) -> Verdict:
-    """`round_` is the first that could not be finished, counting from 1."""
+    """The verdict on a run that diverged. `round_` is its first unfinished round, from 1."""
     how = "passed 2^60 levels" if plan.q else "passed 1e150, or became NaN"
     gaps = [name for name, rows in plan.data.items() if not np.isfinite(rows).all()]
     hint = f" Note that the data {listed(gaps)} holds NaN or infinity." if gaps else ""

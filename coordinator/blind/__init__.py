@@ -1,1 +1,1 @@
-"""The coordinator that sees no value: it says who is in, and who talks to whom."""
+"""The blind coordinator sees no value. It says who is in, and who talks to whom."""

@@ -1,4 +1,4 @@
-"""Whom a blind coordinator lets in, keeps waiting or turns away."""
+"""Decides whom a blind coordinator lets in, keeps waiting or turns away."""
 
 from ...plan.blind import BlindPlan
 from ...wire import messages as m
@@ -8,24 +8,26 @@ from .epochs import SEARCHING, Epochs
 from .leavers import Leavers
 from .states import Gathering, Searching, Serving
 
-# However short the timeout, the members of an earlier coordinator get so long to find this one.
+# However short the timeout, the members of an earlier coordinator get this long to find this one.
 _MIN_TAKEOVER_SECONDS = 10.0
 
 
 class Admission:
+    """Answers each Hello with a Welcome, a sign to wait, or a refusal."""
+
     def __init__(
         self, plan: BlindPlan, membership: Membership, epochs: Epochs, leavers: Leavers, job: str
     ) -> None:
         self._plan, self._membership, self._roster = plan, membership, membership.roster
         self._epochs, self._history, self._leavers = epochs, epochs.history, leavers
         self._attendance = epochs.attendance
-        self._job, self._processes = job, set[int]()  # those of a launcher's job
+        self._job, self._processes = job, set[int]()  # the processes of a launcher's job
         self._is_orphan = False
         self._takeover_until = membership.now + max(membership.timeout, _MIN_TAKEOVER_SECONDS)
         self._calls_at_last_guest: int | None = None
 
     def close_to_strangers(self) -> None:
-        """The rank that started this coordinator has ended."""
+        """Ignore new processes from now on: the rank that started this coordinator has ended."""
         self._is_orphan = True
 
     def hear(self, route: bytes, hello: m.Hello, farewell: Farewell | None) -> None:
@@ -58,12 +60,18 @@ class Admission:
             self._admit(route, hello)
 
     def _is_of_an_older_history(self, past: m.BlindPast) -> bool:
-        """After a host's reboot, a newcomer finds the coordinator long before the members do."""
+        """Whether `past` is of a cluster that ran before this coordinator began its own.
+
+        After a host's reboot, a newcomer finds the coordinator long before the members do.
+        """
         history, is_soon = self._history, self._membership.now < self._takeover_until
         return is_soon and history.is_founded_here and history.is_foreign(past)
 
     def _would_starve_a_call(self, hello: m.Hello) -> bool:
-        """Outside a loop each newcomer starts the present call over, so a slow call gets one."""
+        """Whether a newcomer must wait, because another has already come during this slow call.
+
+        Outside a loop, each newcomer starts the present call over.
+        """
         if hello.past or self._roster.knows(hello) or not isinstance(self._epochs.state, Serving):
             return False
         heartbeats = [one.heartbeat for one in self._attendance.incumbents()]
@@ -73,7 +81,7 @@ class Admission:
         return is_slow and self._calls_at_last_guest == self._history.calls
 
     def _is_early(self, hello: m.Hello) -> bool:
-        """Whether its program has left a loop of `steps` and is back before the others have left.
+        """Whether a node's program has left a loop of `steps` and is back before the others left.
 
         It would be taken for a node that was restarted, and skip its next loop.
         """

@@ -1,4 +1,4 @@
-"""Who takes part in a blind cluster's calls, and who is still waited for."""
+"""Says who takes part in a blind cluster's calls, and who is still waited for."""
 
 from ...errors.wording import counted
 from ...plan.blind import BlindPlan
@@ -11,7 +11,7 @@ from .lobby import Lobby
 
 
 class Attendance:
-    """It answers questions from the roster, the lobby and the history, and changes none of them."""
+    """Answers who is in or awaited from the roster, lobby and history, and changes none of them."""
 
     def __init__(
         self, plan: BlindPlan, membership: Membership, history: ViewHistory, lobby: Lobby
@@ -26,7 +26,7 @@ class Attendance:
         return [one for one in self._roster if one.token in self._history.incumbents]
 
     def is_guest(self, name: str) -> bool:
-        """It is a newcomer that has not got in yet, so nobody will miss it."""
+        """Whether the node is a newcomer that has not got in yet, so that nobody will miss it."""
         member, incumbents = self._roster.members.get(name), self._history.incumbents
         return bool(
             member and incumbents and member.token not in incumbents and not member.is_successor
@@ -47,7 +47,7 @@ class Attendance:
         return [one for one in barriers.approaching(inside, outside) if not self.is_guest(one)]
 
     def missing(self) -> list[str]:
-        """Whom a gathering waits for."""
+        """The names of the nodes that the coordinator waits for while it gathers members."""
         here, gone = self._roster.members, self._membership.departures
         if self._history.inherited:
             return [
@@ -59,7 +59,7 @@ class Attendance:
         return [name for name in names if name not in lost][: max(lacking, 0)]
 
     def absent(self, barrier: barriers.Barrier, strays: set[str]) -> list[str]:
-        """Those that calls go on without, if the next view has this barrier."""
+        """The nodes that calls go on without, if the next view has this barrier."""
         away = (name for name in self._lobby.heartbeats()[1] if name not in barrier.recipients)
         missed = (name for name in away if name in strays or not self.is_guest(name))
         return natural_order([*missed, *self._membership.departures])

@@ -1,4 +1,4 @@
-"""Where the members of a program of `steps` wait for each other, and who gets the state there.
+"""Decides where the members of a program of `steps` wait for each other, and who gets the state.
 
 The top of a step is the one place where a state is whole, so only there can a node enter. All wait
 at the start of a loop. To let a node in later, the coordinator names a step that none has begun.
@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 from ...wire.messages import Heartbeat
 
-ByName = Mapping[str, Heartbeat]  # by name
+ByName = Mapping[str, Heartbeat]  # each node's last heartbeat
 
 
 class Barrier(NamedTuple):
-    loop: int = 0  # the latest whose steps may be begun
-    step: int | None = None  # of that loop, at whose top all wait
-    recipients: tuple[str, ...] = ()  # all are there, and these get the state
+    loop: int = 0  # the latest loop whose steps may be begun
+    step: int | None = None  # the step of that loop at whose top all wait
+    recipients: tuple[str, ...] = ()  # the nodes that get the state, once all are at the barrier
 
 
 def meeting(inside: ByName) -> tuple[int, int] | None:
@@ -30,13 +30,13 @@ def meeting(inside: ByName) -> tuple[int, int] | None:
 
 
 def ready(outside: ByName, loop: int) -> list[str]:
-    """Those that wait for the state of that loop, or of an earlier one."""
+    """The lobby's nodes that wait for the state of `loop`, or of an earlier loop."""
     places = {name: heartbeat.progress for name, heartbeat in outside.items()}
     return [name for name, one in places.items() if one.is_between_steps and one.loop <= loop]
 
 
 def approaching(inside: ByName, outside: ByName) -> list[str]:
-    """Those that need no member to come to where they can be given the state."""
+    """The lobby's nodes that will come, with no member's help, to where they get the state."""
     places = [heartbeat.progress for heartbeat in inside.values()]
     loop = min((0 if one.stage == "outside" else one.loop for one in places), default=0)
     return [
@@ -61,7 +61,7 @@ def next_barrier(inside: ByName, outside: ByName) -> Barrier:
 
 
 def deadlock(inside: ByName, barrier: Barrier, epoch: int) -> tuple[list[str], list[str]] | None:
-    """Those that wait at a barrier, and those that wait for them in a call they will not make.
+    """The members that wait at a barrier, and those that wait for them in a call they won't make.
 
     Their programs have parted, as when one node alone breaks out of a loop. A heartbeat from
     before the `epoch` tells nothing, since its node may only have been waiting for the view.

@@ -48,13 +48,15 @@ class _Laid(NamedTuple):
 
 
 class Blockages:
+    """Lays out each epoch's links, and watches for members that hear nothing on them."""
+
     def __init__(self, timeout_seconds: float, beat_seconds: float, *, forwards: bool) -> None:
         self._timeout, self._beat, self._forwards = timeout_seconds, beat_seconds, forwards
         self.reach = Reachability()
-        self.stalls = 0  # links that stood, and fell silent
+        self.stalls = 0  # how often links that stood have fallen silent
         self._laid: _Laid | None = None
         self._strikes, self._struck_at, self._thought_at = 0, 0.0, 0.0
-        self._call: int | None = None  # that is blocked
+        self._call: int | None = None  # the call that is blocked
         self._since = 0.0
         self._blocked_at = 0.0
 
@@ -65,7 +67,7 @@ class Blockages:
     def lay(
         self, graph: Graph, members: Sequence[Registration], tuner: Tuner, now: float
     ) -> LinkPlan:
-        """For a new epoch."""
+        """Choose a new epoch's links and trees, and the doubtful links for the nodes to try."""
         if now - self._struck_at > self._timeout:
             self._strikes = 0
         self.reach.begin(members)
@@ -126,7 +128,10 @@ class Blockages:
         return text
 
     def _is_steady(self, member: Registration, now: float) -> bool:
-        """Silence is the timeout's business. A node that has just woken is not blamed either."""
+        """Whether a member has been heard steadily, so that its links can be blamed.
+
+        A silent node is left to the timeout, and one that has just woken is not blamed either.
+        """
         return now - member.heard < 2 * self._beat and now - member.steady_since > self._patience
 
     def _blocked(self, serving: Serving, now: float) -> _Pairs:

@@ -22,7 +22,7 @@ _CONTRAST = 4
 
 
 def time_splits(members: Sequence[Registration]) -> dict[str, m.TimeSplit]:
-    """By name, for the members that have been timed for long enough."""
+    """How each member's time divides up, by name, for those that were timed for long enough."""
     timed = [one for one in members if one.heartbeat.timesheet.seconds >= _LEAST_SPAN_SECONDS]
     span = max((one.heartbeat.timesheet.seconds for one in timed), default=0.0)
     latest, in_calls = max((one.spoke_at for one in timed), default=0.0), dict[str, float]()
@@ -36,7 +36,7 @@ def time_splits(members: Sequence[Registration]) -> dict[str, m.TimeSplit]:
 
 
 def bottleneck(members: Sequence[Registration]) -> m.Bottleneck | None:
-    """`members` are in the order of the view."""
+    """The node or link that holds the others up, if any. `members` are in the view's order."""
     if len(splits := time_splits(members)) < 2:
         return None
     slowest = min(splits, key=lambda name: splits[name].waiting)
@@ -50,7 +50,7 @@ def bottleneck(members: Sequence[Registration]) -> m.Bottleneck | None:
 
 
 def link_traffic(members: Sequence[Registration]) -> dict[frozenset[str], float]:
-    """By the names of its ends, the bytes a second that a link has carried."""
+    """The bytes a second that each link has carried, by the names of its ends."""
     traffic = defaultdict[frozenset[str], float](float)
     for place, peer, _, rate in _loads(members):
         traffic[frozenset((members[place].name, members[peer].name))] += rate
@@ -69,7 +69,7 @@ def _loads(members: Sequence[Registration]) -> Iterator[tuple[int, int, float, f
 
 
 def _slow_link(members: Sequence[Registration]) -> list[int]:
-    """The place of the node behind it, or of both ends if either may be the cause, or nothing."""
+    """The place of the node whose link is slow, of both ends if that is unclear, or nothing."""
     # By both ends of a link: the share of the time in which it was full, and the bytes a second.
     full, carried = (defaultdict[int, dict[int, float]](dict) for _ in range(2))
     for place, peer, share, rate in _loads(members):
@@ -87,7 +87,7 @@ def _slow_link(members: Sequence[Registration]) -> list[int]:
         return [worst]
 
     def has_faster_link(end: int) -> bool:
-        """One that has carried a good part as much as the full one, in far less time."""
+        """Whether a link of `end` carried a fair share of the full link's bytes far faster."""
         shares = (
             (carried[end][other] / carried[worst][peer], full[end][other]) for other in full[end]
         )

@@ -1,4 +1,4 @@
-"""How long the long calls take, and whether that has changed."""
+"""Tracks how long the long calls take, and whether that has changed."""
 
 import math
 from collections import defaultdict, deque
@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ...wire.messages import Timing
 
-# It is news if so many calls in a row are all so many times slower, or faster, than is usual.
+# The times have changed if _RUN calls in a row are all _CHANGE times slower, or faster, than usual.
 _RUN, _CHANGE = 3, 1.3
 _MAX_OPEN_CALLS = 16
 
@@ -19,12 +19,12 @@ class CallTime(NamedTuple):
 
     @property
     def scale(self) -> int:
-        """Calls of about one size are compared with each other."""
+        """The call's class of size. Only calls of about one size are compared with each other."""
         return round(math.log2(self.call_bytes))
 
 
 class CallTimes:
-    """Its times are seconds for each byte."""
+    """Compares recent calls' times with the usual ones. Both are kept in seconds for each byte."""
 
     def __init__(self) -> None:
         self._reports: dict[int, dict[int, tuple[float, float]]] = {}  # end and length, by call
@@ -38,12 +38,14 @@ class CallTimes:
             self.forget()
 
     def forget(self) -> None:
-        """The next calls will show what is usual."""
+        """Forget the usual times, so that the next calls set them."""
         self._usual = {}
 
     def hear(self, place: int, timing: Timing, members: int, now: float) -> CallTime | None:
-        """Once all have reported a call. It lasts from when the last began it, and so holds no
-        wait for anybody's program, until the last had its answer.
+        """Take a member's timing of a call, and return the call's time once all have reported.
+
+        That time runs from when the last member began the call until the last had its answer, so it
+        holds no wait for anybody's program.
         """
         reports = self._reports.setdefault(timing.call, {})
         reports[place] = now, timing.seconds
@@ -59,7 +61,7 @@ class CallTimes:
         return found
 
     def recent(self, call: CallTime) -> deque[float]:
-        """Of the last calls of that size, in this epoch."""
+        """The seconds for each byte of this epoch's last calls of about the size of `call`."""
         return self._recent[call.scale]
 
     def has_changed(self, call: CallTime) -> bool:
@@ -71,10 +73,10 @@ class CallTimes:
         return min(recent) > most * _CHANGE or max(recent) < least / _CHANGE
 
     def settle(self, call: CallTime, seconds: float) -> None:
-        """The links or the trees are new, and that is the usual time from now on."""
+        """Make `seconds` for each byte the usual time, because the links or the trees are new."""
         self._usual = {call.scale: (seconds, seconds)}
 
     def tolerate(self, call: CallTime) -> None:
-        """The links were not the cause of these times, so they are no news if they come again."""
+        """Count the recent times as usual from now on, because the links were not their cause."""
         times = *self.recent(call), *self._usual.get(call.scale, ())
         self._usual[call.scale] = min(times), max(times)

@@ -1,4 +1,4 @@
-"""The blind coordinator's decisions, as a plain object: who has gone, and who is lost.
+"""Makes the blind coordinator's decisions, as a plain object: who has gone, and who is lost.
 
 It hears heartbeats and counts, and never a value. Who may come is in `Admission`, and what a change
 means for the calls is in `Epochs`.
@@ -41,6 +41,8 @@ class _Life(enum.Enum):
 
 
 class BlindCoordinator:
+    """Takes a blind cluster's messages, and checks regularly for lost, late and leaving nodes."""
+
     def __init__(
         self,
         plan: BlindPlan,
@@ -86,7 +88,7 @@ class BlindCoordinator:
 
     @property
     def members(self) -> list[Registration]:
-        """Those that take part in the calls."""
+        """The nodes that take part in the calls."""
         return self._attendance.inside()
 
     @property
@@ -171,11 +173,11 @@ class BlindCoordinator:
         self._reconcile()
 
     def note_hidden(self, addresses: Container[str]) -> None:
-        """The server has tried these, and has never reached them."""
+        """Note the nodes' addresses that the server has tried and never reached, as behind NAT."""
         self._hidden = addresses
 
     def ended(self, members: list[Registration]) -> None:
-        """The connections of these have closed, and they will not be back."""
+        """Remove members whose connections have closed, and which will not be back."""
         if self.verdict or not members:
             return
         dead = [one.name for one in members if one.name not in self._leavers]
@@ -185,8 +187,9 @@ class BlindCoordinator:
         self._reconcile()
 
     def lose_host(self) -> None:
-        """The rank that started it has ended. New processes are the next attempt's, and must wait
-        for their own coordinator.
+        """Admit no new process, because the rank that started this coordinator has ended.
+
+        New processes belong to the job's next attempt, and must wait for their own coordinator.
         """
         self._admission.close_to_strangers()
         if not self.roster.members:
@@ -231,7 +234,7 @@ class BlindCoordinator:
         self._leavers.pop(member.name, None)
 
     def _lose(self, loss: Loss, *, has_ended: bool = False, final: bool = False) -> None:
-        """`final` is for a loss that has already taken the timeout."""
+        """Remove the lost nodes. `final` is for a loss that has already taken the timeout."""
         missed = [name for name in loss.names if not self._attendance.is_guest(name)]
         for name in loss.names:
             if member := self.roster.members.get(name):
@@ -344,7 +347,11 @@ class BlindCoordinator:
             self._lose(found, has_ended=True, final=True)
 
     def _check_lateness(self) -> None:
-        """Not before the first call or step, or after a loop's last. Programs load or save then."""
+        """Set aside the members that keep the others waiting past --patience.
+
+        Programs load or save before their first call or step and after a loop's last, so nobody is
+        late then.
+        """
         state, patience, now = self._epochs.state, self._lateness, self.membership.now
         if not (self.plan.options.patience and isinstance(state, Serving)):
             return

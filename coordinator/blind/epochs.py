@@ -1,4 +1,4 @@
-"""How a blind cluster gets from one epoch to the next.
+"""Takes a blind cluster from one epoch to the next.
 
 Events only note what has changed, and `reconcile` acts on it. Every change of members takes the
 same path: halt all, learn how far each has come, and send a view. A node that may not take part yet
@@ -36,6 +36,8 @@ _SUPERSEDED = (
 
 
 class Epochs:
+    """Holds the blind coordinator's state, and sends the halts, views and barriers that move it."""
+
     def __init__(self, plan: BlindPlan, membership: Membership) -> None:
         self._plan, self._membership, self._roster = plan, membership, membership.roster
         self.state: State = Gathering()
@@ -47,17 +49,17 @@ class Epochs:
         self._lobby = Lobby(membership)
         self.attendance = Attendance(plan, membership, self.history, self._lobby)
         self._halts = 0
-        self._has_changed = False  # since it last reconciled
-        self._is_view_spent = False  # the same members need a new one
+        self._has_changed = False  # since the last `reconcile`
+        self._is_view_spent = False  # a new view is needed even if the members are the same
         self.strays: set[str] = set()  # out of step or without the state, and not yet back
 
     # Events.
 
     def admit(self, member: Registration) -> None:
-        """A newcomer to a running loop can only enter at a barrier, so it disturbs no call yet."""
+        """Take in a node. A newcomer to a running loop waits for a barrier, and halts no call."""
         state = self.state
         is_stepping = isinstance(state, Serving) and state.barrier.loop > 0
-        # One that has a seat already has lost its view with its last connection.
+        # A node that already has a seat is not new: it lost its view with its last connection.
         is_new = member.hello.past is None and member.token not in self.history.recipients
         if is_stepping and is_new and not self._has_changed:
             self._lobby.add(member)
@@ -66,7 +68,7 @@ class Epochs:
             self.halt(member)
 
     def halt(self, member: Registration) -> None:
-        """A new epoch, for the sake of a member that may have missed what it was sent."""
+        """Bring about a new epoch, because this member may have missed what it was sent."""
         self._lobby.discard(member)
         if isinstance(self.state, Halting) and self.history.is_gathered:
             self.state.standings.pop(member.name, None)
@@ -82,9 +84,10 @@ class Epochs:
         self._has_changed = True
 
     def take_over(self, token: int, past: m.BlindPast) -> None:
-        """The members of an earlier coordinator are found, after this one has begun without them.
+        """Adopt an earlier coordinator's members, found after this one has begun without them.
 
-        Its own nodes need their places and names no more than they do, and a loop can be joined.
+        This coordinator's own nodes give up any name or place that those members need. The rest
+        stay, and those in a loop wait in the lobby for the members' state.
         """
         self._membership.journal.add("The members of an earlier coordinator are taken over.")
         room = self._roster.places - len(past.members)
@@ -112,7 +115,7 @@ class Epochs:
             member.expect(
                 m.Heartbeat(calls=calls, is_joining=is_joining, progress=standing.progress)
             )
-            # Only the last one is worth a look, which takes time in a large cluster.
+            # Reconcile only after the last standing, since that takes time in a large cluster.
             self._has_changed |= (
                 len(self.state.standings) >= len(self._roster.members) - self._lobby.size
             )
@@ -131,19 +134,19 @@ class Epochs:
                 self.renew()
 
     def set_aside(self, member: Registration) -> None:
-        """It is told with the next view."""
+        """Move a member to the lobby. It is told so with the next view."""
         self._has_changed = True
         self._lobby.add(member)
         self.history.unseat(member.token)
 
     def remove(self, member: Registration, *, has_ended: bool) -> None:
-        """A node that is alive after all is told so, and joins again."""
+        """Take a node off the roster. If it is alive after all, it is told to join again."""
         self._membership.post(member.route, m.Rejoin())
         self._roster.remove(member.name)
         self.forget(member, has_ended=has_ended)
 
     def forget(self, member: Registration, *, has_ended: bool) -> None:
-        """It is no longer on the roster."""
+        """Drop what is kept about a node that is no longer on the roster."""
         self._has_changed = True
         self._lobby.discard(member)
         if has_ended:
@@ -199,7 +202,10 @@ class Epochs:
         return self._halts
 
     def _block(self) -> None:
-        """Calls stop by themselves for a lost member, but not for a node outside the view."""
+        """Hold up the calls while a node is away.
+
+        They stop by themselves for a lost member, but need a halt for a node outside the view.
+        """
         if isinstance(state := self.state, Serving) and not {
             one.name for one in state.members
         }.issuperset(self._membership.departures):
@@ -283,7 +289,7 @@ class Epochs:
         self._issue(at, {o.name: standings[o.name] for o in others}, max(answered))
 
     def _found(self, inside: list[Registration], standings: dict[str, m.Standing]) -> None:
-        """The first view, or the first since all members ended."""
+        """Issue the first view, or the first since all members ended."""
         history = self.history
         is_too_late = history.is_finished and all(one.is_successor for one in inside)
         if self._turn_away(inside if is_too_late else stranded(self._roster, history), STRANDED):
@@ -304,7 +310,7 @@ class Epochs:
     def _settle_pasts(
         self, others: list[Registration], standings: dict[str, m.Standing], at: Resumption
     ) -> bool:
-        """Of two histories that meet, one has to end. True if there was only one."""
+        """Where two histories meet, turn away the nodes of one. True if nobody had to go."""
         history = self.history
         for member in others:
             standing = standings[member.name]

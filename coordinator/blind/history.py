@@ -1,4 +1,4 @@
-"""A blind cluster has one history. This is what the coordinator knows of it.
+"""Keeps what the coordinator knows of a blind cluster's history, of which there is only one.
 
 Members go on while the coordinator is away, so their silence does not mean that they have stopped.
 A view therefore needs an incumbent, which is a member of the view before, unless all of those are
@@ -21,27 +21,30 @@ class Past(enum.Enum):
 
 
 class ViewHistory:
-    """Nodes are known here by their tokens, since a name may pass to another process."""
+    """Remembers the latest view, which nodes hold the state, and how far the calls have come.
+
+    Nodes are known here by their tokens, since a name may pass to another process.
+    """
 
     def __init__(self) -> None:
         self.epoch = 0  # of the latest view
         self.lineage: Lineage = ()
         self.incumbents: set[int] = set()
-        self.recipients: set[int] = set()  # its members that are being given the state
+        self.recipients: set[int] = set()  # that view's members that are being given the state
         self._veterans: set[int] = set()
-        # Nodes that came while its members were out of touch. Those may have finished since.
+        # Nodes that came while the members were out of touch. The members may have finished since.
         self.latecomers: deque[int] = deque(maxlen=MAX_NEIGHBOURS)
-        self.has_leaver = False  # one of its members has left without an error
+        self.has_leaver = False  # a member of the latest view has left without an error
         # The members of an earlier coordinator's view, until this one has sent its own.
         self.inherited: tuple[str, ...] = ()
-        self.is_gathered = False  # the wait for the first members, or for those, is over
-        # It was begun or taken over without some nodes, which may have a history of their own.
+        self.is_gathered = False  # the wait for the first or the inherited members is over
+        # This history was begun or taken over without some nodes, which may have one of their own.
         self.is_doubtful = False
         self.calls = 0  # as in node.calls
         self.answered = 0  # that count after the last call that had an answer
         self.finishers: set[int] = set()  # the processes that have left after that call
-        self.leader: int | None = None  # its token
-        self.is_founded_here = False  # this coordinator has begun it, and has not taken it over
+        self.leader: int | None = None  # the leader's token
+        self.is_founded_here = False  # this coordinator began the history, and did not adopt it
         self._superseded: set[int] = set()  # nodes of a history that has given way to this one
         # The count of calls when a node last left after a loop, without an error.
         self._finished_at: int | None = None
@@ -52,7 +55,11 @@ class ViewHistory:
         return self._finished_at == self.calls
 
     def is_current(self, token: int, standing: Standing) -> bool:
-        """A veteran that has missed its view is still halted, and so has missed no call."""
+        """Whether a node is an incumbent that has missed no call.
+
+        A veteran (a member that kept its count of calls in the latest view) may have missed that
+        view, but is then still halted.
+        """
         has_followed = standing.last_epoch == self.epoch or token in self._veterans
         return token in self.incumbents and has_followed and not standing.progress.is_out
 
@@ -66,7 +73,7 @@ class ViewHistory:
         return Past.SLIPPED if epoch in dict(self.lineage) else Past.RIVAL
 
     def hear(self, token: int, epoch: int | None, done: int, progress: Progress) -> None:
-        """A node that is given the state is an incumbent once it has that."""
+        """Note a node's progress. A recipient becomes an incumbent once it has the state."""
         if epoch != self.epoch or progress.is_out:
             return
         if token in self.recipients:
@@ -78,11 +85,11 @@ class ViewHistory:
             self.answered = max(self.answered, done + progress.shift - progress.failed)
 
     def is_newer(self, past: BlindPast) -> bool:
-        """Whether it tells of a later view of an earlier coordinator."""
+        """Whether `past` tells of an earlier coordinator's view that is later than any known."""
         return past.epoch > self.epoch and (bool(self.inherited) or not self.epoch)
 
     def is_foreign(self, past: BlindPast) -> bool:
-        """Whether it tells of a history that has no view in common with this one."""
+        """Whether `past` tells of a history that has no view in common with this one."""
         return not dict(past.lineage).keys() & dict(self.lineage).keys()
 
     def adopt(self, token: int, past: BlindPast) -> None:
@@ -127,7 +134,7 @@ class ViewHistory:
             self._finished_at = self.calls
 
     def unseat(self, token: int) -> None:
-        """It has ended, or has no part in the calls any more."""
+        """Forget a node's seat, because it has ended or has no part in the calls any more."""
         self.recipients.discard(token)
         if token in self.incumbents:
             self.incumbents.remove(token)

@@ -1,4 +1,4 @@
-"""Who keeps the others waiting by not making its call, and who has done so past --patience."""
+"""Finds who keeps the others waiting by not making its call, and for how long."""
 
 from collections.abc import Sequence
 
@@ -6,10 +6,12 @@ from ..roster import Registration
 
 # A member that is silent for so many beats is taken to wait no longer, whatever it last said.
 _UNANSWERED_BEATS = 2.5
-_ANSWER_SECONDS = 0.4  # that a busy machine may take to answer when it is asked
+_ANSWER_SECONDS = 0.4  # a busy machine may take this long to answer when it is asked
 
 
 class Lateness:
+    """Tells from heartbeats which members are late for a call, and which are past --patience."""
+
     def __init__(self, patience_seconds: float, beat_seconds: float) -> None:
         self.seconds = patience_seconds
         # The usual heartbeats may be too rare to time a short patience, so it asks for more.
@@ -26,7 +28,7 @@ class Lateness:
     def waited_call(
         self, inside: Sequence[Registration], now: float, least_seconds: float = 0
     ) -> int | None:
-        """The first call in which, or before which, a member has waited for so long."""
+        """The first call in which, or before which, a member has waited for `least_seconds`."""
         waiting = (one.heartbeat for one in self._waiting(inside, now))
         counted = (one for one in waiting if not one.is_joining)
         return min(
@@ -34,12 +36,15 @@ class Lateness:
         )
 
     def late(self, inside: Sequence[Registration], call: int, now: float) -> list[Registration]:
-        """Those that have not come to a call for which others wait."""
+        """The members that have not come to a call for which others wait."""
         waiting = {one.token for one in self._waiting(inside, now)}
         return [one for one in inside if one.token not in waiting and one.heartbeat.calls <= call]
 
     def exhausted(self, inside: Sequence[Registration], now: float) -> list[Registration]:
-        """A heartbeat may be old, so one from after the deadline has to say the same."""
+        """The members that have been late for longer than the patience.
+
+        A heartbeat may be old, so one from after the deadline has to say the same.
+        """
         call = self.waited_call(inside, now)
         found = {} if call is None else {(o.token, call): o for o in self.late(inside, call, now)}
         # One that froze while it was waiting has been late for as long as it took to notice that.
@@ -54,7 +59,10 @@ class Lateness:
         ]
 
     def _waiting(self, inside: Sequence[Registration], now: float) -> list[Registration]:
-        """On a line that long messages have filled, heartbeats are late too."""
+        """The members that say they are waiting, and have been heard lately.
+
+        During a slow transfer silent ones count too, since a full line delays heartbeats.
+        """
         heard = {one.token for one in inside if now - one.spoke_at <= self._silence}
         is_slow = any(one.heartbeat.is_busy for one in inside if one.token in heard)
         return [

@@ -1,4 +1,4 @@
-"""The nodes that may not take part yet. They stay on the roster, and are not halted."""
+"""Holds the nodes that may not take part yet. They stay on the roster, and are not halted."""
 
 from ...wire import messages as m
 from ..membership import Membership
@@ -7,6 +7,8 @@ from .barriers import ByName
 
 
 class Lobby:
+    """Knows which nodes are set aside, and keeps them told of the loop that the members are in."""
+
     def __init__(self, membership: Membership) -> None:
         self._post, self._roster = membership.post, membership.roster
         # By token, the loop that each was last told of, if any.
@@ -30,11 +32,11 @@ class Lobby:
         self._told.clear()
 
     def inside(self) -> list[Registration]:
-        """All the others."""
+        """The nodes on the roster that are not in the lobby."""
         return [one for one in self._roster if one.token not in self._told]
 
     def heartbeats(self) -> tuple[ByName, ByName]:
-        """Of the nodes inside, and of those in the lobby."""
+        """The last heartbeats of the nodes inside, and of those in the lobby."""
         inside: dict[str, m.Heartbeat] = {}
         outside: dict[str, m.Heartbeat] = {}
         for member in self._roster:
@@ -42,7 +44,7 @@ class Lobby:
         return inside, outside
 
     def tell(self, calls: int) -> None:
-        """Each hears once of every loop that the members reach."""
+        """Tell each node in the lobby, once, of every loop that the members reach."""
         loop = max(one.heartbeat.progress.loop for one in self.inside()) if self._told else 0
         for member in self._roster:
             if (told := self._told.get(member.token, loop)) is None or told < loop:

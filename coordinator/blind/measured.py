@@ -1,4 +1,4 @@
-"""What the probes have found, kept by name so that it outlasts a change of members."""
+"""Keeps what the probes have found, by name, so that it outlasts a change of members."""
 
 import contextlib
 from collections.abc import Sequence
@@ -27,6 +27,8 @@ _Seat = tuple[str, str]  # a name, and the host on which it runs
 
 @dataclass(frozen=True, eq=False)
 class Measured:
+    """Holds one survey's link capacities, and derives trees, times and donors from them."""
+
     seats: list[_Seat]
     capacities: Capacities
     probe_bytes: int  # enough to tell a slow link from a fast one
@@ -43,23 +45,23 @@ class Measured:
         return packed_trees(self.among(members), graph, min(max(graph.n, _MIN_TREES), MAX_STARS))
 
     def seconds(self, members: Sequence[Registration], trees: Array, *, is_split: bool) -> float:
-        """For each byte of a call, as far as the links explain it."""
+        """The seconds for each byte of a call on `trees`, as far as the links explain them."""
         network = self.among(members)
         is_rough = not is_split and len(network.sites()) > 1
         return network.seconds(trees) * (_ROUGH if is_rough else 1)
 
     def piece_bytes(self, seconds: float) -> int:
-        """For trees that take so long for each byte."""
+        """The size of a piece, for trees that take `seconds` for each byte."""
         return 1 + int(max(_PIECE_SECONDS, self.round_trip / _PIECES_A_TRIP) / seconds)
 
     def rate(self, a: str, b: str) -> float | None:
-        """In bytes a second, between the nodes of those names."""
+        """The bytes a second between the nodes named `a` and `b`, or None if not measured."""
         names = [name for name, _ in self.seats]
         is_known = a in names and b in names
         return (is_known and float(self.capacities.rates[names.index(a), names.index(b)])) or None
 
     def sites(self, members: Sequence[Registration]) -> list[list[int]]:
-        """As places among those members, without any that was not measured."""
+        """Each site as a list of places in `members`, without any member that was not measured."""
         now = {old: at for at, old in enumerate(self._places(members))}
         sites = ([now[old] for old in site if old in now] for site in self.capacities.sites())
         return [site for site in sites if site]
@@ -67,7 +69,7 @@ class Measured:
     def donors(
         self, members: Sequence[Registration], graph: Graph, holders: list[int], recipient: int
     ) -> tuple[int, ...]:
-        """A neighbour in each site that has the state. Recipients get different ones."""
+        """Pick from each site a neighbour that has the state. Recipients get different ones."""
         near = set(graph.neighbours(recipient).tolist())
         able = (sorted(near.intersection(site, holders)) for site in self.sites(members))
         return tuple(site[recipient % len(site)] for site in able if site)[:_MAX_DONORS]

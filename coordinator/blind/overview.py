@@ -1,4 +1,4 @@
-"""What a blind coordinator tells `consensus status`, and says of a call that lasts long."""
+"""Builds a blind coordinator's answer to `consensus status`, and its note on a long call."""
 
 from collections.abc import Sequence
 from itertools import islice
@@ -17,7 +17,7 @@ _LONG_CALL_SECONDS = 3.0
 
 
 def long_call(inside: Sequence[Registration]) -> str:
-    """Empty unless bytes are slowly on their way."""
+    """Describe a call whose bytes are slowly on their way, or return "" if there is none."""
     slow = [
         o for o in inside if o.heartbeat.is_busy and o.heartbeat.waited_seconds > _LONG_CALL_SECONDS
     ]

@@ -1,4 +1,4 @@
-"""How fast the members' loops of `steps` go, and what a step costs a node."""
+"""Measures how fast the members' loops of `steps` go, and what a step costs a node."""
 
 from collections import deque
 from collections.abc import Iterable
@@ -12,11 +12,13 @@ _SPAN_SECONDS = 5.0
 
 
 class Pace:
+    """Turns the efforts that nodes report into steps a second and bytes a step."""
+
     def __init__(self) -> None:
         self._efforts: dict[str, Effort] = {}  # by name
         self._marks: dict[str, Effort] = {}  # at the start of the present span
         self._counts: dict[str, deque[tuple[float, int]]] = {}  # of steps, a second or more apart
-        self._recent: float | None = None  # steps a second in the last one
+        self._recent: float | None = None  # steps a second in the last whole span
 
     def hear(self, name: str, effort: Effort, now: float) -> None:
         if not effort.steps:
@@ -28,7 +30,7 @@ class Pace:
             counts.append((now, effort.steps))
         self._efforts[name], mark = effort, self._marks.setdefault(name, Effort())
         steps, seconds = effort.steps - mark.steps, effort.seconds - mark.seconds
-        if steps < 0:  # it was started again
+        if steps < 0:  # the node was started again
             self._marks[name] = Effort()
         elif steps and seconds >= _SPAN_SECONDS:
             self._recent, self._marks[name] = steps / seconds, effort
@@ -43,7 +45,7 @@ class Pace:
         return median(rates) if rates else None
 
     def text(self, *, overall: bool = False) -> str:
-        """Empty if the program has no steps."""
+        """The speed and the cost of a step in words, or "" if the program has no steps."""
         if not self._efforts:
             return ""
         efforts = self._efforts.values()

@@ -1,4 +1,4 @@
-"""Which links work, from what the nodes say of their dials to each other.
+"""Works out which links work, from what the nodes say of their dials to each other.
 
 A link is down if neither end can dial the other. One that nobody has tried is trusted unless dials
 to both its ends have failed elsewhere, as they do behind NAT. So one round of dials is enough to
@@ -25,10 +25,10 @@ Pair = tuple[int, int]  # of tokens
 
 
 class TrustedLinks(NamedTuple):
-    """Of a graph."""
+    """A graph's links, sorted into those to use and those to try."""
 
     working: Graph  # the trusted links, and enough others to hold it together
-    doubted: Array  # pairs for the nodes to try, those others among them
+    doubted: Array  # pairs for the nodes to try, with the untrusted links of `working`
     parts: Array  # each node's part of the trusted graph
 
 
@@ -39,18 +39,20 @@ class _Stall(NamedTuple):
 
 
 class Reachability:
+    """Remembers which dials have worked and which links have stalled, and picks links to trust."""
+
     def __init__(self) -> None:
         self._dials: dict[Pair, bool] = {}  # whether the first could dial the second
         self._stalls: dict[Pair, _Stall] = {}
         self._addresses: dict[int, str] = {}
-        # Of the present epoch.
+        # The fields below hold only for the present epoch.
         self._standing: set[Pair] = set()
         self._forwarded: set[Pair] = set()
         self._failures: dict[int, tuple[int, ...]] = {}  # not yet believed, by the dialler's token
         self.has_news = False
 
     def begin(self, members: Sequence[Registration]) -> None:
-        """For a new epoch. What was known of a node's former address no longer holds."""
+        """Begin an epoch, and forget what was known of nodes that have gone or changed address."""
         addresses = {one.token: one.hello.address for one in members}
         kept = {token for token, at in addresses.items() if self._addresses.get(token) == at}
         self._dials = {pair: ok for pair, ok in self._dials.items() if kept.issuperset(pair)}
@@ -71,7 +73,7 @@ class Reachability:
         self._failures[me] = tuple(at for at in reach.unreached if at in places)
 
     def believe_failures(self, members: Sequence[Registration], steady: Sequence[bool]) -> None:
-        """A node that is frozen or dead answers no dial either."""
+        """Record failed dials to `steady` members only: a frozen or dead node answers no dial."""
         for dialler, targets in list(self._failures.items()):
             self._failures[dialler] = tuple(at for at in targets if not steady[at])
             for target in (at for at in targets if steady[at]):
@@ -95,7 +97,7 @@ class Reachability:
             self.has_news = True
 
     def has_stood(self, a: Registration, b: Registration) -> bool:
-        """In this epoch."""
+        """Whether the link between `a` and `b` has stood in this epoch, directly or forwarded."""
         return (pair := _both(a.token, b.token)) in self._standing or pair in self._forwarded
 
     def is_hopeless(self, a: Registration, b: Registration) -> bool:
@@ -103,7 +105,7 @@ class Reachability:
         return self.has_stalled(a, b) or (self._is_down(pair) and pair not in self._forwarded)
 
     def has_stalled(self, a: Registration, b: Registration) -> bool:
-        """Whether it has been made again and again, and has fallen silent each time."""
+        """Whether the link has been made again and again, and has fallen silent each time."""
         return self._is_stalled(_both(a.token, b.token))
 
     def is_unreachable(self, member: Registration) -> bool:
@@ -161,7 +163,7 @@ class Reachability:
         self._dials[dial] = has_worked
 
     def _sorted_pairs(self) -> tuple[list[Pair], list[Pair]]:
-        """Those that are down, and those that have stood."""
+        """The pairs whose link is down, and the pairs whose link has stood."""
         pairs = {_both(*pair) for pair in self._dials} | self._stalls.keys()
         return [*filter(self._is_down, pairs)], [pair for pair, ok in self._dials.items() if ok]
 
@@ -181,7 +183,7 @@ def _spread(groups: list[Array], n: int) -> Array:
     """Up to _TRIALS pairs for each node, from the first group first."""
     counts, chosen = Counter[int](), list[list[int]]()
     for pairs in groups:
-        # Those of nodes that are near in the order come first, which gives each node its share.
+        # Pairs of nodes that are near in the order come first, which gives each node its share.
         for a, b in pairs[np.argsort(pairs @ [-1, 1], kind="stable")[: _TRIALS * n]].tolist():
             if max(counts[a], counts[b]) < _TRIALS:
                 counts.update((a, b))

@@ -1,4 +1,4 @@
-"""Nodes that a blind cluster cannot take in, and what they are told."""
+"""Finds the nodes that a blind cluster cannot take in, and words what they are told."""
 
 from ...wire.messages import BlindPast
 from ..roster import Registration, Roster
@@ -19,7 +19,7 @@ STRANDED = (
 
 
 def stranded(roster: Roster, history: ViewHistory) -> list[Registration]:
-    """With no incumbent left: the nodes whose loops need a state that nobody has."""
+    """The nodes whose loops need a state that nobody has, now that no incumbent is left."""
     if history.is_finished and any(goes_on(one, history) for one in roster):
         return []
     return [
@@ -31,6 +31,6 @@ def stranded(roster: Roster, history: ViewHistory) -> list[Registration]:
 
 
 def goes_on(member: Registration, history: ViewHistory) -> bool:
-    """A program that goes on in a new `with` block has a state that a restarted one lacks."""
+    """Whether a finished program goes on in a new `with` block, and so still has its state."""
     has_state = not (member.is_successor or member.heartbeat.progress.is_out)
     return has_state and member.hello.process in history.finishers

@@ -1,4 +1,4 @@
-"""A blind coordinator on real sockets."""
+"""Runs a blind coordinator on real sockets."""
 
 import contextlib
 import time
@@ -12,6 +12,8 @@ from .core import BlindCoordinator
 
 
 class BlindServer(Server):
+    """Serves a `BlindCoordinator`, and checks by their ports whether cut-off nodes have ended."""
+
     def __init__(
         self,
         plan: BlindPlan,
@@ -22,7 +24,7 @@ class BlindServer(Server):
         hosted: bool = False,
         job: str = "",
     ) -> None:
-        # The first view would otherwise wait for this, with every node halted.
+        # The first view would otherwise wait for this import, with every node halted.
         import scipy.sparse.csgraph  # noqa: F401  # pyright: ignore[reportUnusedImport]
 
         self.core = BlindCoordinator(

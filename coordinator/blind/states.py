@@ -1,4 +1,4 @@
-"""What a blind coordinator is doing about its members."""
+"""Names the states of a blind coordinator, which say what it is doing about its members."""
 
 from dataclasses import dataclass, field
 from typing import ClassVar
@@ -10,21 +10,21 @@ from .barriers import Barrier
 
 @dataclass(frozen=True)
 class Gathering:
-    """It waits for the first members, or for those of an earlier coordinator."""
+    """The coordinator waits for the first members, or for those of an earlier coordinator."""
 
     label: ClassVar[str] = "gathering members"
 
 
 @dataclass(frozen=True)
 class Searching:
-    """It has lost touch with all the members, which may be going on without it."""
+    """The coordinator has lost touch with all the members, which may be going on without it."""
 
     label: ClassVar[str] = "searching for the members"
 
 
 @dataclass(frozen=True)
 class Halting:
-    """It has asked all how far they have come."""
+    """The coordinator has asked all members to stop and say how far they have come."""
 
     label: ClassVar[str] = "changing members"
     number: int
@@ -46,7 +46,7 @@ class Blocked:
 
     label: ClassVar[str] = "waiting for a node that is away"
     since: float
-    problem: str = ""  # with the graph that they are left with
+    problem: str = ""  # what is wrong with the graph that they are left with
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class TooFew:
 
     label: ClassVar[str] = "waiting for more members"
     since: float
-    problem: str  # empty in that case, which may take any time
+    problem: str  # empty while a needed node is on its way, which may take any time
 
 
 State = Gathering | Searching | Halting | Serving | Blocked | TooFew

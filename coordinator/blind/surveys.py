@@ -13,7 +13,7 @@ from ..roster import Registration
 from .call_times import CallTime
 from .measured import Measured, seats_of
 
-# For a round of probes, beyond the time of a call. A link gets 2 s before it is forwarded.
+# A round of probes may take this much longer than a call. A link gets 2 s before it is forwarded.
 _ROUND_SECONDS = 3.0
 _CALLS_AFTER_FAILURE = 100
 _CUT_SHORT = "Probing the links was cut short, as by a call's timeout. It goes on in later calls."
@@ -21,20 +21,22 @@ _CUT_SHORT = "Probing the links was cut short, as by a call's timeout. It goes o
 
 @dataclass
 class _Survey:
-    call: CallTime  # at whose end it began
+    call: CallTime  # the call at whose end the survey began
     rounds: Rounds[Capacities | None]
     flows: list[Flow]  # of the present round
     round_trips: dict[frozenset[int], float] = field(default_factory=dict[frozenset[int], float])
 
 
 class Surveyor:
+    """Asks for pauses, sends each round of probes, and turns the answers into a `Measured`."""
+
     def __init__(
         self, membership: Membership, members: Sequence[Registration], graph: Graph, root: int
     ) -> None:
         self._membership, self._members, self._graph, self._root = membership, members, graph, root
-        self._survey: _Survey | None = None  # which may take several pauses
+        self._survey: _Survey | None = None  # one survey may take several pauses
         self._round = 0
-        # Of the round under way, by receiver and then by sender. None outside a pause.
+        # The present round's arrivals, by receiver and then by sender. None outside a pause.
         self._arrivals: dict[int, dict[int, Arrival]] | None = None
         self._pauses_in_vain = self._calls_to_wait = 0
 
@@ -43,7 +45,7 @@ class Surveyor:
         return self._survey is not None
 
     def ask_for_pause(self, call: CallTime) -> None:
-        """After a call like the one to be measured. Each pause in vain doubles the wait."""
+        """Ask the root to pause after a call like `call`. Each pause in vain doubles the wait."""
         self._calls_to_wait -= 1
         if self._calls_to_wait < 0:
             pause = m.Pause(epoch=self._membership.epoch, call_bytes=call.call_bytes // 2)
@@ -57,7 +59,10 @@ class Surveyor:
         self._probe(self._survey)
 
     def hear(self, place: int, probed: m.Probed) -> tuple[Measured, CallTime] | None:
-        """After the last round, gives what was found. The caller then ends the pause."""
+        """Take a member's probe times, and return what was found once the last round is in.
+
+        The caller then ends the pause.
+        """
         survey, heard = self._survey, self._arrivals
         if survey is None or heard is None or probed.round != self._round:
             return None
@@ -76,7 +81,7 @@ class Surveyor:
         return None
 
     def break_off(self) -> None:
-        """A call's timeout has come, or a node has waited too long for one that is lost."""
+        """End the pause early: a call has timed out, or a node waited too long for a lost one."""
         if self._arrivals is not None and not self._membership.journal.mentions(_CUT_SHORT):
             self._membership.journal.add(_CUT_SHORT)
         self._calls_to_wait = 2**self._pauses_in_vain
@@ -88,7 +93,7 @@ class Surveyor:
             self._membership.post(member.route, m.Resume(epoch=self._membership.epoch))
 
     def _probe(self, survey: _Survey) -> None:
-        """Those that have nothing to fetch are told too, so that they stay in the pause."""
+        """Begin a round. Members with nothing to fetch are told too, so that they stay paused."""
         self._round, self._arrivals = self._round + 1, {}
         epoch, seconds = self._membership.epoch, survey.call.seconds + _ROUND_SECONDS
         for place, member in enumerate(self._members):

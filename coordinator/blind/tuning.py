@@ -27,10 +27,10 @@ MAX_MEMBERS = 64
 # Quicker calls have little to gain, and their times are mostly the processors'.
 TIMED_SECONDS = 0.05
 
-# New trees must promise to be so many times faster, and then prove to be the second.
+# New trees must promise to be _PROMISE times as fast, and then prove to be _PROOF times as fast.
 _PROMISE, _PROOF = 1.15, 1.05
-_TRIAL_CALLS = 4  # at most. The first also opens the connections
-# A trial may have been disturbed. Trees that promise so much get another, after so many calls.
+_TRIAL_CALLS = 4  # a trial takes at most this many. Its first call also opens the connections
+# A trial may have been disturbed. Very promising trees are tried again after _RETRY_CALLS calls.
 _GREAT_PROMISE, _RETRY_CALLS = 1.5, (16, 64)
 # Two measurements within this factor are of the same links.
 _SAME = 1.25
@@ -38,13 +38,13 @@ _SAME = 1.25
 
 @dataclass(frozen=True)
 class _Layout:
-    """Of the present epoch."""
+    """The members, graph and trees of the present epoch."""
 
     members: Sequence[Registration]
     places: dict[int, int]  # by token
     graph: Graph
     fixed: Array  # the trees for equal links
-    trees: Array  # those in use. Neither has the low tree, which never changes
+    trees: Array  # the trees in use. The low tree never changes, and is not here or in `fixed`
     surveyor: Surveyor
 
 
@@ -52,27 +52,30 @@ class _Layout:
 class _Trial:
     call: CallTime
     seconds: float  # for each byte, on the old trees
-    basis: Measured | None  # from which those were made
+    basis: Measured | None  # the measurement from which the old trees were made
     retries: tuple[int, ...]  # the calls before each further trial, if this one fails
 
 
 class Tuner:
-    """Others may read `measured`, `timed_seconds`, `piece_bytes` and `wants_epoch`."""
+    """Chooses each epoch's trees, and decides when to probe the links and try new trees.
+
+    Others may read `measured`, `timed_seconds`, `piece_bytes` and `wants_epoch`.
+    """
 
     def __init__(self, membership: Membership, *, is_fixed: bool) -> None:
         self._membership, self._is_fixed = membership, is_fixed
-        self.measured: Measured | None = None  # the latest
-        self.timed_seconds: float | None = None  # nodes report a call that takes so long
-        self.piece_bytes: int | None = None  # on packed trees
+        self.measured: Measured | None = None  # the latest measurement
+        self.timed_seconds: float | None = None  # nodes report calls at least this long
+        self.piece_bytes: int | None = None  # the size of a piece, on packed trees
         self.wants_epoch = False
-        self._basis: Measured | None = None  # from which the trees are made, if not fixed ones
+        self._basis: Measured | None = None  # what the trees are made from, unless they are fixed
         self._times, self._layout = CallTimes(), None
         self._trial: _Trial | None = None
-        self._failed: _Trial | None = None  # which is to be repeated
+        self._failed: _Trial | None = None  # a failed trial that is to be repeated
         self._trial_calls = self._calls_to_retry = 0
 
     def trees(self, graph: Graph, members: Sequence[Registration]) -> Array:
-        """For a new epoch: the low tree, and then those that share a long value."""
+        """Choose a new epoch's trees: the low tree, and then those that share a long value."""
         (low, *_), before = (fixed := averaging_trees(graph)), self._layout
         is_tuned = not self._is_fixed and 1 < graph.n <= MAX_MEMBERS
         is_tuned = is_tuned and not all(map(is_on_loopback, members))
@@ -95,7 +98,7 @@ class Tuner:
         return np.array([low, *trees])
 
     def hear(self, member: Registration, message: m.Timing | m.Probed | m.Resume) -> None:
-        """A message of the present epoch."""
+        """Take a message of the present epoch, which may lead to a pause or to new trees."""
         layout = self._layout
         if layout is None or self.timed_seconds is None or self.wants_epoch:
             return
@@ -108,7 +111,7 @@ class Tuner:
             layout.surveyor.break_off()
         elif found := layout.surveyor.hear(place, message):
             self._choose(*found, layout)
-            if not self.wants_epoch:  # which ends the pause by itself, before a call begins in vain
+            if not self.wants_epoch:  # a new epoch ends the pause, before a call begins in vain
                 layout.surveyor.resume()
 
     def _judge(self, call: CallTime, layout: _Layout) -> None:
@@ -129,7 +132,7 @@ class Tuner:
     def _is_due(self, call: CallTime, layout: _Layout) -> bool:
         if self.measured and self.measured.knows(layout.members):
             return self._times.has_changed(call)
-        recent = self._times.recent(call)  # the first also opens the connections
+        recent = self._times.recent(call)  # the first call also opens the connections
         return len(recent) > 1 and min(recent) * call.call_bytes >= TIMED_SECONDS
 
     def _choose(self, found: Measured, call: CallTime, layout: _Layout) -> None:

@@ -1,4 +1,4 @@
-"""From how far each member has come, to the message that begins a blind epoch."""
+"""Builds the view that begins a blind epoch, from how far each member has come."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -22,12 +22,12 @@ from .tuning import Tuner
 
 @dataclass(frozen=True)
 class Resumption:
-    """Where the calls go on."""
+    """Says at which call the next epoch begins, and who can help a node that is behind."""
 
     first: int  # the first call whose answer no member holds
     mixes: int
     shift: int
-    done: dict[str, int]  # for the members that go on from where they are
+    done: dict[str, int]  # the counts of calls of members that go on from where they are
     replayed: int | None  # the latest call whose result a member holds
     holders: list[str]
 
@@ -37,7 +37,7 @@ def _reach(standing: Standing) -> int:
 
 
 def resume(current: Mapping[str, Standing], least: int) -> Resumption:
-    """Of the members that have missed nothing, from call `least` at the earliest."""
+    """Find where calls go on, at `least` or later, from the members that have missed nothing."""
     first = max([least, *map(_reach, current.values())])
     ahead = [one for one in current.values() if _reach(one) == first]
     replayed = max((one.kept for one in current.values() if one.kept is not None), default=None)
@@ -54,7 +54,7 @@ def resume(current: Mapping[str, Standing], least: int) -> Resumption:
 def catching_up(
     at: Resumption, others: Mapping[str, Standing], next_call: Callable[[str], int | None]
 ) -> dict[str, int]:
-    """The counts of those other nodes that can go on from where they are, with nothing left out."""
+    """The counts of calls of the `others` that can go on from where they are and skip nothing."""
     done: dict[str, int] = {}
     for name, one in others.items():
         calls = one.calls
@@ -70,7 +70,7 @@ class Succession(NamedTuple):
 
     epoch: int
     lineage: Lineage
-    leader: int | None  # the last one's token
+    leader: int | None  # the token of the last view's leader
     missing: list[str]  # the nodes that are away
 
 
@@ -84,7 +84,7 @@ def view_of(
     tuner: Tuner,
     plan: BlindPlan,
 ) -> View:
-    """`members` are in the network's order."""
+    """Build a new epoch's view. `members` are in the network's order."""
     graph, names, recipients = links.working, network.names, set(barrier.recipients)
     done = [None if name in recipients else at.done.get(name) for name in names]
     holders = [index for index, name in enumerate(names) if name not in recipients]
