@@ -1,1 +1,1 @@
-"""A node under a blind coordinator. docs/architecture.md draws its parts and its states."""
+"""This package is a node under a blind coordinator. docs/architecture.md draws its parts."""

@@ -1,4 +1,4 @@
-"""One all-reduce: pieces go up trees and come down, so that all get the same bits.
+"""In an all-reduce, pieces go up trees and come down, so that all nodes get the same bits.
 
 Piece 0 is the commit. It takes the low tree, and goes down last, from nodes that have all the rest.
 The root returns only when a child, its backup, has acknowledged it. So an answer that one node has
@@ -27,17 +27,19 @@ from .local_view import Branch
 from .reducers import Reducer
 from .result_log import Kept
 
-# Pieces on their way up and down at once. Enough to keep every level of two trees at work.
+# This many pieces travel at once, which is enough to keep every level of two trees at work.
 _WINDOW_PIECES = 16
 # A piece is passed on only when it is whole. So on packed trees, where it may cross several slow
-# links in a row, pieces are split until a value has about so many.
+# links in a row, pieces are split until a value has about this many.
 _SMOOTH_PIECES = 64
 
 
 class AllReduce(Call):
+    """Moves the pieces of one `average` or `reduce` along the trees. A reducer does the sums."""
+
     def __init__(self, reducer: Reducer, *, is_counted: bool = True) -> None:
         self._reducer, self.pieces, self._count = reducer, reducer.pieces, len(reducer.cuts)
-        self._parts = 1  # into which each piece is split
+        self._parts = 1  # how many parts each piece is split into
         self.shift = 0 if is_counted else -1
 
     @property

@@ -1,4 +1,4 @@
-"""What all kinds of call have in common: messages drive each to its end."""
+"""This is the interface that all kinds of call share. Messages drive each call to its end."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable, Sequence
@@ -19,23 +19,25 @@ _SHORT_NUMBERS = 4096
 
 
 class Setting(Struct, frozen=True):
-    """Where a call takes place. A new epoch starts the call over, in a new setting."""
+    """Says where a call takes place. A new epoch starts the call over, in a new setting."""
 
     number: int
     digest: int  # of the call's layout and its place in the program
     view: LocalView  # of the epoch that holds for this call
-    latest: LocalView  # which `peers` belong to
+    latest: LocalView  # the newest view, to which `peers` belongs
     peers: Peers
     probes: Probes
     log: ResultLog
 
 
 class Call(ABC):
-    """Others may read its fields. `start`, `take` and `work` may raise a ConsensusError, which
-    fails the call on every node.
+    """A call is this node's part in one collective operation, such as an all-reduce or a mix.
+
+    Others may read its fields. `start`, `take` and `work` may raise a ConsensusError, which fails
+    the call on every node.
     """
 
-    takes_round = False  # of the schedule
+    takes_round = False  # whether the call uses up a round of the schedule
     shift = 0  # −1 for a call that node.calls leaves out
     pieces: Pieces
     stream: Hashable = ""  # what tells a sequence of calls that take rounds from the others
@@ -58,7 +60,7 @@ class Call(ABC):
         return False
 
     def timing(self, seconds: float) -> Timing:
-        """Of a complete call that `is_timed`."""
+        """The report on how long the call took. Only a complete call that `is_timed` has one."""
         raise NotImplementedError
 
     @abstractmethod
@@ -66,7 +68,7 @@ class Call(ABC):
 
     @abstractmethod
     def take(self, message: PeerMessage, raw: Bytes) -> None:
-        """A message for this call, and its bytes. Raises PeerError if it is not due."""
+        """Take a message for this call, with its bytes. Raises PeerError if it is not due."""
 
     @abstractmethod
     def work(self) -> None:
@@ -77,15 +79,15 @@ class Call(ABC):
 
     @abstractmethod
     def keep(self) -> None:
-        """It is decided or complete. Leave in the result log what others may yet need."""
+        """Once the call is decided or complete, leave in the result log what others may need."""
 
     @abstractmethod
     def commit(self) -> None:
-        """It counts. Only this changes what is carried from one call to the next."""
+        """Update what is carried from one call to the next. No other method may change that."""
 
     @abstractmethod
     def result(self) -> Any: ...
 
     def result_alone(self) -> Any:
-        """For a node that is not among the members."""
+        """The result for a node that is not among the members, which is its own value."""
         return self.pieces.own()

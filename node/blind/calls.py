@@ -1,4 +1,4 @@
-"""Drives the call in progress with the peers' messages, and no word to the coordinator.
+"""Drives the call in progress with the peers' messages, without involving the coordinator.
 
 A call is collective: it ends on every node, with the answer or with a failure that floods the low
 tree. A new epoch starts it over.
@@ -32,7 +32,10 @@ class Ending(enum.Enum):
 
 
 class Calls:
-    """Others may read the public fields, and only these methods change them."""
+    """Starts this node's calls, delivers their messages, and ends each with an answer or an error.
+
+    Others may read the public fields, and only these methods change them.
+    """
 
     def __init__(
         self, session: Session, results: ResultLog, position: Position, views: Views
@@ -45,15 +48,16 @@ class Calls:
         )
         self.present: Call | None = None
         self.digest = 0  # of the present call's layout, and of its place in the program
-        # Of the last call that was begun. One that has failed is counted only by `forfeit`.
+        # How the last call that was begun has ended. A failed one is counted only by `forfeit`.
         self.ending: Ending | ConsensusError | None = None
         self.ended = 0  # how many of this node's own calls are over
         self.members: Sequence[str] = ()  # of the last call that had an answer
         self.rounds = 0
         self._shift = 0  # of the last call that was begun
-        self._is_out_of_step = False  # its value was meant for another kind of call
+        self._is_out_of_step = False  # this node's value was meant for another kind of call
         self._began_at = 0.0
-        # The state in which a call last had its answer, if the next needs no remark or other view.
+        # The state in which the last answer came, if the next call needs no warning or other view.
+        # The shortcut may be taken only in this state.
         self.steady: Linked | None = None
         self._remarks = Remarks(session)
 
@@ -67,7 +71,7 @@ class Calls:
             self._start(call, linked)
 
     def abandon(self) -> None:
-        """The program has stopped waiting for the present call."""
+        """Forget the present call, for which the program has stopped waiting."""
         self.present, self.digest = None, 0
 
     def forfeit(self, failure: Failure) -> None:
@@ -86,7 +90,7 @@ class Calls:
     def count_steady(
         self, view: LocalView, neighbours: list[int], sent: bytes, stream: Hashable, *, is_mix: bool
     ) -> None:
-        """A call that took the shortcut has its answer."""
+        """Count a call that has got its answer by the shortcut."""
         results = self._results
         results.keep_mix(map(view.tokens.__getitem__, neighbours), results.count, [sent])
         self._remarks.after_round(stream, view, results.mixes, is_mix=is_mix)
@@ -94,7 +98,7 @@ class Calls:
         self.rounds, self.ended = 1, self.ended + 1
 
     def note_entry(self) -> None:
-        """It has the state, and its program may share out its data before the next call."""
+        """Set `members` on entry, since the program may share out data before its next call."""
         self.members = self._views.held[-1].names
 
     # Events.
@@ -121,7 +125,7 @@ class Calls:
     def hold(self) -> int:
         """At a halt: keep an answer that this node has, since another may have returned it.
 
-        Gives that call's shift.
+        Returns that call's shift, or 0 if there is no such answer.
         """
         if (call := self.present) and call.is_decided:
             call.keep()
@@ -129,7 +133,7 @@ class Calls:
         return 0
 
     def resume(self, linked: Linked) -> None:
-        """In a new epoch."""
+        """In a new epoch, send again what peers may lack, and start the present call over."""
         results, view = self._results, self._views.held[-1]
         counts = (seat.calls for seat in view.message.members if seat.calls is not None)
         oldest, stop = min(counts, default=view.first_call), max(results.count, view.first_call)
@@ -148,7 +152,7 @@ class Calls:
         self._attempt(self.present, self.present.work)
 
     def take(self, message: PeerMessage, raw: Bytes, linked: Linked) -> None:
-        """A message that is part of some call."""
+        """Deliver a peer's message to the present call, or keep it for a later one."""
         if type(message) is Replay:
             sinks = self._views.held[-1].sinks
             linked.peers.send(sinks, structs.replace(message, sender=linked.peers.me))
@@ -184,7 +188,7 @@ class Calls:
             log.warning("node %s: lost a message from node %s", view.seat.name, sender)
             self._session.tell(m.Trouble())
         elif call and not call.is_replayed and alive.sender in self.awaited(linked):
-            # All that it has sent has come, so if it is past this call it will send no more.
+            # All that the peer has sent has come, so if it is past this call no more will come.
             is_other = alive.call == count and alive.digest not in (0, self.digest)
             if is_other or alive.call > count:
                 self._differ(call, alive.sender, None, linked)
@@ -236,7 +240,7 @@ class Calls:
             )
 
     def _differ(self, call: Call, peer: int, theirs: bytes | None, linked: Linked) -> None:
-        """A peer is not making the same call. `theirs` is its layout, if it has sent that."""
+        """Handle a peer that is making another call. `theirs` is its layout, if that has come."""
         peers, count = linked.peers, self._results.count
         ours = self._position.describe(call.pieces.cuts.layout)
         if self._results.is_absent:
@@ -271,7 +275,10 @@ class Calls:
         self._end(Ending.ANSWERED)
 
     def _excuse(self, now: float) -> None:
-        """The others are not to blame, so for them the call starts over and waits for our next."""
+        """Fail the call on this node alone, which has missed calls and is out of step.
+
+        The others are not to blame, so for them the call starts over and waits for our next.
+        """
         self._results.forgive_absence()
         self._views.ask_for_another(now)
         finished = self._results.count + self._results.shift

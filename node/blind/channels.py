@@ -1,4 +1,4 @@
-"""The channel to each other member: a connection that either has opened, or the tunnel.
+"""A node has a channel to each peer: a connection that either has opened, or the tunnel.
 
 Both ends of a link dial, and the first of them in the view chooses the connection. Messages wait
 until some channel stands, and then keep to it, so that they stay in order.
@@ -16,7 +16,7 @@ from ...wire.routes import HANDSHAKE, Routes
 from ...wire.tcp_counters import NO_TRAFFIC, TcpCounters
 from ..transport import Receiver, Transport
 
-# A handshake takes so many times longer on a line that long messages have filled.
+# A handshake takes this many times longer on a line that long messages have filled.
 _BUSY_PATIENCE = 8
 
 
@@ -30,6 +30,12 @@ class _Attempt:
 
 
 class Channels:
+    """Dials the peers of one epoch, and sends and receives their messages.
+
+    Messages to a peer that no dial reaches take the tunnel through the coordinator, if there is
+    one.
+    """
+
     def __init__(self, transport: Transport, now: Callable[[], float], view: View, me: int) -> None:
         self._now, self._router, self._view, self._me = now, transport.router(), view, me
         self._router.expect_two_way_traffic(view.piece_bytes is not None)
@@ -91,7 +97,7 @@ class Channels:
             self._choose(peer)
 
     def excuse(self) -> None:
-        """This node has not been listening for answers."""
+        """Restart each dial's clock, since this node has not been listening for answers."""
         for dial in self._dials.values():
             dial.since = dial.greeted_at = self._now()
 
@@ -113,7 +119,7 @@ class Channels:
         return frozenset(self._waiting)
 
     def counters(self) -> tuple[TcpCounters, dict[int, TcpCounters]]:
-        """Since the last reading: of all connections together, and of those to each peer."""
+        """The traffic since the last reading, over all connections and for each peer."""
         by_peer: dict[int, TcpCounters] = {}
         total = self._router.counters(filter(None, [self._hub]))
         for route, peer in self._routes.peers.items():
@@ -133,7 +139,7 @@ class Channels:
             self.dial(peer)
             self._choose(peer)
             if peer in self._waiting and self._tunnel:
-                self._tunnel.nudge(peer)  # it may be late for the call, and yet able to dial us
+                self._tunnel.nudge(peer)  # the peer may be late for the call, yet able to dial us
 
     def _take(self, route: bytes, data: Bytes) -> Bytes | None:
         peer, message = None, None
@@ -156,7 +162,7 @@ class Channels:
         return self._now() - self._dials[peer].since > self._dial_seconds
 
     def _choose(self, peer: int) -> None:
-        """Let a channel stand if messages wait for it, and it can."""
+        """Choose a peer's channel if messages wait for it and one is ready, and send them."""
         if peer not in self._waiting:
             return
         if routes := self._routes.routes.get(peer):

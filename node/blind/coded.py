@@ -1,4 +1,4 @@
-"""`mix` with --bits, which is the scheme of CHOCO-SGD (Koloskova, Stich and Jaggi).
+"""With --bits, `mix` follows the scheme of CHOCO-SGD (Koloskova, Stich and Jaggi).
 
 A node and its neighbours keep the same public copy of its value. It sends a coded correction to
 that copy, and moves by gain · Σ a_ij (copy_j − copy_i), which keeps the mean whatever the coding
@@ -19,6 +19,8 @@ from .streams import Copy
 
 
 class CodedMixer(Mixer):
+    """Mixes by sending coded corrections to the public copy of this node's value."""
+
     def __init__(self, pieces: Pieces, bits: int) -> None:
         super().__init__(pieces)
         self._bits, self._stream = bits, pieces.cuts.digest
@@ -66,7 +68,7 @@ class CodedMixer(Mixer):
         self._copies.commit(self._stream, self._public, whole)
 
     def _coding(self, piece: Cut) -> coder.Coding | None:
-        """None for a piece that is shorter as it is."""
+        """How the piece is coded, or None if coding would not make it shorter."""
         coding = coder.Coding(self._bits, (coder.blocks_for(piece.size),), working_type(piece))
         return coding if coding.size < piece.size * coding.dtype.itemsize else None
 
@@ -80,7 +82,7 @@ class CodedMixer(Mixer):
         return as_bytes(coder.encode(coder.rotated(gap), coding))
 
     def _corrected(self, index: int, before: Array | None, packet: memoryview) -> Array:
-        """Sender and receivers all do exactly this, so their copies stay the same."""
+        """Apply a packet to a copy. Sender and receivers all do this, so their copies agree."""
         coding = self._coding(self._cuts[index])
         if before is None or coding is None or len(packet) != coding.size:
             return np.frombuffer(packet, self._own[index].dtype)

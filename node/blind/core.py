@@ -1,4 +1,4 @@
-"""A blind node's decisions, as a plain object: events go in, messages come out.
+"""The core makes a blind node's decisions, as a plain object: events go in, messages come out.
 
 It touches no socket, clock, thread or lock. Its driver feeds it `receive`, `receive_peer`,
 `hear_links` and `advance`, lets it `work`, and empties its `outbox` and that of its session. The
@@ -32,8 +32,10 @@ _DOUBT_BEATS, _MAX_DOUBT_SECONDS = 2, 1.0
 
 
 class BlindCore:
+    """Holds the parts of a blind node's state, and passes each event to the part it concerns."""
+
     def __init__(self, session: Session, traffic: Traffic, now: float) -> None:
-        """The session has been welcomed."""
+        """The coordinator must already have welcomed the session."""
         assert session.welcome
         self._session = session
         self._timeout, self._beat = session.welcome.timeout_seconds, session.welcome.beat_seconds
@@ -45,16 +47,16 @@ class BlindCore:
         self._heartbeats = Heartbeats(session, self.results, self.position, self.views, self.calls)
         self.timekeeper = self._heartbeats.timekeeper
         self.wake_at = self._advanced_at = now
-        self._paused_seconds = session.paused_seconds  # that it has taken note of
+        self._paused_seconds = session.paused_seconds  # as of the last `_notice_pause`
 
     @property
     def finished(self) -> int:
-        """The cluster's finished calls, as the program counts them."""
+        """How many calls the cluster has finished, as the program counts them."""
         return self.results.count + self.results.shift
 
     @property
     def is_linked(self) -> bool:
-        """Only then may it be given the peers' messages. Otherwise those wait where they are."""
+        """Whether the core may be given the peers' messages. Until then they wait in the socket."""
         return type(self.views.state) is Linked
 
     @property
@@ -64,7 +66,7 @@ class BlindCore:
 
     @property
     def is_paused(self) -> bool:
-        """It holds a call's answer back while the links are probed."""
+        """Whether the node is holding a call's answer back while the links are probed."""
         return type(linked := self.views.state) is Linked and linked.probes.is_paused
 
     def is_busy(self, now: float) -> bool:
@@ -74,7 +76,7 @@ class BlindCore:
     # Events.
 
     def receive(self, command: m.Message, now: float) -> None:
-        """From the coordinator. Call `advance` once all have been received."""
+        """Take a command from the coordinator. Call `advance` once all have been received."""
         self._notice_pause(now)
         views = self.views
         if isinstance(command, m.Halt):
@@ -121,7 +123,7 @@ class BlindCore:
             self._heartbeats.hear(news, linked, now)
 
     def work(self, now: float) -> None:
-        """While it `has_work`."""
+        """Do one piece of the present call's work. Call this only while `has_work` is true."""
         self.calls.work()
         if now < self.wake_at:
             self.calls.settle(now)
@@ -147,13 +149,13 @@ class BlindCore:
     # What the program does.
 
     def begin(self, call: Call, now: float) -> None:
-        """It is over when `calls.ending` is set."""
+        """Begin a call, which is over when `calls.ending` is set."""
         self._heartbeats.begin_wait(now)
         self.calls.begin(call, now)
         self.calls.settle(now)
 
     def begin_wait(self, now: float) -> None:
-        """Outside any call. The coordinator hears of it at once."""
+        """Begin a wait outside any call, and tell the coordinator at once."""
         self._heartbeats.begin_wait(now)
         self.speak(now)
 
@@ -161,13 +163,13 @@ class BlindCore:
         self._heartbeats.end_wait()
 
     def break_pause(self, now: float) -> None:
-        """The program's timeout has come, and it is to get the answer that is at hand."""
+        """End the pause for probes, so that a program whose timeout has come gets its answer."""
         assert self.views.linked
         self.views.linked.probes.break_pause()
         self.calls.settle(now)
 
     def recover(self) -> None:
-        """An exception from outside has struck, perhaps with a message in our hands."""
+        """Ask for a new epoch, since an exception from outside may have made us lose a message."""
         self.calls.abandon()
         self._session.tell(m.Trouble())
 
@@ -175,14 +177,14 @@ class BlindCore:
         self._session.tell(self._heartbeats.report(self.stepping.effort(now), now))
 
     def leave(self, reason: str, now: float) -> None:
-        """It has left when the session's bond is no longer LEAVING."""
+        """Begin to leave. The node has left when the session's bond is no longer LEAVING."""
         self.calls.abandon()
         progress, effort = self.results.progress(self.position), self.stepping.effort(now)
         leave = m.Leave(calls=self.results.count, reason=reason, progress=progress, effort=effort)
         self._session.withdraw(leave)
 
     def _notice_pause(self, now: float) -> None:
-        """The process may have been suspended, or its program may have kept Python's lock."""
+        """Allow for time in which the process was suspended, or its program kept Python's lock."""
         left_out = self._session.paused_seconds - self._paused_seconds
         if left_out > 0:
             self._paused_seconds = self._session.paused_seconds

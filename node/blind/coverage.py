@@ -11,22 +11,22 @@ import numpy as np
 from ...topology.graph import Graph
 from ...topology.sequences import GraphSequence
 
-# A stream is looked at after so many calls, until its graphs have connected the nodes.
+# A stream is checked after these numbers of calls, until its graphs have connected the nodes.
 _LOOKS = (32, 128, 512)
 _MAX_STREAMS = 64
-# Chance is not to blame if the schedule connects the nodes in so many times fewer rounds.
+# Chance is not to blame if the schedule connects the nodes in this many times fewer rounds.
 _MARGIN = 4
 
 
 class Coverage:
-    """Of one view."""
+    """Records the rounds that each stream takes in one view, and checks that they connect all."""
 
     def __init__(self, sequence: GraphSequence) -> None:
         self._sequence = sequence
         self._rounds: dict[Hashable, list[int] | None] = {}  # by stream. None once it is judged
 
     def is_split_by(self, stream: Hashable, round_: int) -> bool:
-        """That stream has taken this round. True at most once for each stream."""
+        """Note a stream's round. Returns True, once, if its rounds keep the nodes apart."""
         if stream not in self._rounds and len(self._rounds) < _MAX_STREAMS:
             self._rounds[stream] = []
         if (rounds := self._rounds.get(stream)) is None:

@@ -1,4 +1,4 @@
-"""The one loop that waits: it moves messages between the sockets and a blind node's core.
+"""The driver is the one loop that waits. It moves messages between the sockets and the core.
 
 Whichever thread makes a call runs the loop itself, so a short call pays for no hand-over. Between
 calls a keeper's thread takes a turn now and then. Each holds the lock meanwhile.
@@ -19,6 +19,8 @@ _MESSAGES_BETWEEN_CALLS = 1000
 
 
 class Driver:
+    """Feeds a blind node's core with messages and time, and sends what it puts in its outboxes."""
+
     def __init__(self, control: Control, core: BlindCore) -> None:
         assert control.session.welcome
         self._control, self._core, self._transport = control, core, control.transport
@@ -36,7 +38,10 @@ class Driver:
         expects_short: bool = False,
         is_leaving: bool = False,
     ) -> None:
-        """Raises what keeps the program from waiting on, unless the node `is_leaving`."""
+        """Serve the sockets until `is_over()` is true.
+
+        Unless the node `is_leaving`, this raises whatever ends the wait, such as a timeout.
+        """
         core, control, now = self._core, self._control, self._control.now
         # In a call, waiting on the peers' socket alone is much cheaper than polling two.
         is_flowing = core.calls.present is not None
@@ -50,7 +55,7 @@ class Driver:
                 if data is not None:
                     core.receive_peer(data, now())
                 if is_flowing and not expects_short:
-                    is_flowing = not core.is_paused  # in which the coordinator has the word
+                    is_flowing = not core.is_paused  # in a pause, listen to the coordinator too
             else:
                 is_flowing = control.wait(neighbours=core.is_linked, seconds=self._patience())
                 self.tend()
@@ -118,7 +123,7 @@ class Driver:
             self._control.flush()
 
     def _patience(self) -> float:
-        """A node in doubt looks up often, since its doubt ends without a message."""
+        """How many seconds to wait for a message. Fewer in doubt, which ends without one."""
         core = self._core
         is_doubting = core.views.linked is not None and not core.is_linked
         return core.wake_at - self._control.now() if is_doubting else self._beat / 2

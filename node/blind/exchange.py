@@ -1,6 +1,7 @@
-"""One `exchange`: a node's value goes to this round's neighbours, and theirs come back as they are.
+"""In an `exchange`, a node's value goes to the round's neighbours, and theirs come back unchanged.
 
-The values may differ in size, so each is sent whole without a window. Its limit bounds the memory.
+The values may differ in size, so each is sent whole without a window. MAX_VALUE_BYTES bounds
+the memory.
 """
 
 from collections.abc import Iterable
@@ -17,13 +18,13 @@ from .call import Setting
 from .mix import RoundCall
 from .pieces import OneFloat
 
-# One frame of ZeroMQ, so that a value up to this size needs no copy where it arrives.
+# A slice is one frame of ZeroMQ, so a value up to this size needs no copy where it arrives.
 _SLICE_BYTES = 1_000_000
 _SHORT_BYTES = 2**15
 
 
 class _Arriving:
-    """A neighbour's value."""
+    """Puts a neighbour's value together from its slices."""
 
     def __init__(self, first: Slice) -> None:
         self.sizes = first.sizes
@@ -49,6 +50,8 @@ class _Arriving:
 
 
 class Exchange(RoundCall):
+    """Sends this node's value in slices to the round's neighbours, and collects theirs by name."""
+
     def __init__(self, value: Any) -> None:
         """Raises InputError for a value that cannot be sent."""
         # The values need not be alike, so the layout that all must share has only the verb.
@@ -92,7 +95,7 @@ class Exchange(RoundCall):
         return self._awaited
 
     def commit(self) -> None:
-        """It carries nothing from call to call."""
+        """An exchange carries nothing from call to call."""
 
     def result(self) -> dict[str, Any]:
         values: dict[str, Any] = {}

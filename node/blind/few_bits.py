@@ -1,11 +1,12 @@
-"""`average` with `bits`: each hop decodes its children's means, adds its own part, and codes that.
+"""In `average` with `bits`, each hop decodes its children's means, adds its own, and codes that.
 
 The root codes the whole mean once, and all pass that packet down unchanged. The root too returns
 what it decodes, so all have the same bits.
 
 With a stream, a sender adds what its rounding lost the last time, as in DoubleSqueeze (Tang and
 others). It keeps that as a share of the whole mean, which stays right when weights and trees
-change. To know its share it needs the total weight, so such a call begins with a census.
+change. To know its share it needs the total weight, so such a call begins with a census,
+a piece that sums the weights.
 """
 
 import struct
@@ -31,7 +32,7 @@ _BYTE, _WEIGHT = np.dtype(np.uint8), np.dtype("<f8")
 
 
 def spell_bits(bits: Any, stream: Any) -> str:
-    """The call's verb, in which nodes must not differ."""
+    """Check `bits` and `stream`, and spell the call's verb, which all nodes must share."""
     if bits is not None and (isinstance(bits, bool) or not is_whole(bits, 1, MAX_BITS)):
         raise CallError(f"bits takes a whole number from 1 to {MAX_BITS}", given=bits)
     if not isinstance(stream, str | None) or len(stream or "") > 100:
@@ -51,6 +52,8 @@ def few_bits(
 
 
 class CodedMean(Mean):
+    """Works out the weighted mean of a value whose larger arrays travel in `bits` bits a number."""
+
     def __init__(
         self,
         pieces: Pieces,
@@ -62,7 +65,7 @@ class CodedMean(Mean):
         super().__init__(pieces, weight)
         self._bits, self._streams, self._stream = bits, streams, stream
         self.split_pieces(1)
-        self._total = 0.0  # of all weights, once the census is back
+        self._total = 0.0  # the sum of all weights, once the census is back
         self._lost: dict[int, Array] = {}  # by piece: what the stream has lost, if this call counts
         self._spoiled: dict[int, str] = {}  # arrays that hold NaN or infinity, with their types
 
@@ -76,7 +79,7 @@ class CodedMean(Mean):
     def split_pieces(self, parts: int) -> None:
         cuts = [EMPTY] * (1 if self._stream is None else 2)
         self._codings: dict[int, coder.Coding] = {}
-        # A stream's losses are kept for whole pieces. These are each part's piece and blocks.
+        # A stream's losses are kept for whole pieces. This maps a part to its piece and blocks.
         self._origins: dict[int, tuple[int, slice]] = {}
         for whole, piece in enumerate(self.pieces.cuts.pieces):
             block = 0
@@ -136,7 +139,7 @@ class CodedMean(Mean):
             lost = self._lost[piece] if piece in self._lost else self._lost_before(piece)
             if lost is None:
                 lost = np.zeros((coder.BLOCK, sum(coding.stretches)), coding.dtype)
-            # Other nodes' numbers there were probably near overflow, and so is what they lost.
+            # In a spoiled array the numbers were probably near overflow, and so is their loss.
             if self._spoiled:
                 is_spoiled = [leaf in self._spoiled for leaf, _, _ in self.cuts[piece].spans]
                 lost = np.where(np.repeat(is_spoiled, coding.stretches), 0, lost)
@@ -176,7 +179,7 @@ class CodedMean(Mean):
         return packet
 
     def _mean(self, piece: int, shares: Sequence[Share], weight: float) -> Array:
-        """Of this node's branch, as rotated numbers in an array of its own."""
+        """The mean of this node's branch, as rotated numbers in a new array."""
         coding, own = self._codings[piece], self._weight
         terms = (coder.decode(numbers_of(s), coding, s.weight / weight) for s in shares if s.weight)
         mean = (

@@ -1,4 +1,4 @@
-"""What a blind node says by itself: how far it has come, and how its links are."""
+"""A blind node reports, unasked, how far it has come and how its links are."""
 
 from collections.abc import Container
 
@@ -17,6 +17,8 @@ LINK_NEWS_SECONDS = 0.25
 
 
 class Heartbeats:
+    """Makes the heartbeats for the coordinator, and has keepalives sent to the peers each beat."""
+
     def __init__(
         self, session: Session, results: ResultLog, position: Position, views: Views, calls: Calls
     ) -> None:
@@ -38,7 +40,7 @@ class Heartbeats:
         self._waiting_since = None
 
     def stuck_seconds(self, now: float) -> float:
-        """How long it has waited in its present state."""
+        """How long the program has waited since the state of the node's links last changed."""
         since = self._since()
         return 0.0 if since is None else now - max(since, self._views.state.since)
 

@@ -1,4 +1,4 @@
-"""One view, as one node sees it: the members, its place in the trees, and each round's links."""
+"""Describes a view as one node sees it: the members, its place in the trees, and its links."""
 
 import math
 from collections.abc import Container
@@ -28,7 +28,10 @@ class Branch(NamedTuple):
 
 
 class MixRound(NamedTuple):
-    """a_ij = numerators[k] / denominator = weights[k], for j = neighbours[k]."""
+    """Holds this node's neighbours in one round, and the weights of its links to them.
+
+    a_ij = numerators[k] / denominator = weights[k], for j = neighbours[k].
+    """
 
     neighbours: list[int]
     numerators: list[int]
@@ -43,13 +46,18 @@ class MixRound(NamedTuple):
         return MixRound(neighbours, numerators, denominator, weights, own)
 
     def among(self, present: Container[int]) -> "MixRound":
-        """The weights of the other links go to the diagonal."""
+        """The round with only the `present` neighbours. The others' weights go to the diagonal."""
         kept = [k for k, neighbour in enumerate(self.neighbours) if neighbour in present]
         near, above = [self.neighbours[k] for k in kept], [self.numerators[k] for k in kept]
         return MixRound.of(near, above, self.denominator)
 
 
 class LocalView:
+    """Checks the coordinator's view, and works out this node's part in it.
+
+    Members are known by their places, which are their indices in the view.
+    """
+
     def __init__(self, message: View, token: int) -> None:
         """Raises PeerError for a view that makes no sense."""
         seats, trees = message.members, message.trees.array()
@@ -76,7 +84,7 @@ class LocalView:
         ]
         parent, children = self.branches[0]
         self.near = [node for node in (parent, *children) if node is not None]  # on the low tree
-        # The root's first child tells it when a second node holds a result.
+        # The root's first child is its backup, which tells it that a second node holds a result.
         root = int(trees[0].argmin())
         self.is_backup = parent == root and me == (trees[0] == root).argmax()
         self.sinks = [at for at, seat in enumerate(seats) if seat.source == me]
@@ -90,7 +98,7 @@ class LocalView:
         self._rounds: dict[int, MixRound] = {}
 
     def partners(self) -> set[int]:
-        """Those with which it may exchange messages whatever the calls are."""
+        """The members with which this node may exchange messages whatever the calls are."""
         helpers = (at for at in (*self.seat.donors, self.seat.source) if at is not None)
         return {*self.near, *self.sinks, *self.recipients, *helpers}
 
@@ -102,7 +110,7 @@ class LocalView:
         return BlindPast(self.epoch, names, tuple(veterans), self.message.lineage, leader)
 
     def outlive(self, latest: "LocalView") -> None:
-        """This epoch still holds for calls before the latest's first."""
+        """Note which members remain in `latest`, since this view still holds for earlier calls."""
         tokens, places = self.tokens, latest.veterans
         were = range(len(tokens)) if self.survivors is None else self.survivors
         self.survivors = {at: places[tokens[at]] for at in were if tokens[at] in places}
@@ -126,7 +134,7 @@ class LocalView:
 
     @cached_property
     def coverage(self) -> Coverage | None:
-        """None for a fixed graph."""
+        """Checks that each stream's rounds connect the nodes. It is None for a fixed graph."""
         return None if self._network[0].period == 1 else Coverage(self._network[0])
 
     @cached_property

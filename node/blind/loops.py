@@ -1,4 +1,4 @@
-"""The loops of `steps` that a program has begun, so that a newcomer's can be matched with them.
+"""Remembers the loops of `steps` that a program has begun, to match a newcomer's with them.
 
 A restarted program runs its loops again from the first. Each that the members have finished takes
 no step, and is given what their state for it now holds.
@@ -12,7 +12,7 @@ from ..state import Mark
 
 State = dict[Any, Any]
 
-# A long series of epochs may have a new dict for each. Those in the middle are then forgotten.
+# A program may run many loops, each with a new dict. Past this many, the middle ones are forgotten.
 _MAX_STATES = 8
 
 
@@ -22,16 +22,18 @@ class Loop:
     count: int | None
     state: State
     mark: Mark | None  # of the state as the loop began
-    is_forgotten: bool = False  # so the state is a later loop's
+    is_forgotten: bool = False  # if so, `state` is a later loop's
 
 
 def is_same(a: State, b: State) -> bool:
-    """Whether both hold the very same things. Numbers and the like only ride along with those."""
+    """Whether two states hold the very same objects. Numbers, strings and None may differ."""
     things = [key for key, one in a.items() if not isinstance(one, int | float | str | None)]
     return a is b or (a.keys() == b.keys() and bool(things) and all(a[k] is b[k] for k in things))
 
 
 class Loops:
+    """Keeps each loop's count and state, so that this node can give a newcomer the right one."""
+
     def __init__(self) -> None:
         self._counts: dict[int, int | None] = {}  # by number
         self._states: dict[int, State] = {}  # by the number of the last loop that each serves
@@ -50,13 +52,16 @@ class Loops:
             del states[last]
 
     def renumber(self, loop: Loop, number: int, mark: Mark | None) -> None:
-        """The loop has been given the state of the members' loop of that number."""
+        """Give a loop the number and mark of the members' loop whose state it has received."""
         del self._counts[loop.number], self._states[loop.number]
         loop.number, loop.mark = number, mark
         self.add(loop)
 
     def match(self, number: int, count: int | None) -> Loop:
-        """For a newcomer's loop. It may have left out earlier ones that end at other steps."""
+        """Find the loop whose state a newcomer needs: the first from `number` on with its `count`.
+
+        The newcomer may have left out earlier loops that end at other steps.
+        """
         for found in sorted(self._counts):
             if found >= number and self._counts[found] == count:
                 state = self._states[min(n for n in self._states if n >= found)]

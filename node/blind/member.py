@@ -1,4 +1,4 @@
-"""A node under a blind coordinator, as its program sees it: from a value to a call, and back."""
+"""This is the program's side of a blind node: it turns values into calls, and returns results."""
 
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -39,6 +39,8 @@ _Result = TypeVar("_Result")
 
 
 class BlindMember(Member):
+    """Carries out `Node`'s calls under a blind coordinator, through a core and its driver."""
+
     def __init__(self, control: Control) -> None:
         super().__init__(control)
         terms, self._now = self.welcome.terms, control.now
@@ -155,7 +157,7 @@ class BlindMember(Member):
         return self._take_round(Exchange(value), line) if result is None else result
 
     def _placed(self, line: Hashable) -> Hashable:
-        """With the rounds taken so far in this step, since one line may pass several values."""
+        """Add to `line` the rounds taken so far in this step, since it may pass several values."""
         position, rounds = self._core.position, self._core.results.mixes
         if position.stage != "inside":
             return line
@@ -231,12 +233,15 @@ class BlindMember(Member):
         return call.result_alone() if ending is Ending.ALONE else call.result()
 
     def _end_loop(self) -> None:
-        """A node that gets this answer knows that all members got the same answers before it."""
+        """Make the uncounted call that ends a loop.
+
+        A node that gets its answer knows that all members got the same answers before it.
+        """
         nothing = OneFloat("nothing, since its loop had ended,", 0.0, 1)
         self.perform(self._carry_out, (AllReduce(FloatMean(nothing), is_counted=False),))
 
     def _wait_until(self, is_over: Callable[[], object]) -> None:
-        """Outside any call."""
+        """Serve the sockets, outside any call, until `is_over()` is true."""
         with self.control.lock, self.control.transport.interrupts:
             self._driver.tend()
             if is_over():

@@ -1,7 +1,7 @@
-"""One `mix`: a node's value goes to this round's neighbours, and theirs come back.
+"""In a `mix`, a node's value goes to this round's neighbours, and theirs come back.
 
-A node sends a window of pieces ahead of those that it has heard from all. So a neighbour that is
-early cannot make it hold a whole value more.
+A node sends at most a window of pieces beyond those that it has from all its neighbours. So a
+neighbour that is early cannot make it hold a whole extra value.
 """
 
 from collections import deque
@@ -19,10 +19,10 @@ _WINDOWS_IN_A_VALUE = 10
 
 
 class RoundCall(Call):
-    """A call that takes the schedule's next round, and talks only to that round's neighbours."""
+    """This kind of call takes the schedule's next round, and talks only to its neighbours in it."""
 
     takes_round, rounds = True, 1
-    sent_ahead = b""  # by the shortcut, before the call was started
+    sent_ahead = b""  # what the shortcut sent before the call was started
 
     def keep(self) -> None:
         at, tokens = self._at, self._at.latest.tokens
@@ -45,18 +45,20 @@ class RoundCall(Call):
 
     def _send(self, encoded: bytes) -> None:
         self._sent.append(encoded)
-        if encoded != self.sent_ahead:  # it names its epoch and its call
+        if encoded != self.sent_ahead:  # equal bytes mean the same epoch and call
             self._at.peers.pass_on(self._places, encoded)
 
 
 class Mix(RoundCall):
+    """Trades the pieces of one `mix` with the round's neighbours. A mixer does the arithmetic."""
+
     def __init__(self, mixer: Mixer) -> None:
         self._mixer, self.pieces = mixer, mixer.pieces
         self._count = len(mixer.pieces.cuts.pieces)
 
     def start(self, setting: Setting) -> None:
         round_, places = self._begin(setting)
-        # In the order of the neighbours, which is the order of the sum.
+        # The keys are in the order of the neighbours, which is the order of the sum.
         self._heard: dict[int, deque[Part]] = {place: deque() for place in places}
         self._folded = 0
         share = self._count // _WINDOWS_IN_A_VALUE
@@ -73,7 +75,7 @@ class Mix(RoundCall):
         if not self._mixer.fits(message):
             raise PeerError("a part of the wrong size")
         parts.append(message)
-        if self._count > 1:  # that neighbour has finished the mix before, which frees its memory
+        if self._count > 1:  # the sender has finished the last mix, so free what was kept for it
             self._at.log.drop_mix(self._at.latest.tokens[message.sender])
         self.work()
 

@@ -1,4 +1,4 @@
-"""The arithmetic of `mix`: what goes to the neighbours, and Σ a_ij · value_j from what comes."""
+"""Mixers do the arithmetic of `mix`: what to send, and Σ a_ij · value_j from what comes back."""
 
 from abc import ABC, abstractmethod
 
@@ -18,7 +18,10 @@ Load = tuple[memoryview, int]
 
 
 class Mixer(ABC):
-    """Pieces are loaded in order, and folded in order once they have been loaded."""
+    """Loads each piece of a value for sending, and folds the neighbours' pieces into the result.
+
+    Pieces are loaded in order, and folded in order once they have been loaded.
+    """
 
     def __init__(self, pieces: Pieces) -> None:
         self.pieces, self._cuts = pieces, pieces.cuts.pieces
@@ -39,7 +42,7 @@ class Mixer(ABC):
         """Work out one piece of the result, from that piece of each neighbour."""
 
     def commit(self) -> None:  # noqa: B027 - a plain mix carries nothing from call to call
-        """The call has its answer. A call that fails is never committed."""
+        """Update what is carried to the next call. A call that fails is never committed."""
 
 
 class FloatMixer(Mixer):
@@ -65,7 +68,7 @@ class FloatMixer(Mixer):
 
 
 class OneFloatMixer(Mixer):
-    """`FloatMixer` for one float, in Python's own arithmetic. It gives the same bits."""
+    """Gives the same bits as `FloatMixer` for one float, in Python's own arithmetic."""
 
     def __init__(self, pieces: OneFloat) -> None:  # pyright: ignore[reportMissingSuperCall]
         self.pieces = self._float = pieces
@@ -85,7 +88,7 @@ class OneFloatMixer(Mixer):
 
 
 class LevelMixer(Mixer):
-    """The paper's x_i ← floor(Σ a_ij x_j), in levels of 1/Q.
+    """Works out the paper's x_i ← floor(Σ a_ij x_j), in levels of 1/Q.
 
     A float cannot always spell level/Q. So a number that is passed back just as it was returned
     stands for the level that it came from.

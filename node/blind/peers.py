@@ -1,4 +1,4 @@
-"""What a node sends to the other members of one epoch, and whether its links to them still work.
+"""Sends a node's messages to the other members of one epoch, and checks that its links still work.
 
 Both ends count the messages on a link, and a link that is quiet for a beat carries a keepalive with
 the count. So a lost message shows, and so does a connection that is dead without a sign.
@@ -16,28 +16,29 @@ from ...wire.tcp_counters import TcpCounters
 from ..member import Traffic
 from .local_view import LocalView
 
-# In a second, and for each link. Anything past this is more than keepalives.
+# Traffic is taken for long messages once it passes the first number of bytes for each second, plus
+# the second for each keepalive.
 _BULK_BYTES, _KEEPALIVE_BYTES = 500, 100
 
 
 class Connect(NamedTuple):
-    """In the outbox: drop the last epoch's connections, and make this one's."""
+    """Tells the driver to drop the last epoch's connections, and make this one's."""
 
     view: LocalView
 
 
 class Dial(NamedTuple):
-    """In the outbox: dial these peers early, since one behind NAT cannot be dialled by us later."""
+    """Tells the driver to dial these peers early, since one behind NAT cannot be dialled later."""
 
     peers: Collection[int]
 
 
-# A plain pair holds the peers that are to get some bytes.
+# A plain pair in the outbox tells the driver to send those bytes to those peers.
 Outbox = deque[tuple[Iterable[int], Bytes] | Connect | Dial]
 
 
 class LinkNews(NamedTuple):
-    """What the driver has seen of the connections since it last told."""
+    """Holds what the driver has seen of the connections since its last report to the core."""
 
     counters: TcpCounters
     by_peer: dict[int, TcpCounters]
@@ -56,9 +57,11 @@ class PeerCounts:
 
 
 class Peers:
+    """Puts one epoch's messages in the outbox, and counts each link's to find loss and silence."""
+
     def __init__(self, outbox: Outbox, view: LocalView, traffic: Traffic, now: float) -> None:
         self.epoch, self.me, self._outbox, self._traffic = view.epoch, view.me, outbox, traffic
-        self.busy_until = 0.0  # long messages are moving
+        self.busy_until = 0.0  # until then, long messages are taken to be moving
         self._size, self._parents = len(view.names), [branch.parent for branch in view.branches]
         self._links: dict[int, PeerCounts] = {}
         self._undialled = {
@@ -68,7 +71,7 @@ class Peers:
         outbox += Connect(view), Dial(view.partners())
 
     def dial_all_branches(self) -> None:
-        """Only long values need them."""
+        """Dial this node's parent and children in every tree. Only long values need them all."""
         if self._undialled:
             self._outbox.append(Dial(self._undialled))
             self._undialled = set()
@@ -86,7 +89,7 @@ class Peers:
         self._traffic.add(size * len(peers))
 
     def send_probe(self, peer: int, message: PeerMessage) -> None:
-        """It is no part of a call, so node.bytes_sent leaves it out."""
+        """Send a probe. It is no part of a call, so node.bytes_sent leaves it out."""
         (self._links.get(peer) or self._open(peer)).sent += 1
         self._outbox.append(((peer,), encode(message)))
 
@@ -96,7 +99,7 @@ class Peers:
             self.send((peer,), Keepalive("keepalive", self.epoch, calls, self.me, sent, digest))
 
     def count(self, message: PeerMessage) -> None:
-        """A message has come. Raises PeerError unless it is from another member of this epoch."""
+        """Count an arrival. Raises PeerError unless it is from another member of this epoch."""
         if message.epoch != self.epoch:
             raise PeerError("a message of another epoch")
         sender = message.sender
@@ -112,7 +115,7 @@ class Peers:
     def beat(
         self, calls: int, digest: int, awaited: Iterable[int], muted: Container[int], now: float
     ) -> None:
-        """An awaited peer gets keepalives too, and so starts to send its own."""
+        """Send keepalives on quiet links, and to awaited peers, which then start to send theirs."""
         for peer in set(awaited) - self._links.keys():
             self._open(peer)
         for peer, link in self._links.items():
@@ -123,10 +126,10 @@ class Peers:
             link.sent_before, link.got_before = link.sent, link.got
 
     def gauge(self, moved: TcpCounters, beat: float, credit_seconds: float, now: float) -> None:
-        """While long messages are moving, no link counts as silent.
+        """Note whether long messages are moving, in which case no link counts as silent.
 
-        Where connections share a slow line, one may get nothing through for a long time. So that
-        holds for `credit_seconds` more.
+        Where connections share a slow line, one may get nothing through for a long time. So
+        silence is excused for `credit_seconds` more.
         """
         seconds, self._gauged_at = now - self._gauged_at, now
         keepalives = _KEEPALIVE_BYTES * (len(self._links) + 1) * (1 + seconds / beat)
@@ -136,12 +139,12 @@ class Peers:
             self.excuse(now)
 
     def excuse(self, now: float) -> None:
-        """The others' silence counts from now."""
+        """Count the peers' silence only from now."""
         for link in self._links.values():
             link.heard_at = now
 
     def silences(self, awaited: Iterable[int], now: float) -> dict[int, float]:
-        """Seconds since anything came from each, to within a beat."""
+        """The seconds since anything came from each awaited peer, to within a beat."""
         links = ((peer, self._links.get(peer)) for peer in awaited)
         return {
             peer: now - link.heard_at

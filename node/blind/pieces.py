@@ -27,18 +27,19 @@ from ..failures import CallError
 
 MAX_NUMBERS = 2**30
 
-# As it is summed. Smaller pieces cost more Python for each byte, and larger ones miss the cache.
+# This is a piece's size in the type in which it is summed. Smaller pieces cost more Python for each
+# byte, and larger ones miss the cache.
 PIECE_BYTES = 500_000
-# A run is cut smaller so that all trees get the same share, though not below this part of that.
+# Pieces are cut smaller so that all trees get the same share, but by no more than this factor.
 _SMALLEST_SHARE = 4
-# A shorter array goes exact, whatever the `bits`.
+# An array with fewer numbers is sent exactly, whatever the `bits`.
 MIN_CODED_NUMBERS = 256
 
 _PLAIN = {STORAGE[name]: name for name in ("float64", "float32")}
 
 
 class Grid(NamedTuple):
-    """An explicit -Q."""
+    """Holds the coordinator's explicit -Q, with which values count in levels of 1/Q."""
 
     q: int
     name: str  # of this node, for errors
@@ -103,7 +104,7 @@ def _cut_run(type_: str, is_coded: bool, sizes: list[tuple[int, int]], trees: in
 
 @lru_cache(maxsize=1024)
 def split(piece: Cut, parts: int) -> tuple[Cut, ...]:
-    """A piece in so many parts, or fewer if it is short."""
+    """Split a piece into this many parts, or fewer if it is short."""
     unit = BLOCK if piece.is_coded else 1
     step, found = max(1, -(-piece.size // (unit * parts))) * unit, list[Cut]()
     for low in range(0, piece.size, step):
@@ -118,10 +119,10 @@ def split(piece: Cut, parts: int) -> tuple[Cut, ...]:
 
 
 class Pieces:
-    """One call's input, to read by the piece, and its result, to write by the piece."""
+    """Lets a call read its input and write its result, one piece at a time."""
 
     def __init__(self, verb: str, value: Value, trees: int, is_coded: bool, copies: bool) -> None:
-        """Unless it `copies`, it reads the user's own memory, and again if the call starts over."""
+        """Without `copies`, the user's own memory is read, and again if the call starts over."""
         self._value, least = value, MIN_CODED_NUMBERS if is_coded else math.inf
         described = [
             (one.key, one.type, one.array.shape, one.array.size >= least and not one.is_whole)
@@ -135,11 +136,11 @@ class Pieces:
         self._flat = [
             leaf.array.flatten() if copies else leaf.array.reshape(-1) for leaf in value.leaves
         ]
-        # Apart, so that a small result which is kept does not hold a large one.
+        # Each result has its own memory, so that keeping a small one does not hold a large one.
         self._results = [np.empty(leaf.array.size, STORAGE[leaf.type]) for leaf in value.leaves]
 
     def read(self, piece: Cut) -> Array:
-        """As its WORKING type. It may be the user's own memory."""
+        """A piece of the input, in its WORKING type. The array may be the user's own memory."""
         if _is_plain(piece):
             ((leaf, start, stop),) = piece.spans
             return np.ascontiguousarray(widened(self._flat[leaf][start:stop], piece.type))
@@ -185,7 +186,7 @@ class Pieces:
         return bool(self._whole) and any(leaf in self._whole for leaf, _, _ in piece.spans)
 
     def snap(self, piece: Cut, mean: Array, terms: int) -> None:
-        """In place, so that where all nodes hold the same integer, their mean is that integer."""
+        """Correct `mean` in place, so that where all nodes hold one integer, it is that integer."""
         for at, (leaf, start, stop) in zip(_offsets(piece), piece.spans) if self._snapped else ():
             if leaf in self._snapped:
                 snap(mean[at : at + stop - start], self._flat[leaf][start:stop], terms)
@@ -207,7 +208,7 @@ class Pieces:
 
 
 class _OneArray(Pieces):
-    """A contiguous array of float32 or float64. It needs no walk, which is slow."""
+    """Serves a value that is one contiguous array of float32 or float64, without the slow walk."""
 
     _whole = _snapped = ()
 
@@ -233,7 +234,7 @@ class _OneArray(Pieces):
 
 
 class OneFloat(Pieces):
-    """A Python float. It makes an array only if it is asked for one."""
+    """Serves a value that is one Python float, and makes an array only if it is asked for one."""
 
     _whole = _snapped = ()
 
@@ -259,7 +260,7 @@ def _cut_float(verb: str, trees: int) -> Cuts:
 
 
 def typed_pieces(how: str, given: Any, trees: int) -> Pieces:
-    """For `reduce`, whose result has the types of its value. A sum of booleans counts them."""
+    """Cut a value for `reduce`, whose result keeps its types. A sum of booleans counts them."""
     value = Value(given, is_exact=True)
     for at, leaf in enumerate(value.leaves):
         if how != "sum" and ", complex" in leaf.remark:
@@ -273,7 +274,7 @@ def typed_pieces(how: str, given: Any, trees: int) -> Pieces:
 def pieces_of(
     verb: str, value: Any, trees: int = 1, *, is_coded: bool = False, copies: bool = False
 ) -> Pieces:
-    """A long value is cut so that so many `trees` get equal shares."""
+    """Cut a value into pieces. A long one is cut so that this many `trees` get equal shares."""
     if type(value) is np.ndarray and value.dtype in _PLAIN and value.flags.c_contiguous:
         described = (
             "",
@@ -286,12 +287,12 @@ def pieces_of(
 
 
 def stretches(piece: Cut) -> tuple[int, ...]:
-    """The blocks of each array in a coded piece."""
+    """How many blocks each array has in a coded piece."""
     return tuple([blocks_for(stop - start) for _, start, stop in piece.spans])
 
 
 def _is_plain(piece: Cut) -> bool:
-    """Whether it is a part of one array, and nothing else."""
+    """Whether the piece is a part of one array, and nothing else."""
     return len(piece.spans) == 1 and piece.size == piece.spans[0][2] - piece.spans[0][1]
 
 
@@ -303,14 +304,14 @@ def _offsets(piece: Cut) -> Iterable[int]:
 
 
 def numbers_in(data: memoryview, dtype: np.dtype[Any], count: int) -> Array:
-    """A neighbour's piece. Raises PeerError unless it has `count` numbers."""
+    """Read a neighbour's piece. Raises PeerError unless it has `count` numbers."""
     if len(data) != count * dtype.itemsize:
         raise PeerError("a piece of the wrong size")
     return np.frombuffer(data, dtype)
 
 
 def working_type(piece: Cut) -> np.dtype[Any]:
-    """What `Pieces.read` gives."""
+    """The type of the numbers that `Pieces.read` gives for this piece."""
     return WORKING[piece.type]
 
 

@@ -1,4 +1,4 @@
-"""Where a program is in its loops of `steps`. Without any, it stays as it began."""
+"""Tracks where a program is in its loops of `steps`. Without a loop, the position never changes."""
 
 from ...wire import layout
 from ...wire.messages import Stage
@@ -9,16 +9,18 @@ _DIGEST_MASK = 2**56 - 1
 
 
 class Position:
+    """Holds the program's loop, step and stage, and whether the node lacks the members' state."""
+
     def __init__(self) -> None:
         self.loop = self.step = 0
         self.stage: Stage = "outside"
-        self.salt = 0  # for each call's digest, so that no two steps meet in one call
-        self.is_out = False  # as in Progress
-        self.members_loop = 0  # the latest that the members are known to have come to
+        self.salt = 0  # mixed into each call's digest, so that calls of two steps never match
+        self.is_out = False  # whether it lacks the members' state, and so counts in no call
+        self.members_loop = 0  # the latest loop that the members are known to have come to
 
     @property
     def is_alone(self) -> bool:
-        """Whether its calls now give it its own values back. A loop will bring it the state."""
+        """Whether the node's calls return its own values, until a loop brings it the state."""
         return self.is_out and (self.stage in ("inside", "end") or self.members_loop > self.loop)
 
     def begin_loop(self, start: int) -> None:
@@ -32,7 +34,7 @@ class Position:
         self.step, self.stage = step, "top"
 
     def reach_end(self) -> None:
-        """A node that has entered here has begun no step, so the salt cannot be the last one's."""
+        """Enter the loop's end with a new salt, since a node that joins here has begun no step."""
         self.begin_step(self.step)
         self.stage = "end"
 
@@ -46,12 +48,12 @@ class Position:
         self.is_out, self.members_loop = True, max(self.members_loop, members_loop)
 
     def come_back(self, step: int) -> None:
-        """It has been given the state of that step."""
+        """Wait at the top of `step`, whose state the node has just been given."""
         self.is_out = False
         self.wait_at(step)
 
     def describe(self, call: bytes) -> bytes:
-        """A call's layout, with where in the program it is made."""
+        """Add to a call's layout the place in the program where the call is made."""
         if self.stage == "outside":
             return layout.placed(call, f" after loop {self.loop}" if self.loop else "")
         of_loop = f" of loop {self.loop}" if self.loop > 1 else ""

@@ -1,4 +1,4 @@
-"""A node's part in measuring the links: it times long calls, and fetches and answers probes.
+"""A node helps to measure the links: it times long calls, and fetches and answers probes.
 
 Probes need quiet links, and nodes that are all listening. So the coordinator asks the root for a
 *pause*, and the root marks the commit of a long call. Every node then has that call's answer, and
@@ -18,12 +18,12 @@ from ..session import Session
 from .local_view import LocalView
 from .peers import Peers
 
-# For the coordinator's next word, beyond the time that the others may need to be ready for it.
+# A paused node waits this long for the coordinator, beyond the time that the others may need.
 _WORD_SECONDS = 3.0
 
 
 class Probes:
-    """Those of one epoch."""
+    """Handles this node's timings, pauses and probes during one epoch."""
 
     def __init__(self, session: Session, peers: Peers, view: LocalView) -> None:
         self._session, self._peers, self._view = session, peers, view
@@ -34,20 +34,21 @@ class Probes:
         self._number = 0  # of the present fetches, so that a late answer is not taken for theirs
         self._asked_at = 0.0
         self._heads: dict[int, float | None] = {}  # by peer: seconds until its probe began to come
-        self.arrivals: dict[int, tuple[float, float]] = {}  # and until it had, in that order
+        # By peer, in order of arrival: seconds until its probe began to come, and until it all had.
+        self.arrivals: dict[int, tuple[float, float]] = {}
 
     @property
     def is_paused(self) -> bool:
         return self._paused_until is not None
 
     def wants_pause(self, call_bytes: int) -> bool:
-        """True once for each of the coordinator's requests."""
+        """Whether the root is to end this call in a pause. It is true once for each request."""
         if is_wanted := call_bytes >= self._wanted_bytes:
             self._wanted_bytes = math.inf
         return is_wanted
 
     def end_call(self, timing: m.Timing, now: float) -> None:
-        """A long call is complete. It may be told so again while it pauses."""
+        """Report a complete long call once, if it was slow or ends in a pause."""
         if timing.call != self._timed:
             self._timed = timing.call
             if timing.is_paused:
@@ -76,12 +77,12 @@ class Probes:
             self.break_pause()
 
     def break_pause(self) -> None:
-        """The program will not wait any longer, so the others need not either."""
+        """End the pause, and tell the coordinator, so that the others need not wait either."""
         self._paused_until = self._order = None
         self._session.tell(m.Resume(epoch=self._peers.epoch))
 
     def fetch(self, flows: Iterable[tuple[int, int]], now: float) -> None:
-        """So many bytes from each of these peers, all at once."""
+        """Ask for all probes at once. Each flow is a peer and the number of bytes it is to send."""
         self._number, self._asked_at, peers = self._number + 1, now, self._peers
         self._heads, self.arrivals = {}, {}
         for peer, size in flows:
@@ -116,5 +117,5 @@ class Probes:
 
 @cache
 def _noise() -> memoryview:
-    """Zeros would pass quickly through a tunnel that compresses."""
+    """Random bytes for probes. Zeros would pass quickly through a tunnel that compresses."""
     return memoryview(os.urandom(MAX_PROBE_BYTES))

@@ -1,4 +1,4 @@
-"""The arithmetic of an all-reduce: mean, sum, minimum and maximum. It knows no trees or peers.
+"""Reducers do an all-reduce's arithmetic: mean, sum, minimum and maximum. They know no trees.
 
 A reducer combines this node's part of a piece with the shares of the branches below it. At the root
 it concludes the piece, and on every node it stores what the root has concluded.
@@ -20,7 +20,7 @@ from ...wire.peer_messages import ShareCode
 from ..failures import CallError
 from .pieces import EMPTY, Cut, Grid, OneFloat, Pieces, as_bytes, numbers_in, split, working_type
 
-# Up to here the time goes into waiting for messages, and past it into moving bytes.
+# Up to this size a call's time goes into waiting for messages, and past it into moving bytes.
 _SHORT_NUMBERS = 32_768
 
 _NOBODY_LEFT = (
@@ -60,7 +60,10 @@ def combined(weight: float, exponent: int, numbers: Array) -> Combined:
 
 
 class Reducer(ABC):
-    """Piece 0 of a long value is empty, so that it can go last without holding anything up."""
+    """Works out one all-reduce's result, piece by piece, from this node's value and others' shares.
+
+    Piece 0 of a long value is empty, so that it can go last without holding anything up.
+    """
 
     def __init__(self, pieces: Pieces, weight: float) -> None:
         self.pieces, self._given_weight = pieces, weight
@@ -68,11 +71,11 @@ class Reducer(ABC):
         self.cuts: tuple[Cut, ...] = (EMPTY,) * self.is_long + pieces.cuts.pieces
 
     def result_bytes(self) -> int:
-        """As it travels."""
+        """The size of the result as it travels."""
         return sum(cut.size * STORAGE[cut.type].itemsize for cut in self.pieces.cuts.pieces)
 
     def split_pieces(self, parts: int) -> None:
-        """Of a long value: from now on, each piece travels in so many parts."""
+        """From now on, send each piece in this many parts. This is only for a long value."""
         whole = self.pieces.cuts.pieces
         self.cuts = (EMPTY, *(part for cut in whole for part in split(cut, parts)))
 
@@ -81,7 +84,7 @@ class Reducer(ABC):
         self._weight, self._is_first_call = 0.0 if is_absent else self._given_weight, is_first_call
 
     def can_combine(self, piece: int) -> bool:
-        """False until some other piece has been stored."""
+        """Whether the piece can be combined now, or has to wait until another is stored."""
         return True
 
     def check(self, piece: int, share: Share) -> None:
@@ -94,18 +97,18 @@ class Reducer(ABC):
 
     @abstractmethod
     def conclude(self, piece: int, shares: Sequence[Share], members: int) -> memoryview:
-        """The piece of the result. Raises a ConsensusError if there is none."""
+        """At the root, work out a piece of the result. Raises a ConsensusError if it has none."""
 
     def store(self, piece: int, data: memoryview) -> None:
-        """Raises PeerError for data of the wrong size."""
+        """Write a piece of the result. Raises PeerError for data of the wrong size."""
         cut = self.cuts[piece]
         self.pieces.write(cut, numbers_in(data, STORAGE[cut.type], cut.size))
 
     def commit(self) -> None:  # noqa: B027 - most carry nothing from call to call
-        """The call has its answer. A call that fails is never committed."""
+        """Update what is carried to the next call. A call that fails is never committed."""
 
     def _size(self, piece: int) -> int:
-        """How many numbers a share of it has."""
+        """How many numbers a share of this piece has."""
         return self.cuts[piece].size
 
     def _check_weight(self, total: float, members: int) -> None:
@@ -114,13 +117,13 @@ class Reducer(ABC):
             raise CallError(_NOBODY_LEFT if is_last else sums.NO_WEIGHT)
 
     def _add_up(self, own: Array, shares: Sequence[Share]) -> sums.Sum:
-        """A short value is summed in float64, whatever its type."""
+        """Add this node's numbers to the shares. A short value is always summed in float64."""
         others = [sums.Sum(one.weight, one.exponent, numbers_of(one)) for one in shares]
         return sums.add_up(own, self._weight, others, wide=not self.is_long)
 
 
 class Mean(Reducer):
-    """The weighted mean. With a grid, it sums levels of 1/Q exactly."""
+    """Works out the weighted mean. With a grid, it sums levels of 1/Q exactly."""
 
     def __init__(self, pieces: Pieces, weight: float, grid: Grid | None = None) -> None:
         super().__init__(pieces, weight)
@@ -150,7 +153,7 @@ class Mean(Reducer):
 
 
 class FloatMean(Mean):
-    """`Mean` of one float with weight 1, in Python's own arithmetic. It gives the same bits.
+    """Gives the same bits as `Mean` for one float with weight 1, in Python's own arithmetic.
 
     With more nodes than cores, each call of numpy runs from a cold cache, and those were a third of
     a short call's time. Anything but a plain finite sum is left to `Mean`.
@@ -188,7 +191,7 @@ class FloatMean(Mean):
 
 
 class Total(Reducer):
-    """The sum. Integers go as two halves, so that only a total that does not fit is refused."""
+    """Works out the sum. Integers go as two halves, so only a total that overflows is refused."""
 
     def combine(self, piece: int, shares: Sequence[Share]) -> Combined:
         total = self._total(piece, shares)
@@ -223,7 +226,7 @@ class Total(Reducer):
 
 
 class Extreme(Reducer):
-    """The minimum or the maximum. NaN spreads."""
+    """Works out the minimum or the maximum. A NaN on any node gives NaN in the result."""
 
     def __init__(self, pieces: Pieces, pick: np.ufunc) -> None:
         super().__init__(pieces, 1.0)

@@ -17,17 +17,19 @@ BROKEN_MIX = (
 
 
 class Remarks:
+    """Warns of missed calls, missing members, and mixes that break or never connect the nodes."""
+
     def __init__(self, session: Session) -> None:
         assert session.welcome
         self._session = session
-        self._has_company = session.welcome.nodes > 1  # until it has been told that it is alone
+        self._has_company = session.welcome.nodes > 1  # false once the node is known to be alone
         self._has_mixed = False
         self._shortfall: tuple[list[str], int] | None = None  # who is missing, and since which call
 
     def after_call(
         self, members: Sequence[str], view: LocalView, results: ResultLog, linked: Linked
     ) -> None:
-        """`members` took part in the call that `results` is about to count."""
+        """Warn if nodes were missing from the call that `results` is about to count."""
         if results.is_absent:
             self._session.notice(
                 f"Node {self._session.name} was dropped and has missed calls, so this is the "
@@ -55,13 +57,13 @@ class Remarks:
             )
 
     def after_broken_round(self) -> None:
-        """A call has failed on some node, and this node's own error, if any, does not say more."""
+        """Warn that a mix has failed on some node, which this node's own error may not say."""
         if self._has_mixed:
-            self._has_mixed = False  # until its next, so that a run of failures is told once
+            self._has_mixed = False  # until the next mix, so that a run of failures is told once
             self._session.notice(f"A mix has failed on some node. {BROKEN_MIX}")
 
     def _tell_shortfall(self, members: Sequence[str], view: LocalView, call: int) -> None:
-        """The text stays the same from call to call, so Python shows it once for each absence."""
+        """Warn of missing nodes. The text stays the same, so Python shows it once an absence."""
         missing = natural_order({*view.message.missing, *view.names} - set(members))
         if self._shortfall is None or self._shortfall[0] != missing:
             self._shortfall = missing, call

@@ -1,4 +1,4 @@
-"""The numbered calls, and the results that a peer may still lack. It never looks into a result."""
+"""Numbers the calls, and keeps the results that a peer may still lack. It never looks into one."""
 
 from collections.abc import Iterable, Sequence
 
@@ -10,35 +10,38 @@ from ...wire.peer_messages import PeerMessage
 from ..failures import Failure
 from .position import Position
 
-# A node that needs an older one learns from a keepalive that the others are past it.
+# A node that needs an older failure learns from a keepalive that the others are past it.
 _MAX_FAILURES = 1024
 
 
 class Kept(Struct, frozen=True):
-    """A finished all-reduce. It is not the user's copy, which the user may change."""
+    """Holds an all-reduce's result, apart from the user's copy, which the user may change."""
 
     call: int
     digest: int
     members: Sequence[str]
-    parts: int  # into which each piece was split
+    parts: int  # how many parts each piece was split into
     pieces: dict[int, memoryview]
 
 
 class ResultLog:
-    """Others may read the public fields, and only these methods change them."""
+    """Counts this node's calls, and keeps their results, failures and early messages.
+
+    Others may read the public fields, and only these methods change them.
+    """
 
     def __init__(self) -> None:
         self.count = 0  # of finished calls, and so the number of the next
-        self.shift = 0  # as in Progress
+        self.shift = 0  # node.calls minus `count`, which includes the check at each loop's end
         self.mixes = 0  # rounds of the schedule used up
-        self.is_absent = False  # it has missed calls, so its next value was meant for another
+        self.is_absent = False  # the node missed calls, so its next value was meant for another
         # Only one call is on the wire at a time, so no peer can lack more than the last result.
         self.kept: Kept | None = None
         # Calls that have no answer. A node may hear of one before it has made that call itself.
         self.failures: dict[int, Failure] = {}
         # By a neighbour's token: the last mix with it, and this node's parts as they were sent.
         self.mixed: dict[int, tuple[int, list[bytes]]] = {}
-        self._early: dict[int, list[tuple[PeerMessage, Bytes]]] = {}  # that came before their call
+        self._early: dict[int, list[tuple[PeerMessage, Bytes]]] = {}  # messages, by future call
         self._answered_up_to = 0
         self._last_result: tuple[int, Lineage] | None = None
 
@@ -74,15 +77,15 @@ class ResultLog:
         self.shift, self.mixes = self.shift + shift, self.mixes + mixed
 
     def begin_at(self, count: int) -> None:
-        """A newcomer has been told how many calls the cluster has finished."""
+        """Start counting at `count`, the number of calls that the cluster has finished."""
         self.count = self._answered_up_to = count
 
     def watch(self, calls: int) -> None:
-        """The members have finished so many calls without this node."""
+        """Let node.calls follow the members, who have finished `calls` calls without this node."""
         self.shift = max(self.shift, calls - self.count)
 
     def reach(self, view: View) -> None:
-        """The next call is that view's first."""
+        """Take on a view's `mixes` and `shift`, since the next call is that view's first."""
         self.mixes, self.shift = view.mixes, view.shift
 
     def enter(self, view: View, *, is_absent: bool) -> None:
@@ -93,7 +96,7 @@ class ResultLog:
         self.mixed.clear()
 
     def forgive_absence(self) -> None:
-        """Its program has been told, and its next value counts."""
+        """Let the node's next value count, now that its program knows that it missed calls."""
         self.is_absent = False
 
     def _advance(self) -> None:
@@ -103,7 +106,7 @@ class ResultLog:
     # What peers may lack.
 
     def keep(self, result: Kept) -> None:
-        """Every member has begun that call, so none still needs an earlier mix."""
+        """Keep a result. Every member has begun its call, so none still needs an earlier mix."""
         self.kept = result
         self.mixed.clear()
 
@@ -114,14 +117,14 @@ class ResultLog:
         self.mixed.update(dict.fromkeys(tokens, (call, parts)))
 
     def drop_mix(self, token: int, calls: int | None = None) -> None:
-        """That neighbour has finished so many calls, or without a count needs nothing any more."""
+        """Drop the mix kept for a neighbour if its count of `calls` is past it, or is None."""
         if token in self.mixed and (calls is None or self.mixed[token][0] < calls):
             del self.mixed[token]
 
     # Failures, and messages that are early.
 
     def add_failure(self, call: int, failure: Failure) -> bool:
-        """False if it was known."""
+        """Record that a call has failed. Returns False if that was already known."""
         if call in self.failures:
             return False
         if len(self.failures) >= _MAX_FAILURES:
@@ -131,7 +134,7 @@ class ResultLog:
         return True
 
     def take_failures(self, first: int, stop: int) -> list[tuple[int, Failure]]:
-        """Forget all. Returns those of calls from `first` to before `stop`, which still stand."""
+        """Forget all failures, and return those of calls in [first, stop), which still stand."""
         standing = [pair for pair in self.failures.items() if first <= pair[0] < stop]
         self.failures.clear()
         return standing
@@ -141,11 +144,11 @@ class ResultLog:
             self._early.setdefault(message.call, []).append((message, raw))
 
     def early(self, call: int) -> Sequence[tuple[PeerMessage, Bytes]]:
-        """It grows as more are added."""
+        """The messages that have come early for a call. The list grows as more are added."""
         return self._early.setdefault(call, [])
 
     def take_early(self) -> Iterable[tuple[PeerMessage, Bytes]]:
-        """Those for the next call."""
+        """Remove and return the messages that have come early for the next call."""
         return self._early.pop(self.count, ())
 
     def forget_early(self) -> None:

@@ -1,7 +1,8 @@
-"""`mix` or `exchange` of one float while nothing else is going on: the same messages and bits.
+"""The shortcut is a fast `mix` or `exchange` of one float, for when nothing else is going on.
 
-With more nodes than cores, each line of Python runs from a cold cache, and the general path takes
-far longer than this one loop. Whatever else happens is left to that path, which goes on from here.
+It sends the same messages as the general path, and gives the same bits. With more nodes than cores,
+each line of Python runs from a cold cache, and that path takes far longer than this one loop.
+Anything unusual is left to that path, which goes on from here.
 """
 
 from collections.abc import Callable, Hashable, Iterable
@@ -16,13 +17,13 @@ from ..transport import Receiver
 from .core import BlindCore
 from .pieces import OneFloat
 
-# For `exchange`, and for `mix`.
+# Both are indexed by `is_mix`: first comes `exchange`, then `mix`.
 _DIGESTS = tuple(OneFloat(verb, 0.0, 1).cuts.digest for verb in ("exchange", "mix"))
 _DECODERS = msgpack.Decoder(Slice).decode, msgpack.Decoder(Part).decode
 
 
 class Shortcut:
-    """Of one epoch's channels."""
+    """Makes a call with one float directly on one epoch's channels, bypassing the driver's loop."""
 
     def __init__(
         self,
@@ -35,7 +36,7 @@ class Shortcut:
         self.sent = b""  # its last message, which the general path must not send again
 
     def take(self, value: float, line: Hashable, *, is_mix: bool) -> Any:
-        """The result of the call, which is then counted, or None."""
+        """Make and count the call, and return its result. None leaves it to the general path."""
         core, pack, unpack = self._core, DOUBLE.pack, DOUBLE.unpack
         results, linked = core.results, core.calls.steady
         number = results.count
@@ -84,7 +85,7 @@ class Shortcut:
             values[view.names[neighbour]] = heard[neighbour]
             if weight:
                 total += heard[neighbour] * weight
-        if self._now() >= core.wake_at:  # it may have been dropped, and first has to find out
+        if self._now() >= core.wake_at:  # the node may have been dropped, and first has to find out
             return None
         core.calls.count_steady(
             view, neighbours, self.sent, (_DIGESTS[is_mix], line), is_mix=is_mix

@@ -1,4 +1,4 @@
-"""A state on its way from a member to a node that lacks it, while all wait at the top of a step.
+"""Carries a state from a member to a node that lacks it, while all wait at the top of a step.
 
 A state is a list of parts, each a run of bytes. The recipient says how much has come, and the donor
 stays a window ahead of that, so neither holds more than the state and a window.
@@ -26,7 +26,7 @@ class _Outgoing:
         self._pieces, self._sent = self._cut(parcel), 0
 
     def due(self, got: int) -> Iterator[tuple[int, memoryview]]:
-        """Pieces, each with the size of its part."""
+        """The pieces that the window now lets out, each with the size of its part."""
         while self._sent < got + _WINDOW_PIECES * pieces.PIECE_BYTES:
             if (found := next(self._pieces, None)) is None:
                 return
@@ -41,10 +41,12 @@ class _Outgoing:
 
 
 class _Incoming:
+    """Puts a state's parts together from the chunks that the donor sends."""
+
     def __init__(self) -> None:
         self.parts: list[Array] = []
         self.got = self._acknowledged = self._filled = 0
-        self._count = 1  # until the first part has told
+        self._count = 1  # until the first part has said how many there are
 
     @property
     def is_complete(self) -> bool:
@@ -58,7 +60,7 @@ class _Incoming:
                 self.parts.append(np.empty(chunk.size, np.uint8))
             except (MemoryError, ValueError):
                 self.parts, self._count, self._filled = [np.empty(0, np.uint8)], 1, 0
-                return  # which cannot be loaded, and so is reported
+                return  # an empty first part cannot be loaded, so the failure is reported
             self._filled = 0
         part, stop = self.parts[-1], self._filled + len(chunk.data)
         if chunk.size != len(part) or stop > len(part):
@@ -76,7 +78,10 @@ class _Incoming:
 
 
 class Snapshots:
-    """Those of one epoch. The program's thread packs and loads, and any thread passes messages."""
+    """Requests, sends and receives the states that this node takes or gives during one epoch.
+
+    The program's thread packs and loads them, and any thread passes their messages.
+    """
 
     def __init__(self, peers: Peers, probes: Probes, view: LocalView, now: float) -> None:
         self._peers, self._call, donors = peers, view.first_call, view.seat.donors
@@ -85,8 +90,8 @@ class Snapshots:
         self._race = probes if len(donors) > 1 else None
         if self._race:
             self._race.fetch(((one, view.message.probe_bytes) for one in donors), now)
-        self._recipients = set(view.recipients)  # that have not yet asked
-        self._requests: deque[SnapshotRequest] = deque()  # for which nothing is packed yet
+        self._recipients = set(view.recipients)  # those that have not yet asked
+        self._requests: deque[SnapshotRequest] = deque()  # those with nothing packed yet
         self._incoming: _Incoming | None = None
         self._outgoing: dict[int, _Outgoing] = {}
 

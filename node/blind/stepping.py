@@ -1,4 +1,4 @@
-"""What a node may do at the top of a step: begin it, wait, give its state or get one."""
+"""Decides what a node does at the top of a step: begin it, wait, give its state or get one."""
 
 import enum
 
@@ -14,15 +14,18 @@ from .views import Linked, Views
 class Duty(enum.Enum):
     """What the program's thread has to do next. The last three run the user's own code."""
 
-    BEGIN = enum.auto()  # the step
-    SKIP = enum.auto()  # the loop, which the members are past
-    REQUEST = enum.auto()  # a snapshot, and say which arrays it already has
-    LOAD = enum.auto()  # the snapshot that has come
-    DONATE = enum.auto()  # its state to a node that has asked
+    BEGIN = enum.auto()  # begin the step
+    SKIP = enum.auto()  # skip the loop, which the members are past
+    REQUEST = enum.auto()  # ask for a snapshot, and say which arrays this node already has
+    LOAD = enum.auto()  # load the snapshot that has come
+    DONATE = enum.auto()  # give this node's state to a node that has asked
 
 
 class Stepping:
-    """It also counts the steps, seconds and bytes of the loops, for the coordinator to show."""
+    """Moves the node through the steps of its loops, and says which duty is due at each top.
+
+    It also counts the steps, seconds and bytes of the loops, for the coordinator to show.
+    """
 
     def __init__(self, position: Position, views: Views, calls: Calls, traffic: Traffic) -> None:
         self._position, self._views, self._calls, self._traffic = position, views, calls, traffic
@@ -54,7 +57,10 @@ class Stepping:
         self._position.reach_end()
 
     def duty(self, loop: int, *, is_skipped: bool) -> Duty | None:
-        """None while it has to wait. A loop `is_skipped` if the last one got its very entries."""
+        """What is due now, or None while the node has to wait.
+
+        `is_skipped` says that the last loop was skipped, and had the very same state as this one.
+        """
         position, linked = self._position, self._views.state
         if type(linked) is not Linked:
             is_over = position.is_out and position.members_loop > loop
@@ -75,7 +81,7 @@ class Stepping:
         self._steps, self._calls_at_top = self._steps + 1, self._calls.ended
         self._began = self._began or (now, self._traffic.bytes_sent)
 
-    # The user's code has run since these were due, so the epoch may be another by now.
+    # The methods below follow the user's code, during which a new epoch may have begun.
 
     def request(self, linked: Linked, count: int | None, held: bytes) -> None:
         if self._is_current(linked):
@@ -92,7 +98,10 @@ class Stepping:
         self._position.renumber(loop)
 
     def come_back(self, linked: Linked) -> bool:
-        """It has loaded the state. False if it has since told of its lack, and gets another."""
+        """Count as a member again, now that the state is loaded.
+
+        Returns False if the node has since reported that it lacks the state, and so gets another.
+        """
         if not self._is_current(linked) or linked.barrier is None:
             return False
         self._position.come_back(linked.barrier)
@@ -100,7 +109,7 @@ class Stepping:
         return True
 
     def step_out(self, now: float) -> None:
-        """It leaves the top of a step, where the others may be waiting for it to give or take."""
+        """Leave the top of a step, and ask for a new view, since others may wait for this node."""
         self._position.end_loop()
         if self._views.linked:
             self._views.ask_for_another(now)

@@ -1,4 +1,4 @@
-"""The loop of `node.steps`. It runs the user's code for the core: it packs and loads states.
+"""Runs the loop of `node.steps`, and the user's code that packs and loads states for the core.
 
 A generator cannot catch what its loop's body raises. So a node that was dropped does not raise: it
 finishes its step alone, and gets a member's state before the next.
@@ -28,7 +28,9 @@ _UNCHANGED = (
 
 
 class Steps(Iterator[int]):
-    """A `for` statement leaves the loop when it ends, even if the program keeps this object."""
+    """Iterates over a loop's steps. A `for` statement leaves the loop when it ends, even if the
+    program keeps this object.
+    """
 
     def __init__(self, steps: Iterator[int], leave: Callable[[], None]) -> None:
         self._steps, self._leave = steps, leave
@@ -45,6 +47,8 @@ class Steps(Iterator[int]):
 
 
 class Stepper:
+    """Runs the program's loops, and between two steps gives its state or takes a member's."""
+
     def __init__(
         self,
         control: Control,
@@ -58,9 +62,9 @@ class Stepper:
         self._views, self._position, self._stepping = core.views, core.position, core.stepping
         self._wait_until, self._end_loop, self._started = wait_until, end_loop, started
         self._loops = Loops()
-        self._own: Parcel | None = None  # its state as it was when it last asked for another
-        self._skipped: State | None = None  # as the last loop got it, if that took no step
-        self._has_strayed = False  # its program has used answers or states that the others have not
+        self._own: Parcel | None = None  # this node's state when it last asked for a member's
+        self._skipped: State | None = None  # the last loop's state, if that loop took no step
+        self._has_strayed = False  # the program has used answers or states that others have not
 
     def run(
         self,
@@ -70,7 +74,7 @@ class Stepper:
         turn: Callable[[], AbstractContextManager[Any]],
         settle: Callable[[], None],
     ) -> Iterator[int]:
-        """`settle` counts a call that was interrupted."""
+        """Return the steps of a new loop. `settle` counts a call that was interrupted."""
         check_loadable(parcel := Parcel(state))  # now, and not only when a newcomer needs it
         loop = Loop(0, count, state, parcel.mark_at(start))
         return Steps(self._steps(loop, start, turn, settle), partial(self._leave, loop))
@@ -93,7 +97,7 @@ class Stepper:
             )
 
     def _leave(self, loop: Loop) -> None:
-        """A call that was started in the loop is made as part of it."""
+        """End the loop after the calls that were started in it, so that they are part of it."""
 
         def leave() -> None:
             if self._position.loop == loop.number > 0:
@@ -154,7 +158,10 @@ class Stepper:
         return False
 
     def _stand(self, loop: Loop) -> bool:
-        """Until it may begin the step, or reach the loop's end. False if the others are past it."""
+        """Wait, giving or taking a state as needed, until the step or the loop's end may begin.
+
+        Returns False if the others are past the loop.
+        """
         position, stepping = self._position, self._stepping
 
         def duty() -> Duty | None:
@@ -172,7 +179,7 @@ class Stepper:
                         else:
                             stepping.begin_step(position.step, self._now())
                         return True
-                # The user's own code runs in these, and meanwhile the keeper works.
+                # These duties run the user's code, so the lock is left free for the keeper.
                 if due is Duty.SKIP or linked is None:
                     return False
                 if due is Duty.REQUEST:
@@ -187,7 +194,7 @@ class Stepper:
 
     def _request(self, loop: Loop, linked: Linked) -> None:
         self._own, held = None, b""
-        with contextlib.suppress(Exception):  # it is then simply sent every array
+        with contextlib.suppress(Exception):  # without digests, the donor sends every array
             own = Parcel(loop.state)
             self._own, held = own, own.digests()
         with self._control.lock:
@@ -222,7 +229,7 @@ class Stepper:
             self._stepping.donate(linked, request.sender, parcel)
 
     def _load(self, loop: Loop, linked: Linked) -> bool:
-        """False if the others are past the loop."""
+        """Load the snapshot that has come. Returns False if the others are past the loop."""
         session, position, own, self._own = self._session, self._position, self._own, None
         with self._control.lock:
             parts, step = self._stepping.take_snapshot(linked), linked.barrier or 0
@@ -230,7 +237,7 @@ class Stepper:
             given = Unwrapped(parts, own)
             given.load_into(loop.state)
         except Exception as error:
-            self._has_strayed = False  # this error says it
+            self._has_strayed = False  # this error already tells the program
             raise InputError(
                 f"Node {session.name} cannot take the members' state. {cause(error)}"
             ) from error

@@ -1,4 +1,4 @@
-"""What calls with a `stream` carry from one to the next."""
+"""Keeps what the calls of a stream carry from one to the next."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ MAX_STREAMS = 64
 
 
 class Streams:
-    """A node's own memory of its streams. It changes only when a call is committed."""
+    """Holds this node's own memory of its streams. A call changes it only when it is committed."""
 
     def __init__(self) -> None:
         # For `bits`, by name and structure: what rounding has lost, by piece, as rotated numbers.
@@ -26,14 +26,14 @@ class Streams:
         self._losses.setdefault(stream, {})
 
     def losses(self, stream: tuple[str, bytes]) -> dict[int, Array]:
-        """The caller must leave them unchanged."""
+        """What rounding has lost in this stream, by piece. The caller must leave it unchanged."""
         return self._losses.get(stream, {})
 
     def commit_losses(self, stream: tuple[str, bytes], losses: dict[int, Array]) -> None:
         self._losses[stream] = losses
 
     def forget_losses(self) -> None:
-        """The node has missed calls, so what it lost before them is out of date."""
+        """Forget all losses, which are out of date once the node has missed calls."""
         self._losses = {}
 
     def forget_stream(self, name: str) -> None:
@@ -49,18 +49,18 @@ class Streams:
 
 
 class Copy(NamedTuple):
-    """What a node and its neighbours all take its value to be."""
+    """A public copy is what a node and its neighbours all take that node's value to be."""
 
     serial: int  # 1 for a whole value, and then counting its corrections
     pieces: list[Array]
 
 
 class PublicCopies:
-    """For `mix` with --bits, by the stream's digest. They hold for one epoch's links only."""
+    """Keeps the public copies of `mix` with --bits, by the stream's digest, for one epoch only."""
 
     def __init__(self) -> None:
         self._own: dict[int, Copy] = {}
-        self._theirs: dict[int, dict[int, Copy]] = {}  # and then by neighbour
+        self._theirs: dict[int, dict[int, Copy]] = {}  # by stream, and then by neighbour
 
     def own(self, stream: int) -> Copy | None:
         if stream not in self._theirs and len(self._theirs) >= MAX_STREAMS:
@@ -77,5 +77,5 @@ class PublicCopies:
         self._own[stream], self._theirs[stream] = own, theirs
 
     def start_afresh(self) -> None:
-        """A call has failed, so a neighbour may have missed a correction."""
+        """Send whole values next, since after a failed call a neighbour may lack a correction."""
         self._own.clear()

@@ -1,4 +1,4 @@
-"""Where a node's time has gone in the last minute. It holds times and counts of bytes, no value."""
+"""Tracks where a node's time went in the last minute. It keeps times and sizes, never values."""
 
 from collections import deque
 from collections.abc import Mapping
@@ -21,7 +21,7 @@ class _Mark(NamedTuple):
 
 
 class Timekeeper:
-    """Keeps running totals, and gives the difference between the oldest and the newest."""
+    """Makes the node's timesheet from the difference between old and new running totals."""
 
     def __init__(self, now: float) -> None:
         self.sheet = Timesheet()
@@ -39,17 +39,17 @@ class Timekeeper:
         self._calls = self._call_seconds(now), None
 
     def follow(self, members: object, now: float) -> None:
-        """With other members it starts afresh, so that all their sheets cover the same time."""
+        """Start afresh when the members change, so that all their sheets cover the same time."""
         if members != self._members:
             self._members, self._loads, self.sheet = members, {}, Timesheet()
             self._marks = deque([_Mark(now, self._call_seconds(now), {})])
 
     def note_pause(self, seconds: float) -> None:
-        """The process has not run, and its clock has left that out. It counts as computing."""
+        """Count as computing the time that the clock left out while the process did not run."""
         self._marks = deque(mark._replace(at=mark.at - seconds) for mark in self._marks)
 
     def sample(self, counters: Mapping[int, TcpCounters], now: float) -> None:
-        """Several times a second. Bytes that wait in the kernel show that a link is full."""
+        """Take a sample, several times a second. Bytes that wait in the kernel show a full link."""
         seconds, self._sampled_at = now - self._sampled_at, now
         for peer, moved in counters.items():
             sent, queued = self._loads.get(peer, (0, 0.0))

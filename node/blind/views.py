@@ -1,8 +1,8 @@
-"""How a node gets from one view of the members to the next.
+"""Takes a node from one view of the members to the next.
 
 When the members change, the coordinator halts all nodes, learns how far each has come, and sends a
-view that holds from the first call whose answer none has. Nodes that are behind are then sent
-again what they lack.
+view that holds from the first call whose answer none has. Nodes that are behind are then sent again
+what they lack.
 """
 
 from dataclasses import dataclass, replace
@@ -24,27 +24,27 @@ from .snapshots import Snapshots
 
 @dataclass(frozen=True, slots=True)
 class Joining:
-    """It has not yet been told how many calls the cluster has finished."""
+    """The node has not yet been told how many calls the cluster has finished."""
 
     since: float
 
 
 @dataclass(frozen=True, slots=True)
 class Halted:
-    """It has had no view yet, or was halted or set aside since its last. It finishes no call."""
+    """The node has had no view yet, or has since been halted or set aside. It finishes no call."""
 
     since: float
 
 
 @dataclass(frozen=True, slots=True)
 class Linked:
-    """It is a member of the latest view, and talks to the others."""
+    """The node is a member of the latest view, and talks to the others."""
 
     since: float
     peers: Peers
     probes: Probes
     snapshots: Snapshots
-    loop: int  # the latest whose steps may be begun
+    loop: int  # the latest loop whose steps may be begun
     barrier: int | None  # the step of that loop at whose top all wait
 
     def admits(self, loop: int, step: int) -> bool:
@@ -53,8 +53,8 @@ class Linked:
 
 @dataclass(frozen=True, slots=True)
 class Doubting:
-    """It was linked, and then paused for so long that it may have been dropped. It does nothing
-    but listen to the coordinator for a moment.
+    """The node was linked, and then paused for so long that it may have been dropped. It does
+    nothing but listen to the coordinator for a moment.
     """
 
     since: float
@@ -63,7 +63,10 @@ class Doubting:
 
 
 class Views:
-    """Others may read the public fields, and only these methods change them."""
+    """Keeps the views that still hold for this node, and the state of its links to the members.
+
+    Others may read the public fields, and only these methods change them.
+    """
 
     def __init__(
         self,
@@ -77,18 +80,18 @@ class Views:
         self._session, self._results, self._position = session, results, position
         self._outbox, self._traffic = outbox, traffic
         self.state: Joining | Halted | Linked | Doubting = Joining(now)
-        # The latest last, after those that still hold for calls before its first.
+        # The latest view is last. Those before it still hold for calls before its first.
         self.held: list[LocalView] = []
         self.is_leader = False
 
     @property
     def linked(self) -> Linked | None:
-        """Its links, even if it doubts them."""
+        """The node's links, even while it doubts them."""
         state = self.state.linked if isinstance(self.state, Doubting) else self.state
         return state if isinstance(state, Linked) else None
 
     def standing(self, halt: m.Halt, shift: int) -> m.Standing:
-        """`shift` is that of a call whose answer it holds, and has not yet counted."""
+        """The answer to a halt. `shift` is that of a call that is decided but not yet counted."""
         last_epoch = self.held[-1].epoch if self.held else None
         progress = self._results.progress(self._position, shift)
         standing = self._results.standing(halt.number, last_epoch, progress)
@@ -144,7 +147,7 @@ class Views:
             self.held = []
         else:
             self.learn_count(view.seat.calls)
-        # A result from the time that it was away is not the cluster's.
+        # A result from the time that this node was away is not the cluster's.
         if results.kept and (results.kept.call >= view.first_call or view.seat.source is not None):
             results.drop_result()
         if not (self.held and results.count):
@@ -162,7 +165,7 @@ class Views:
         return self.state
 
     def follow_leader(self, view: LocalView) -> None:
-        """All members do so at the same place in their programs, and so agree on who leads."""
+        """Adopt the view's leader. All members do so at one place in their programs, and agree."""
         self.is_leader = view.is_leader
 
     def catch_up(self) -> None:
@@ -174,7 +177,7 @@ class Views:
             self._results.reach(views[0].message)
 
     def replay(self, peers: Peers) -> None:
-        """Send those that are behind what this node holds of their calls."""
+        """Send the peers that are behind what this node has kept of the calls that they are in."""
         view, results = self.held[-1], self._results
         if view.sinks and (kept := results.kept) and kept.call == view.message.replayed:
             for piece, data in kept.pieces.items():

@@ -1,4 +1,4 @@
-"""A program's state as bytes, and back into another node's state. Nothing is pickled."""
+"""Turns a program's state into bytes, and those into another node's state. Nothing is pickled."""
 
 from .loading import Unwrapped, count_parts
 from .packets import MAX_VALUE_BYTES, Packet, padded

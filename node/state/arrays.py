@@ -1,4 +1,4 @@
-"""Arrays and tensors of a state: what they are, their bytes, and how one overwrites another.
+"""Describes a state's arrays and tensors, turns them into bytes and back, and overwrites them.
 
 torch is only ever looked up, never imported.
 """
@@ -47,7 +47,7 @@ def torch_type(name: str) -> Any:
 
 
 def describe_tensor(tensor: Any) -> list[Any]:
-    """With its axes in the order of their strides, which keeps a format such as channels_last."""
+    """Describe a tensor. Its axes go in stride order, to keep a format such as channels_last."""
     torch = sys.modules["torch"]
     axes = sorted(range(tensor.dim()), key=lambda axis: -tensor.stride(axis))
     traits = str(tensor.device), tensor.requires_grad, isinstance(tensor, torch.nn.Parameter)
@@ -63,14 +63,17 @@ def tensor_bytes(tensor: Any, axes: list[int]) -> Array:
 
 
 def tensor_of(data: Array, name: str, shape: list[int], axes: list[int]) -> Any:
-    """On the CPU, in the memory of `data`."""
+    """Make a tensor on the CPU, in the memory of `data`."""
     torch, dtype = torch_module(), torch_type(name)
     flat = torch.from_numpy(data).view(dtype) if len(data) else torch.empty(0, dtype=dtype)
     return flat.reshape([shape[axis] for axis in axes]).permute(np.argsort(axes).tolist())
 
 
 def dressed(tensor: Any, own: Any, device: str, requires_grad: bool, is_parameter: bool) -> Any:
-    """In place of `own`. It goes where that was, or else where the donor's is if that is here."""
+    """Give a tensor the donor's traits, so that it can take the place of `own`.
+
+    It goes to the device of `own`, or else to the donor's device if this host has that.
+    """
     torch = sys.modules["torch"]
     try:
         tensor = tensor.to(own.device if isinstance(own, torch.Tensor) else device)
@@ -82,7 +85,7 @@ def dressed(tensor: Any, own: Any, device: str, requires_grad: bool, is_paramete
 
 
 def overwrite(own: Any, new: Any) -> bool:
-    """False if `own` does not fit, or cannot be written to."""
+    """Copy `new` into `own`. Returns False if `own` does not fit, or cannot be written to."""
     if isinstance(new, np.ndarray):
         fits = type(own) is np.ndarray or isinstance(own, np.memmap)
         if (
@@ -106,7 +109,7 @@ def overwrite(own: Any, new: Any) -> bool:
 
 
 def owner(array: Any) -> int:
-    """The same for arrays and tensors that may share memory."""
+    """A number that is the same for arrays and tensors that may share memory."""
     while getattr(array, "base", None) is not None and isinstance(array, np.ndarray):
         array = array.base
     if hasattr(array, "untyped_storage"):
@@ -115,7 +118,7 @@ def owner(array: Any) -> int:
 
 
 def is_same(own: Any, new: Any) -> bool:
-    """Bit for bit."""
+    """Whether two arrays or tensors are equal, bit for bit."""
     if isinstance(new, np.ndarray):
         return np.array_equal(array_bytes(own, False), array_bytes(new, False))
     axes = list(range(new.dim()))
@@ -127,7 +130,7 @@ def _no_bytes() -> Array:
 
 
 def _tuples(spelled: Any) -> Any:
-    """msgpack gives lists for the tuples that spell a structured type's fields."""
+    """Restore the tuples that spell a structured type's fields, which msgpack gives as lists."""
     if not isinstance(spelled, list):
         return spelled
     return [(name, _tuples(kind), *map(tuple, shape)) for name, kind, *shape in spelled]

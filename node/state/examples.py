@@ -17,7 +17,10 @@ from .packing import Parcel, factory_name, has_state
 
 
 class Examples:
-    """Each method takes a place, such as state['model'], and the name of the donor's class there.
+    """Finds a thing of this node's from which to rebuild an object of the donor's class.
+
+    Each method takes a place, such as state['model'], and the name of the donor's class there. It
+    raises InputError if this node has nothing like it.
 
     They raise InputError if this node has nothing like it.
     """
@@ -40,7 +43,7 @@ class Examples:
         return found
 
     def pytree_structure(self, key: str, name: str, children: list[str]) -> Any:
-        """That of the pytree in this place, or else the one that all of its class have."""
+        """The structure of the pytree in this place, or else the one that all of its class have."""
         examples = self._by_name[name]
         trees = [examples[key]] if key in examples else examples.values()
         found = [split_pytree(one)[1] for one in trees if child_names(one) == children]
@@ -57,7 +60,7 @@ class Examples:
         raise _lack(key, name, "to fill")
 
     def mapping(self, key: str, name: str, factory: str | None) -> dict[Any, Any]:
-        """A new one of the program's own class, or a defaultdict with the program's function."""
+        """A copy of a mapping of the program's own class, or of a defaultdict with its function."""
         examples = self._by_name[name]
         for one in itertools.chain([examples.get(key)], examples.values()):
             if isinstance(one, dict) and factory_name(one) == factory:
@@ -66,12 +69,12 @@ class Examples:
 
 
 def child_names(thing: Any) -> list[str] | None:
-    """None if it is not a pytree."""
+    """The names of a pytree's children, or None if the thing is not a pytree."""
     return [spell_key(name) for name, _ in split_pytree(thing)[0]] if is_pytree(thing) else None
 
 
 def tuple_like(key: str, name: str, fields: list[str] | None, own: Any, items: list[Any]) -> Any:
-    """A named tuple, or torch's Size. The class of `own` is tried first."""
+    """Make a named tuple, or torch's Size, from `items`. The class of `own` is tried first."""
     for kind in (type(own), *_subclasses(tuple)):
         if kind.__name__ != name:
             continue

@@ -37,7 +37,7 @@ _NOTHING: Any = object()
 
 
 def count_parts(head: Array) -> int:
-    """1 for a head that makes no sense, which then cannot be loaded."""
+    """How many parts a parcel has, by its first. A bad head gives 1, and later fails to load."""
     reader = msgpack.Unpacker()
     reader.feed(head[:16].tobytes())
     try:
@@ -48,7 +48,7 @@ def count_parts(head: Array) -> int:
 
 
 def load_object(own: Any, state: Any) -> None:
-    """A torch optimizer casts what it loads to its parameters' types, which is undone here."""
+    """Call `load_state_dict`, and undo a torch optimizer's cast to its parameters' types."""
     own.load_state_dict(state)
     if not (is_from(own, "torch.optim", "Optimizer") and {"state", "param_groups"} <= state.keys()):
         return
@@ -61,6 +61,8 @@ def load_object(own: Any, state: Any) -> None:
 
 
 class Unwrapped:
+    """Reads a parcel that has arrived, and rebuilds its state or value on this node."""
+
     def __init__(self, parts: list[Array], own: Parcel | None = None) -> None:
         """`own` has the arrays that the donor was told to leave out."""
         if not len(parts[0]):
@@ -73,18 +75,18 @@ class Unwrapped:
         self._parts = parts if contents is None else _completed(parts, own, *contents)
         is_marked = self.mark is not None
         self._checksum = is_marked and checksum(self._tree, (one.data for one in self._parts[1:]))
-        self._made: list[Any] = []  # in the order in which the donor has counted them
+        self._made: list[Any] = []  # rebuilt things, in the order in which the donor numbered them
         self._used: set[int] = set()  # the ids of the node's own things that have found a place
         self._written: dict[int, list[tuple[int, Any, Any]]] = defaultdict(list)  # by owner
         self._examples = Examples(lambda: Parcel({}))
         self._spoiled: set[int] = set()  # parts whose place in memory another has taken
 
     def is_unchanged_at(self, step: int) -> bool:
-        """Whether the state came as its mark says that it was at an earlier step."""
+        """Whether the state that came still matches its mark from an earlier step."""
         return bool(self.mark and self.mark.step < step and self.mark.checksum == self._checksum)
 
     def load_into(self, state: dict[Any, Any]) -> None:
-        """Raises InputError, or whatever an object's load_state_dict raises."""
+        """Load into `state` in place. Raises InputError, or what the program's own code raises."""
         self._examples = Examples(lambda: Parcel(state))
         while True:
             self._fill(state, self._tree[-1], "state", state)
@@ -97,7 +99,7 @@ class Unwrapped:
             self._made, self._used, self._written = [], set(), defaultdict(list)
 
     def load_value(self, like: Any) -> Any:
-        """Of `Parcel.of_value`. It uses up the objects in `like`, since it loads into them."""
+        """Rebuild a value that `Parcel.of_value` packed. It overwrites the objects in `like`."""
         main = vars(sys.modules["__main__"]).values()
         self._examples = Examples(lambda: Parcel.of_value(like), main)
         return self._load(self._tree, _NOTHING, "value")
@@ -118,7 +120,7 @@ class Unwrapped:
         return made
 
     def _again(self, made: Any, own: Any) -> Any:
-        """The program may hold an array of its own there, which then must not be left stale."""
+        """Place a thing that occurs again. The program's own array there must not be left stale."""
         is_other = own is not made and id(own) not in self._used
         if (
             is_other
@@ -186,7 +188,7 @@ class Unwrapped:
         load_object(own, state)
 
     def _pytree(self, own: Any, key: str, name: str, pairs: Any) -> Any:
-        """Only its children travel. What JAX calls static is taken from a tree of this node's."""
+        """Rebuild a pytree from its children. What JAX calls static comes from this node's tree."""
         names = [child for child, _ in pairs]
         if fits := type(own).__name__ == name and child_names(own) == names:
             children, structure = split_pytree(own)
@@ -274,7 +276,7 @@ def _take_over(own: Any, made: Any, children: list[Any]) -> bool:
 def _completed(
     parts: list[Array], own: Parcel | None, digests: bytes, sent: list[int]
 ) -> list[Array]:
-    """With copies of the arrays that were left out, since loading may overwrite or adopt each."""
+    """Add copies of the arrays that were left out, since loading may overwrite or adopt each."""
     readers, arrived = own.readers() if own else {}, dict(zip(sent, parts[1:]))
     whole = parts[:1]
     for index, digest in enumerate(split_digests(digests)):

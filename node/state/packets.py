@@ -1,4 +1,4 @@
-"""A value for `exchange` as one run of bytes, and another node's value from its own such run."""
+"""Packs a value for `exchange` into one run of bytes, and rebuilds another node's from its run."""
 
 import copy
 from itertools import accumulate
@@ -22,7 +22,10 @@ def padded(size: int) -> int:
 
 
 class Packet:
-    """`data` holds a parcel's parts, of these `sizes`. Without any, it holds one float."""
+    """Holds this node's value for `exchange` as bytes, and rebuilds the neighbours' values.
+
+    `data` holds a parcel's parts, of these `sizes`. If `sizes` is empty, it holds one float.
+    """
 
     def __init__(self, value: Any) -> None:
         """Raises InputError for a value that cannot be sent."""
@@ -43,7 +46,10 @@ class Packet:
         self.sizes, self.data = tuple(map(len, parts[::2])), memoryview(b"".join(parts))
 
     def read_other(self, sizes: tuple[int, ...], data: memoryview) -> Any:
-        """Its arrays may use the memory of `data`. Objects are made like this value's own."""
+        """Rebuild another node's value, whose arrays may use the memory of `data`.
+
+        Objects with `load_state_dict` are loaded into copies of those in this node's value.
+        """
         if not sizes:
             return DOUBLE.unpack(data)[0]
         whole = np.frombuffer(data, np.uint8)

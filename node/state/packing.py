@@ -1,4 +1,4 @@
-"""A state as a parcel: one part of msgpack for its structure, and a raw part for each array.
+"""Packs a state as a parcel: one part of msgpack for its structure, and a raw part for each array.
 
 In the structure, None, booleans, floats and most integers and strings stand for themselves. All
 else is a list that begins with the name of its kind. An array is left out if the recipient has one
@@ -51,7 +51,10 @@ def split_digests(digests: bytes) -> list[bytes]:
 
 
 def has_state(thing: Any) -> bool:
-    """Flax's `Rngs` answers to any name, so for a pytree the class is asked."""
+    """Whether a thing has `state_dict` and `load_state_dict`.
+
+    Flax's `Rngs` answers to any name, so for a pytree the class is asked.
+    """
     asked = type(thing) if is_pytree(thing) else thing
     return all(callable(getattr(asked, name, None)) for name in ("state_dict", "load_state_dict"))
 
@@ -61,14 +64,17 @@ def factory_name(mapping: Any) -> str | None:
 
 
 class Parcel:
-    """It refers to the state's arrays, which must stay as they are until its parts are read."""
+    """Takes a state apart into the parts that travel to another node.
+
+    It refers to the state's arrays, which must stay as they are until its parts are read.
+    """
 
     def __init__(
         self, state: dict[Any, Any], loop: int = 0, mark: Mark | None = None, refusal: str = ""
     ) -> None:
         """Raises InputError for a state that cannot be sent."""
         self._parts: list[Callable[[], Array]] = []
-        # By id: its number, its place, and the thing itself, so that the id stays its own.
+        # By id: a thing's number, its place, and the thing itself, so that the id is not reused.
         self._seen: dict[int, tuple[int, str, Any]] = {}
         self._tree, self._is_empty = self._spell(dict(state), "state", 0), not state
         self._loop, self._mark, self._refusal = loop, mark, refusal
@@ -81,7 +87,7 @@ class Parcel:
 
     @staticmethod
     def of_value(value: Any) -> "Parcel":
-        """Of anything that a state may hold."""
+        """Pack a single value, which may be anything that a state may hold."""
         parcel = Parcel({})
         parcel._seen, parcel._is_empty = {}, False
         parcel._tree = parcel._spell(value, "value", 0)
@@ -89,21 +95,21 @@ class Parcel:
         return parcel
 
     def things(self) -> Iterator[tuple[str, Any]]:
-        """Its containers, objects and arrays, each with its place, such as state['model']."""
+        """The state's containers, objects and arrays, each with a place such as state['model']."""
         return ((key, thing) for _, key, thing in self._seen.values())
 
     def mark_at(self, step: int) -> Mark | None:
-        """None for an empty state, which is not expected to change."""
+        """The state's mark at this step. None for an empty state, which is not meant to change."""
         parts = (read().data for read in self._parts)
         return None if self._is_empty else Mark(step, checksum(self._tree, parts))
 
     def is_unchanged_at(self, step: int) -> bool:
-        """Whether it is as its mark says that it was at an earlier step."""
+        """Whether the state still matches the mark that it was given at an earlier step."""
         mark = self._mark
         return mark is not None and mark.step < step and self.mark_at(mark.step) == mark
 
     def digests(self) -> bytes:
-        """Of its arrays, in their order."""
+        """The digests of the state's arrays, joined in their order."""
         if self._digests is None:
             hashes = (hashlib.sha256(read().data).digest() for read in self._parts)
             self._digests = b"".join(digest[:DIGEST_BYTES] for digest in hashes)
@@ -122,10 +128,10 @@ class Parcel:
                 self._sent.append(index)
 
     def parts(self) -> Iterator[memoryview]:
-        """One at a time, since a tensor on another device is copied to be read."""
+        """Yield the parts one at a time, since a tensor on another device is copied to be read."""
         is_whole = len(self._sent) == len(self._parts)
         contents = None if is_whole else [self._digests, self._sent]
-        # Training checkpoints store the first four, so those must stay as they are.
+        # Training checkpoints store the first four fields, so those must stay as they are.
         head = [1 + len(self._sent), self._refusal, self._loop, self._tree]
         head += [self._mark, contents] if self._mark or contents else []
         yield memoryview(msgpack.packb(head))  # pyright: ignore[reportArgumentType]

@@ -1,4 +1,4 @@
-"""Finds a state that no newcomer could load when its loop begins, and not only after a crash."""
+"""Checks as a loop begins that a newcomer could load its state, rather than after a crash."""
 
 from typing import Any
 
@@ -38,8 +38,8 @@ class _Rehearsal(Unwrapped):
     _bytes = _bytearray = _array = _tensor = _jax = _own_thing  # pyright: ignore[reportAssignmentType]
 
     def _sparse(self, own: Any, key: str, parts: Any, *_: Any, **__: Any) -> Any:
-        self._load(parts)  # since the donor has counted them
+        self._load(parts)  # the donor has numbered these parts, so they must be counted here too
         return self._things.get(key)
 
     def _give(self, own: Any, state: Any) -> None:
-        """Loading would change the object."""
+        """Do nothing, since loading would change the object."""
