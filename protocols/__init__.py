@@ -1,4 +1,4 @@
-"""The mathematics: each protocol is one array function over links, free of sockets and clocks."""
+"""Holds the mathematics. A protocol is an array function over links, with no socket or clock."""
 
 from .arrays import Array
 from .custom import promise

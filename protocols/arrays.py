@@ -1,4 +1,4 @@
-"""Array conventions.
+"""Sets the conventions for arrays, and holds a few helpers for them.
 
 A state has a row for each node served and a column for each coordinate. Link data has a row for
 each link of those nodes, ordered by owner and then by neighbour.
@@ -22,7 +22,7 @@ def magnitude(rows: Array) -> int:
 
 
 def frozen(array: Array) -> Array:
-    """A copy in C's order and this machine's byte order, which cannot be changed."""
+    """Return a read-only copy in C order and in this machine's byte order."""
     copy = np.array(array, array.dtype.newbyteorder("="), order="C")
     copy.flags.writeable = False
     return copy

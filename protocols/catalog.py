@@ -1,4 +1,4 @@
-"""The built-in protocols, and what the rest of the product needs to know about each."""
+"""Lists the built-in protocols, and what the rest of the product needs to know about each."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -25,26 +25,28 @@ def _flow_guard(level_bits: int, n: int) -> int:
 
 
 def _push_sum_guard(level_bits: int, n: int) -> int:
-    """Leaves room for all the mass to meet at one node, unless that would cost the accuracy."""
+    """Leave room for all the mass to meet at one node, unless that would cost the accuracy."""
     return min(WEIGHT_BITS, max(12, 62 - level_bits - n.bit_length()))
 
 
 def _relay_guard(level_bits: int, n: int) -> int:
-    """Leaves room for the sum of all inputs."""
+    """Leave room for the sum of all inputs."""
     return max(0, min(32, 62 - level_bits - n.bit_length()))
 
 
 @dataclass(frozen=True)
 class Protocol:
+    """Describes a protocol: its step function, when its run is over, and what it guarantees."""
+
     name: str
     step: Step
     # When a quantized run is over: all levels equal, all within 1, all near the true average, or
     # all equal and at it.
     goal: Literal["equal", "adjacent", "average", "exact"] = "equal"
-    # It uses only the links of a spanning tree.
+    # The protocol uses only the links of a spanning tree.
     on_tree: bool = False
     weighted: bool = False
-    # It rounds through `links.mix` or `links.divide`, so --quantizer applies.
+    # The protocol rounds through `links.mix` or `links.divide`, so --quantizer applies.
     quantizes: bool = False
     # Values stay between the smallest and the largest input.
     convex: bool = False
@@ -62,7 +64,7 @@ class Protocol:
 
     @property
     def is_own(self) -> bool:
-        """Whether a user wrote it."""
+        """Whether a user wrote this protocol."""
         return bool(self.digest)
 
     @property

@@ -1,4 +1,4 @@
-"""Randomness as a pure function of the seed, a purpose, the round and a node or link.
+"""Draws random numbers as a pure function of the seed, a purpose, the round and a node or link.
 
 No generator has a state, so a restarted node, a node on another processor and the simulator all
 draw the same numbers. The mixing function is the finalizer of SplitMix64.
@@ -16,7 +16,7 @@ _GOLDEN = 0x9E3779B97F4A7C15
 
 
 def _mix(z: Any) -> Any:
-    """Works alike on a Python integer and on an array of uint64."""
+    """Scramble 64 bits. This works alike on a Python integer and on an array of uint64."""
     z = ((z ^ (z >> 30)) * 0xBF58476D1CE4E5B9) & _MASK
     z = ((z ^ (z >> 27)) * 0x94D049BB133111EB) & _MASK
     return z ^ (z >> 31)

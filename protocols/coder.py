@@ -1,4 +1,4 @@
-"""Floats in a few bits each, with a relative error that hardly depends on what they are like.
+"""Codes floats in a few bits each, with a relative error that hardly depends on their values.
 
 Blocks of 64 numbers are rotated, by fixed signs and a Hadamard transform, which spreads a block's
 size evenly over its numbers. They are then rounded with a step of the block's own. The rotation is
@@ -24,9 +24,9 @@ MAX_BITS = 16
 
 # Steps are powers of 2^(1/8). A block's byte counts down from its stretch's largest step.
 _PER_OCTAVE = 8
-_ZERO = 255  # in that byte: the block is all zeros, or 2^32 times smaller than that
-_NOT_FINITE = 2**15 - 1  # as a stretch's scale
-# Spelled out, since `pow` need not give the same bits on every machine.
+_ZERO = 255  # marks a block of zeros, or one whose step is 2^32 times below the largest
+_NOT_FINITE = 2**15 - 1  # the scale of a stretch that holds NaN or infinity
+# The powers 2^(k/8) are spelled out, since `pow` need not give the same bits on every machine.
 _ROOTS = np.array([4096, 4467, 4871, 5312, 5793, 6317, 6889, 7512]) / 4096
 # The best uniform step for normal numbers, over their mean absolute value. With more bits, the step
 # that just reaches a block's largest number is as good.
@@ -43,12 +43,12 @@ class Coding(NamedTuple):
     """What sender and receiver agree on."""
 
     bits: int
-    stretches: tuple[int, ...]  # their lengths in blocks. Each has a scale of its own
+    stretches: tuple[int, ...]  # the length of each stretch in blocks. Each has its own scale
     dtype: np.dtype
 
     @property
     def size(self) -> int:
-        """Of a packet, in bytes."""
+        """The size of a packet, in bytes."""
         return 2 * len(self.stretches) + sum(self.stretches) * (1 + self.bits * BLOCK // 8)
 
 
@@ -57,7 +57,7 @@ def blocks_for(numbers: int) -> int:
 
 
 def rotated(numbers: Array, factor: float = 1.0) -> Array:
-    """Whole blocks, times `factor`. No result is larger than the largest of them."""
+    """Rotate whole blocks and multiply by `factor`. The rotation never raises a block's peak."""
     signed, plain = _rotation(numbers.dtype)
     rows = numbers.reshape(-1, _SIDE, _SIDE).transpose(1, 2, 0)
     with np.errstate(all="ignore"):
@@ -66,7 +66,7 @@ def rotated(numbers: Array, factor: float = 1.0) -> Array:
 
 
 def encode(columns: Array, coding: Coding, *, keep_loss: bool = False) -> Array:
-    """It overwrites `columns`: with `keep_loss`, by what the packet misses of them."""
+    """Code rotated numbers as a packet. With `keep_loss`, `columns` is left with the error."""
     bits, half = coding.bits, 2 ** (coding.bits - 1)
     packet, scratch = np.empty(coding.size, np.uint8), np.abs(columns)
     with np.errstate(all="ignore"):
@@ -88,14 +88,14 @@ def encode(columns: Array, coding: Coding, *, keep_loss: bool = False) -> Array:
 
 
 def decode(packet: Array, coding: Coding, factor: float = 1.0) -> Array:
-    """The rotated numbers, times `factor`."""
+    """Return a packet's numbers, still rotated, times `factor`."""
     with np.errstate(all="ignore"):
         steps = _read_steps(packet, coding) * coding.dtype.type(factor)
         return _scaled(_levels(_unpack(packet, coding), coding), steps)
 
 
 def restored(packet: Array, coding: Coding, out: Array | None = None) -> Array:
-    """The numbers themselves, with the same bits on every machine.
+    """Decode a packet and undo the rotation, with the same bits on every machine.
 
     The products only add up small halves of integers, which is exact in any order.
     """
@@ -121,7 +121,7 @@ def not_finite(packet: Array, coding: Coding) -> list[int]:
 
 @cache
 def _rotation(dtype: np.dtype) -> tuple[Array, Array]:
-    """A matrix with the signs for each eighth of a block, and one without signs."""
+    """Return the Hadamard matrix with the signs of each eighth of a block, and the plain one."""
     places = np.arange(_SIDE)
     hadamard = 1 - 2 * (np.bitwise_count(places[:, None] & places) & 1).astype(dtype)
     signs = np.where(uniform(1, "signs", 0, np.arange(BLOCK)) < 0.5, -1, 1).astype(dtype)
@@ -160,7 +160,7 @@ def _read_steps(packet: Array, coding: Coding) -> Array:
 
 @cache
 def _steps(dtype: np.dtype) -> Array:
-    """By power, from the type's smallest normal number. Past its largest comes NaN."""
+    """List all steps, from the type's smallest normal number. Past its largest comes NaN."""
     limits = np.finfo(dtype)
     octaves = np.arange(limits.minexp, limits.maxexp)[:, None]
     steps = np.ldexp(_ROOTS, octaves).astype(dtype).ravel()
@@ -171,7 +171,7 @@ def _steps(dtype: np.dtype) -> Array:
 
 
 def _levels(codes: Array, coding: Coding, out: Array | None = None) -> Array:
-    """In steps: …, −1.5, −0.5, 0.5, 1.5, …"""
+    """Turn codes into multiples of their step: …, −1.5, −0.5, 0.5, 1.5, …"""
     levels = np.empty(codes.shape, coding.dtype) if out is None else out
     levels[...] = codes
     levels -= 2 ** (coding.bits - 1) - 0.5
@@ -186,7 +186,7 @@ def _scaled(levels: Array, steps: Array) -> Array:
 def _planes(bits: int, words: int) -> Iterator[tuple[int, int, np.uint64, slice]]:
     """Codes of up to 8 bits travel as planes of 4, 2 and 1, eight codes to a 64-bit word.
 
-    For each plane: its lowest bit, its width, its mask, and its place among the packed words.
+    This yields each plane's lowest bit, width, mask and place among the packed words.
     """
     low = 0
     for width in (8, 4, 2, 1):

@@ -1,4 +1,4 @@
-"""`--bits`: values travel as short, scaled differences from what the neighbours already hold.
+"""With `--bits`, values travel as short, scaled differences from what the neighbours hold.
 
 A node and its neighbours keep the same public copy of its value. Each round it sends a correction
 to that copy; what the correction misses is part of the next one, so no error builds up.
@@ -17,7 +17,7 @@ _STEPS = np.array([(4 + k % 4) << (k // 4) >> 2 for k in range(4 * 61)], np.int6
 
 
 def coded_gaps(links: CoreLinks, x: Array) -> Array:
-    """Like `links.gaps`, between public copies. Needs a fixed graph: copies are kept by row."""
+    """Return `links.gaps` of the public copies. They are kept by row, so links must be fixed."""
     bits, dimension = links.rules.bits, x.shape[1]
     copy = links.memory.get("copy", 0)
     packet = encode(x - copy, bits)
@@ -28,7 +28,7 @@ def coded_gaps(links: CoreLinks, x: Array) -> Array:
 
 
 def encode(rows: Array, bits: int) -> Array:
-    """Each row as bytes: a step for each block, then `bits` bits for each coordinate."""
+    """Code each row as bytes: a step for each block, then `bits` bits for each coordinate."""
     half = 2 ** (bits - 1) - 1
     count, dimension = rows.shape
     largest = np.maximum.reduceat(np.abs(rows), np.arange(0, dimension, BLOCK), axis=1)

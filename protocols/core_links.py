@@ -1,4 +1,4 @@
-"""The verbs that the built-in protocols are written in. `Links` adds those for a user's own.
+"""Defines the verbs that the built-in protocols are written in. `Links` adds more for users.
 
 A node process serves one node and moves rows over ZeroMQ; the simulator serves all nodes and moves
 rows by indexing. Everything that decides a bit of the result is here, shared by both.
@@ -19,12 +19,12 @@ MAX_EXCHANGES_PER_ROUND = 16
 
 
 def max_width(dimension: int) -> int:
-    """A protocol may send more than its value."""
+    """The most numbers in one exchanged row. A protocol may send more than its value."""
     return 8 * dimension + 2**16
 
 
 class CoreLinks(ABC):
-    """This round's links of the nodes served.
+    """Gives a protocol this round's links of the nodes served, and the verbs that use them.
 
     A *node array* has a row for each node served, a *link array* a row for each of their links, and
     both have a column for each coordinate. Every node must make the same `broadcast` and `swap`
@@ -74,7 +74,7 @@ class CoreLinks(ABC):
         return heard
 
     def gap_blocks(self, x: Array) -> Iterable[tuple[slice, Array]]:
-        """`gaps`, perhaps a few columns at a time, so that long vectors stay in the cache."""
+        """Return `gaps`, perhaps a few columns at a time, so long vectors stay in the cache."""
         return [(slice(None), self.gaps(x))]
 
     def divide(self, x: Array, by: int) -> Array:
@@ -86,7 +86,7 @@ class CoreLinks(ABC):
     def mix(self, x: Array) -> Array:
         """Broadcast `x`, and return Σ_j a_ij x_j, exact until the run's quantizer rounds it."""
         # Rows of A add up to 1, so the diagonal drops out, and gaps are smaller than values.
-        if self.rules.quantizer == "stochastic":  # which draws by the column's number
+        if self.rules.quantizer == "stochastic":  # its draws go by column number, so use no blocks
             return x + self.weighted_sum(self.gaps(x))
         mixed = np.empty_like(x)
         for columns, gaps in self.gap_blocks(x):
@@ -127,11 +127,11 @@ class Carrier(CoreLinks):
 
     @abstractmethod
     def broadcast_some(self, x: Array, when: Array) -> tuple[Array, Array]:
-        """`broadcast` by the nodes for which `when` is true.
+        """Do a `broadcast` in which only the nodes with a true `when` send.
 
         It returns the rows, and for each link whether its row was sent.
         """
 
     def mix_at_once(self, x: Array) -> Array | None:
-        """`mix`, if this carrier serves all nodes and has a quicker way than link by link."""
+        """Do `mix` faster than link by link, if this carrier serves all nodes. Else None."""
         return None

@@ -47,7 +47,7 @@ def promise(
 
 
 def find_protocol(given: object) -> Protocol:
-    """From a built-in protocol's name, FILE.py:NAME or a callable."""
+    """Return the protocol for a built-in name, for FILE.py:NAME or for a callable."""
     if callable(given):
         return _of_callable(given)
     spec = str(given)
@@ -72,7 +72,7 @@ def find_protocol(given: object) -> Protocol:
 
 
 def with_params(protocol: Protocol, params: Mapping[str, Any]) -> Protocol:
-    """The protocol with its keyword arguments. Raises InputError if it does not take those."""
+    """Bind keyword arguments to the protocol. Raises InputError if it does not take them."""
     try:
         signature = inspect.signature(protocol.step, follow_wrapped=False)
         signature.bind("links", "x", **params)
@@ -110,7 +110,7 @@ def _innermost(step: Any) -> Any:
 
 
 def _of_callable(step: Step) -> Protocol:
-    """A function at the top of a file gets the digest of FILE.py:NAME, so either may name it."""
+    """Make a protocol of a callable. A top-level function has the digest of its FILE.py:NAME."""
     function = _innermost(step)
     name = getattr(function, "__qualname__", "protocol").rpartition("<locals>.")[2]
     name, code = name.removesuffix(".__call__"), getattr(function, "__code__", None)
@@ -125,11 +125,11 @@ def _of_callable(step: Step) -> Protocol:
 
 
 def _spelled(code: CodeType) -> bytes:
-    """What the code does, without where it stands."""
+    """Return bytes that stand for what the code does, whatever its file and line."""
     parts = [
         _spelled(part) if isinstance(part, CodeType) else repr(part).encode()
         for part in (*code.co_consts, *code.co_names)
-        if not isinstance(part, frozenset)  # whose order differs between processes
+        if not isinstance(part, frozenset)  # a set's order differs between processes
     ]
     return b"\0".join([code.co_code, *parts])
 
@@ -149,7 +149,7 @@ def _sources(file: Path) -> dict[Path, bytes]:
 
 
 def _imported_names(source: bytes) -> list[str]:
-    """Python 3.11's `ast` can fail when threads use it at once, so this reads the text."""
+    """Find imports by a pattern, as Python 3.11's `ast` can fail when threads use it at once."""
     lists = [one or other for one, other in _IMPORT.findall(source.decode(errors="replace"))]
     return sorted(
         {re.split(r"\W", part.strip())[0] for names in lists for part in names.split(",")}

@@ -1,4 +1,4 @@
-"""`flow`: both ends of a link compute one integer transfer, so the sum never changes.
+"""In `flow`, both ends of a link compute the same integer transfer, so the sum never changes.
 
 Only integer operations decide a transfer, so the two ends agree on any processors.
 """

@@ -1,4 +1,4 @@
-"""Inputs, and their exact way onto the grid of levels.
+"""Checks the nodes' inputs, and puts them exactly onto the grid of levels.
 
 A level is floor(value · Q) of the decimal digits as typed. A float stands for its shortest decimal
 form, so 0.29 at Q = 100 is level 29 from a file and from Python alike.
@@ -27,7 +27,7 @@ class Numbers:
 
     values: Array  # float64
     shape: tuple[int, ...]  # of one node's value; () for a scalar
-    # By position in `values.flat`, the entries whose float does not spell them out.
+    # The exact values of the entries whose floats lose digits, by position in `values.flat`.
     exact: dict[int, Fraction] = field(default_factory=dict[int, Fraction])
 
     def rows(self, order: Array) -> "Numbers":
@@ -43,7 +43,7 @@ class Numbers:
 
 @dataclass(frozen=True, eq=False)
 class Inputs:
-    """Values and their levels: a row for each node. `levels` is None without a quantizer."""
+    """Holds values and their levels, a row for each node. Without a quantizer `levels` is None."""
 
     values: Array
     levels: Array | None  # int64, or narrower where they came over the wire

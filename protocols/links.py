@@ -1,4 +1,4 @@
-"""The verbs that a user's own protocol is written in. docs/algorithms.md teaches them."""
+"""Defines the verbs that a user's own protocol is written in. docs/algorithms.md teaches them."""
 
 from abc import abstractmethod
 from collections.abc import Mapping
@@ -18,7 +18,9 @@ MAX_LOGGED_NUMBERS = 2**16  # by one node in one round
 
 
 class Links(CoreLinks):
-    """This round's links of the nodes served: one node in a process, and all in the simulator.
+    """Gives a user's protocol this round's links of the nodes served.
+
+    A node's process serves one node, and the simulator serves all.
 
     A *node array* has a row for each node served, and a *link array* a row for each link that comes
     in to them. A row may be a vector or a matrix. A *column* has one number in each row.
@@ -157,7 +159,7 @@ class Links(CoreLinks):
 
 
 def is_log_name(name: str) -> bool:
-    """A log's name goes into the record as that of a file."""
+    """Whether a log may have this name, which becomes a file's name in the record."""
     return 0 < len(name) <= 64 and name.isprintable() and not set(name) & set("/\\")
 
 

@@ -1,4 +1,4 @@
-"""Links that do not always deliver: silence, `--loss` and `--delay`.
+"""Models links that do not always deliver, because of silence, `--loss` or `--delay`.
 
 All three are one mechanism. Each link holds the newest row that has arrived on it, with the round
 in which that was sent. Which messages are lost or late follows from the seed.
@@ -16,10 +16,10 @@ MAX_DELAY_ROUNDS = 1000
 
 
 class LinkTable:
-    """A row for each link, by its key, which is kept while the link is down. New rows are zero."""
+    """Keeps a row for each link by its key, also while the link is down. New rows are zero."""
 
     def __init__(self, like: Array) -> None:
-        """Its rows have the shape and the type of those of `like`."""
+        """The table's rows get the shape and the type of the rows of `like`."""
         self.keys: Array = np.empty(0, np.int64)
         self.rows: Array = np.empty((0, *like.shape[1:]), like.dtype)
 
@@ -43,7 +43,7 @@ class LinkTable:
 
 
 class LossyChannel:
-    """The receiving ends of an exchange that is repeated from round to round."""
+    """Keeps the newest row that each link has heard, in an exchange that recurs every round."""
 
     def __init__(self, rules: Rules, like: Array, label: str = "") -> None:
         """Channels with different labels lose and delay their messages independently."""
@@ -61,9 +61,9 @@ class LossyChannel:
         return uniform(self._rules.seed, "loss" + self._label, round_, keys) < self._rules.loss
 
     def keep(self, round_: int, wiring: Wiring, rows: Array, *, by_sender: bool = False) -> None:
-        """A row has arrived on every link. The caller must leave `rows` unchanged.
+        """Note that a row has arrived on every link. The caller must leave `rows` unchanged.
 
-        With `by_sender` they are not a link array, but the rows that all the nodes have sent.
+        With `by_sender`, `rows` is not a link array, but has the row that each node has sent.
         """
         if self._complete and self._complete[0] is not wiring:
             self._store_complete()

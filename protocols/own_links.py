@@ -1,4 +1,4 @@
-"""`Links` as a user's protocol gets them: over a carrier, with every argument checked.
+"""Builds the `Links` that a user's protocol gets, on top of a carrier.
 
 The carrier moves flat rows and loses none. This layer adds matrices, silence, loss and delay, so
 those are the same code in the simulator and in a node's process.
@@ -24,7 +24,7 @@ SAME_EXCHANGES = (
     "links.broadcast(x, when=...)."
 )
 
-# Narrower numbers travel as these.
+# Narrow floats and integers are widened to these types before they are sent.
 _WIDE_TYPES = {"f": np.float64, "i": np.int64, "u": np.int64}
 
 
@@ -48,21 +48,24 @@ class _Data(dict[str, Array]):
 
 
 class OwnLinks(Links):
-    """Its wirings have only the rows of the links that come in."""
+    """Implements `Links` for a user's protocol, and checks every argument.
 
-    is_watched = False  # every exchange must go through `_carry`, since a subclass needs to see it
+    Its wirings have only the rows of the links that come in.
+    """
+
+    is_watched = False  # if true, all exchanges go through `_carry`, where a subclass sees them
 
     def __init__(self, carrier: Carrier, data: Mapping[str, Array]) -> None:
         super().__init__(carrier.rules)
         self.data = _Data(data)
-        self.exchanges: list[Exchange] = []  # of this round so far
-        self.is_averaging: bool | None = None  # of the protocol, once that has been tried
+        self.exchanges: list[Exchange] = []  # those made so far in this round
+        self.is_averaging: bool | None = None  # the cached answer of `own_runner._is_averaging`
         self._carrier = carrier
-        self._kinds: dict[tuple[object, ...], Exchange] = {}  # those that have been checked
+        self._kinds: dict[tuple[object, ...], Exchange] = {}  # kinds of exchange already checked
         self._is_lossy = bool(self.rules.loss or self.rules.delay_rounds)
-        # By the kind of exchange, and how many of that kind have come before it in a round.
+        # A channel's key is the kind of exchange, and its number among those of a round.
         self._channels: dict[tuple[Exchange, int], LossyChannel] = {}
-        self._link_tables: dict[str, LinkTable] = {}  # the rows of links that are down, too
+        self._link_tables: dict[str, LinkTable] = {}  # `link_memory`, even of links that are down
 
     def begin(self, round_: int, wiring: Wiring) -> None:
         if self.link_memory and wiring is not self.wiring:
@@ -81,7 +84,7 @@ class OwnLinks(Links):
         return self._logged
 
     def echo(self, gap: float) -> "OwnLinks":
-        """These links in floats and without their memory. Nothing is sent on them.
+        """Return a stand-in for these links, which works in floats, without memory or sending.
 
         Each neighbour seems to send what the owner does, plus 1, 2 or 3 times the `gap`.
         """
@@ -90,7 +93,7 @@ class OwnLinks(Links):
         return echo
 
     def to_levels(self, x: Array) -> Array:
-        """Floats that count in levels, rounded to whole ones by the run's quantizer."""
+        """Round floats that count in levels to whole levels, by the run's quantizer."""
         return self._quantize(x, 1, slice(None)).astype(np.int64)
 
     def own(self, x: Array) -> Array:
@@ -182,7 +185,7 @@ class OwnLinks(Links):
         return channel
 
     def _carry(self, exchange: Exchange, rows: Array, some: Array | None) -> Array:
-        """The rows that were heard, which the caller must not change.
+        """Make an exchange, and return the rows heard, which the caller must not change.
 
         `some` is a broadcast's `when`, or a swap's `ways`.
         """
@@ -237,7 +240,7 @@ class _Echo(OwnLinks):
 
 
 def is_within(floats: Array, limit: float) -> bool:
-    """Whether all are numbers whose size is below `limit`. The usual case takes one pass."""
+    """Whether every float is below `limit` in size, and not NaN. The usual case takes one pass."""
     return bool(np.vdot(floats, floats) < limit * limit or (np.abs(floats) < limit).all())
 
 

@@ -30,7 +30,7 @@ class ProtocolError(InputError):
 
 
 def blame(file: str, error: BaseException) -> ProtocolError:
-    """The error, with the last line of the protocol's file that led to it."""
+    """Make a ProtocolError that names the last line of the protocol's file that led to `error`."""
     lines = [at.lineno for at in traceback.extract_tb(error.__traceback__) if at.filename == file]
     place = f"{file}, line {lines[-1]}" if lines else file
     head = f"The protocol in {place} failed: {type(error).__name__}"
@@ -38,7 +38,7 @@ def blame(file: str, error: BaseException) -> ProtocolError:
 
 
 def take_round(protocol: Protocol, links: OwnLinks, x: Array) -> Taken:
-    """Call a user's protocol once. Raises InputError, or Diverged for what it cannot send."""
+    """Call a user's protocol once. Raises InputError, or Diverged for values out of range."""
     try:
         # Copies, so that a protocol which works in place cannot rewrite an earlier round.
         returned = protocol.step(links, x.copy())
@@ -69,7 +69,7 @@ def take_round(protocol: Protocol, links: OwnLinks, x: Array) -> Taken:
 
 
 def _shape_hint(links: OwnLinks, x: Array) -> str:
-    """A flat array of data broadcasts against `x` along the wrong axis."""
+    """Name any data with another number of axes than `x`, which broadcasts the wrong way."""
     for name, rows in links.data.items():
         if rows.ndim != x.ndim:
             hint = " For a column, add [:, None]." if rows.ndim == 1 else ""
@@ -102,7 +102,7 @@ def _is_averaging(protocol: Protocol, links: OwnLinks, x: Array) -> bool:
 
 
 class OwnRunner(Runner):
-    """A `Runner` whose traces also hold the protocol's logs."""
+    """Runs a user's protocol, adds its logs to each trace, and cuts a trace where it diverges."""
 
     def __init__(
         self, take: Callable[[OwnLinks, Array], Taken], links: OwnLinks, start: Array
@@ -118,7 +118,7 @@ class OwnRunner(Runner):
             trace = super().advance(wirings)
         except InputError:
             if (trace := self._within_range(self._trace())) is None:
-                raise  # for a reason other than values that had already diverged
+                raise  # no values had diverged, so the error is the protocol's own
         else:
             trace = self._within_range(trace) or trace
         logs: dict[str, Array] = {}

@@ -1,4 +1,4 @@
-"""The protocols of Nedić, Olshevsky, Ozdaglar and Tsitsiklis, and their relative, gossip."""
+"""Holds the protocols of Nedić, Olshevsky, Ozdaglar and Tsitsiklis, and their relative, gossip."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""`push-sum` with running sums, for links that are one-way, lossy or late.
+"""`push-sum` averages with running sums, over links that are one-way, lossy or late.
 
 A node holds a mass and a weight, and its value is their ratio. It sends each link's running total
 of shares, so any one message makes up for all that were lost before it. Totals wrap around at 64
@@ -44,7 +44,7 @@ def push_sum(links: CoreLinks, x: Array) -> Array:
 
 
 def _share(held: Array, out_degree: Array, guard_bits: int) -> Array:
-    """An equal part for each neighbour and the node itself, with the ratio of the whole.
+    """Return one of the equal shares for a node and its neighbours, with the node's own ratio.
 
     Floats only choose the size of a share; sender and receiver then book the same integers.
     """

@@ -1,4 +1,4 @@
-"""`relay`: exact sums along a spanning tree, in as many rounds as the tree's diameter."""
+"""`relay` makes exact sums along a spanning tree, in as many rounds as the tree's diameter."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from .core_links import CoreLinks
 
 
 def relay(links: CoreLinks, x: Array) -> Array:
-    """Send on each link the own input plus what was last heard on all the others.
+    """Send on each link the node's input plus what it last heard on all its other links.
 
     Column 0 counts the inputs in a sum. The run's links must be a tree.
     """

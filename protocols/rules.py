@@ -1,4 +1,4 @@
-"""What every node must agree on for an epoch."""
+"""Defines the rules of a run, on which all nodes must agree for an epoch."""
 
 from typing import Annotated
 
@@ -17,7 +17,10 @@ Ints = Annotated[tuple[Int, ...], Meta(max_length=10_000)]
 
 
 class Rules(Struct, frozen=True, array_like=True, forbid_unknown_fields=True):
-    """Worked out once by the coordinator, so no node's float library has a say in them."""
+    """Holds the settings that all nodes of an epoch compute with.
+
+    The coordinator works them out once, so no node's float library has a say in them.
+    """
 
     protocol: Text
     quantizer: Text

@@ -34,7 +34,10 @@ class Trace(NamedTuple):
 
 
 class Runner:
-    """Keeps the states of the last window, since the run may turn out to have ended inside it."""
+    """Runs a protocol for one window of rounds after another.
+
+    It keeps the states of the last window, since the run may turn out to have ended inside it.
+    """
 
     def __init__(self, protocol: Protocol, links: CoreLinks, start: Array) -> None:
         self._step, self._links = protocol.step, links
@@ -66,7 +69,7 @@ class Runner:
 
 
 def trace(states: list[Array], like: Array, rules: Rules) -> Trace:
-    """Of any number of states that have the shape and type of `like`."""
+    """Make the trace of any number of states, which have the shape and type of `like`."""
     shape = len(states), len(like)
     if rules.reported == rules.dimension:
         return Trace(np.concatenate([like[:0], *states]).reshape(*shape, rules.dimension), None)

@@ -1,4 +1,4 @@
-"""Weighted sums of floats that neither overflow nor vanish, for an average over a tree.
+"""Makes weighted sums of floats that neither overflow nor vanish, for an average over a tree.
 
 A sum is nearly always kept as it is. One that would leave its type's range is widened to float64
 and scaled by a power of two near its weight, which keeps it no larger than the largest value.
@@ -69,7 +69,7 @@ def mean(total: Sum) -> Array:
 
 
 def to_halves(integers: Array) -> Array:
-    """The high and then the low 32 bits of each, as int64. Sums of 2^31 of those are exact."""
+    """Split integers into int64s, high 32 bits first and then low. Sums of 2^31 are exact."""
     return np.concatenate((integers >> 32, integers & 0xFFFFFFFF)).astype(np.int64, copy=False)
 
 
@@ -85,12 +85,12 @@ def from_halves(halves: Array, dtype: np.dtype[Any]) -> tuple[Array, Array]:
 
 
 def to_limbs(levels: Array) -> Array:
-    """Twice as many floats, whose sums are exact."""
+    """Split each level into a high and a low float, so that sums of them are exact."""
     high = (levels + (1 << _LIMB_BITS - 1)) >> _LIMB_BITS
     return np.concatenate((high, levels - (high << _LIMB_BITS)), dtype=np.float64)
 
 
 def mean_of_limbs(total: Sum, q: int) -> Array:
-    """The sum of the levels, rounded once, over the weight and Q."""
+    """Turn summed limbs into a mean: their total, rounded once, divided by the weight and Q."""
     high, low = np.split(total.data, 2)
     return (high * 2.0**_LIMB_BITS + low) / (math.ldexp(total.weight, -total.exponent) * q)

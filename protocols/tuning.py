@@ -1,4 +1,4 @@
-"""The gain and momentum of `flow`, from the extreme eigenvalues of L = I − A.
+"""Chooses the gain and momentum of `flow` from the extreme eigenvalues of L = I − A.
 
 Along an eigenvector of L with eigenvalue λ the values follow
 x(k+1) = (1 + β − αλ) x(k) − β x(k−1), for gain α and momentum β. Only the coordinator runs this.
@@ -41,7 +41,7 @@ def coded_gain(highest: float, bits: int) -> float:
 
 
 def _damp(ratio: float, top: float, momentum: float, bits: int) -> tuple[float, float]:
-    """The fastest pair at which coding noise dies out.
+    """Return the fastest (gain · top eigenvalue, momentum) at which coding noise dies out.
 
     Coding a correction leaves noise in proportion to it; the noise moves the values, which makes
     the next corrections. `echo` is the summed squared response of corrections to a unit of noise,

@@ -1,4 +1,4 @@
-"""One round's links and exact weights, as seen by the nodes that one process serves."""
+"""Describes one round's links and exact weights, as seen by the nodes that one process serves."""
 
 import math
 from dataclasses import dataclass
@@ -18,7 +18,11 @@ _MAX_COMMON_DENOMINATOR = 2**53
 
 @dataclass(frozen=True, eq=False)
 class Wiring:
-    """A row for each link, sorted by owner and then neighbour. Nodes are numbered in name order."""
+    """Holds one round's links and weights for the nodes served.
+
+    It has a row for each link, sorted by owner and then neighbour. Nodes are numbered in name
+    order.
+    """
 
     nodes: Array  # the nodes served
     owner: Array  # an index into `nodes`
@@ -31,7 +35,7 @@ class Wiring:
 
     @cached_property
     def incoming(self) -> "Wiring":
-        """Only the rows of the links that come in, which is how a user's protocol sees arcs."""
+        """This wiring with only the links that come in, as a user's protocol sees them."""
         if self.two_way:
             return self
         columns = self.owner, self.neighbour, self.ways, self.numerator, self.denominator
@@ -126,7 +130,10 @@ class Wiring:
 
 
 class CommonWeights:
-    """Each node's weights over one denominator: a_ij = numerators[row] / denominators[node]."""
+    """Puts each node's weights over one denominator, so that weighted sums are exact integers.
+
+    a_ij = numerators[row] / denominators[node].
+    """
 
     numerators: Array | None  # None when they are all 1
     denominators: Array | int  # an int when all nodes share it, which numpy divides by faster
@@ -152,7 +159,7 @@ class CommonWeights:
         self.largest = 2**63 if self._too_long.any() else int(common.max())
 
     def shared(self, reach: int | None) -> int:
-        """d, if every link's weight is 1/d and d values up to `reach` add up safely. Else 0."""
+        """Return d if all links weigh 1/d and d values up to `reach` add up safely, else 0."""
         fits = reach and self.numerators is None and reach * self.largest < 2**62
         return self.largest if fits else 0
 
@@ -179,5 +186,5 @@ class CommonWeights:
 
 
 def ways_of(sends: Array, hears: Array) -> Array:
-    """From two link arrays of bool. A link is used if any coordinate needs it."""
+    """Make `ways` from two link arrays of bool. A link is used if any coordinate needs it."""
     return np.asarray(sends.any(axis=1) * SENDS | hears.any(axis=1) * HEARS)

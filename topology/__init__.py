@@ -1,1 +1,1 @@
-"""Graphs, schedules, weights and the paper's assumptions. Internal: reached through `lab`."""
+"""Holds graphs, schedules, weights and the paper's assumptions. Users reach it through `lab`."""

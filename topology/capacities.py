@@ -1,4 +1,4 @@
-"""What a network can carry, and how long an all-reduce on given trees then takes.
+"""Models what a network can carry, and how long an all-reduce on given trees then takes.
 
 A *cut* is a set of hosts, and its capacity is what all links out of that set can carry together.
 One host is a cut, and so is a site behind a shared line. A tree carries its share of a value once
@@ -12,20 +12,20 @@ import numpy as np
 
 from ..protocols.arrays import Array
 
-# A link that gets this part of what its cuts allow has no limit of its own. The rest is noise.
+# A link that reaches this share of what its cuts allow has no limit of its own: the gap is noise.
 NARROW = 0.5
-# A site's way out carries at most this part of what its hosts could use, and at most so many times
-# what the narrowest cut does.
+# A cut marks off a site if it carries at most _SITE of what its hosts could use, and at most
+# _MATTERS times what the narrowest cut carries.
 _SITE, _MATTERS = 0.5, 3
 
 
 @dataclass(frozen=True, eq=False)
 class Capacities:
-    """In bytes a second."""
+    """Holds the capacity of each link and each cut of a network, in bytes a second."""
 
-    rates: Array  # (n, n) and symmetric: of each link by itself, or 0 if it is not known to work
+    rates: Array  # (n, n), symmetric: each link's rate when alone, or 0 if not known to work
     cuts: Array  # (cuts, n) of booleans. The first n are the hosts, in their order
-    limits: Array  # for each cut
+    limits: Array  # the capacity of each cut
 
     @property
     def n(self) -> int:
@@ -51,11 +51,11 @@ class Capacities:
         return np.where(known < NARROW * self.allowed, known, np.inf)
 
     def least_seconds(self) -> float:
-        """For each byte of the value. No all-reduce is faster (ForestColl, by Zhao and others)."""
+        """The least seconds per byte of any all-reduce (ForestColl, by Zhao and others)."""
         return max(1 / self.limits.min(), 2 * (self.n - 1) / self.limits[: self.n].sum())
 
     def seconds(self, trees: Array) -> float:
-        """For each byte of the value, on trees with equal shares: the busiest cut's or link's."""
+        """The seconds per byte on trees with equal shares, set by the busiest cut or link."""
         rows, children = np.nonzero(trees >= 0)
         shares = np.zeros((self.n, self.n))
         np.add.at(shares, (children, trees[rows, children]), 1 / len(trees))
@@ -77,9 +77,10 @@ class Capacities:
         return sorted(groups.values(), key=lambda group: -len(group))
 
     def among(self, places: list[int | None]) -> "Capacities":
-        """For other members, each given by its place here. One that was not measured has None.
+        """Return the capacities for other members, each given by its index here, or by None.
 
-        That one is taken to be as slow as the slowest cut, which makes it a leaf.
+        None stands for a host that was not measured. It is taken to be as slow as the slowest cut,
+        which makes it a leaf.
         """
         n, slowest = len(places), self.limits.min()
         is_known = np.array([place is not None for place in places])

@@ -1,4 +1,4 @@
-"""The paper's Assumption 2: the links of every B rounds together connect all the nodes."""
+"""Checks the paper's Assumption 2: the links of every B rounds together connect all the nodes."""
 
 import bisect
 import math
@@ -48,7 +48,10 @@ def smallest_b(cycle: Cycle) -> int:
 
 
 def _rounds_needed(cycle: Cycle) -> Array | None:
-    """For each start, how many rounds it takes to connect. A later start never ends sooner."""
+    """Count the rounds that connect all nodes from each start, or return None if too costly.
+
+    A later start never ends sooner.
+    """
     period, links = cycle.period, len(cycle.ends)
     ends = np.concatenate((cycle.ends, cycle.ends))
     offsets = np.concatenate((cycle.offsets, cycle.offsets[1:] + links)).tolist()
@@ -72,7 +75,7 @@ def _rounds_needed(cycle: Cycle) -> Array | None:
 
 
 def _first(holds: Callable[[int], bool], low: int, high: int) -> int:
-    """The first number above `low` at which a test holds that is known to hold from `high` on."""
+    """Return the first number above `low` for which `holds` is true, as it is from `high` on."""
     step = 1
     while low + step < high and not holds(low + step):
         low, step = low + step, 2 * step

@@ -1,4 +1,4 @@
-"""`--weights fastest`: the fastest mixing chain of Boyd, Diaconis and Xiao (2004)."""
+"""Computes `--weights fastest`, the fastest mixing chain of Boyd, Diaconis and Xiao (2004)."""
 
 import contextlib
 from fractions import Fraction

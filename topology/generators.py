@@ -1,4 +1,4 @@
-"""The generated topologies, at every size from one node up."""
+"""Generates the named topologies, at every size from one node up."""
 
 import math
 from collections.abc import Callable
@@ -34,7 +34,7 @@ def follows_values(spec: object) -> bool:
 
 
 def by_values(spec: str, start: Array) -> Proximity:
-    """From within:R, or from within:R:I,J with the coordinates that are the position."""
+    """Parse within:R, or within:R:I,J, where I and J are the coordinates of a node's position."""
     radius, colon, chosen = spec.partition(":")[2].partition(":")
     parts = [part.strip() for part in chosen.split(",")] if colon else []
     if len(set(parts)) < len(parts) or not all(p.isdecimal() and len(p) < 10 for p in parts):
@@ -45,7 +45,10 @@ def by_values(spec: str, start: Array) -> Proximity:
 
 
 def generate(spec: str, n: int, seed: int, directed: bool) -> Source:
-    """With `directed` a ring or an exponential graph goes one way; others have an arc each way."""
+    """Build the topology that `spec` names.
+
+    With `directed`, a ring or an exponential graph goes one way, and others have an arc each way.
+    """
     check_size(n)
     kind, _, argument = spec.partition(":")
     if kind == "mobile":
@@ -97,7 +100,7 @@ def _lattice(n: int, *, wrap: bool) -> Pairs:
 
 
 def _hypercube(n: int) -> Pairs:
-    """The first n corners, which are connected whether or not n is a power of two."""
+    """Link a hypercube's first n corners. They are connected even if n is not a power of two."""
     check_size(n, n * (n - 1).bit_length() // 2)
     nodes = np.arange(n)
     highs = [(nodes[nodes >> bit & 1 == 1], 1 << bit) for bit in range(n.bit_length())]
@@ -105,7 +108,7 @@ def _hypercube(n: int) -> Pairs:
 
 
 def _exponential(n: int) -> Pairs:
-    """Round a ring, to the nodes at distances 1, 2, 4 and so on."""
+    """Link each node to those at distances 1, 2, 4 and so on around a ring."""
     hops = 1 << np.arange((n - 1).bit_length())
     check_size(n, n * len(hops))
     return np.repeat(np.arange(n), len(hops)), ((np.arange(n)[:, None] + hops) % n).ravel()
@@ -157,7 +160,7 @@ def _geometric(spec: str, argument: str, n: int, seed: int, draw: int) -> Graph:
 
 
 def _random(spec: str, argument: str, n: int, seed: int, draw: int) -> Graph:
-    """Each pair with chance P, found by skipping ahead over the pairs in between."""
+    """Link each pair with chance P, by drawing how many pairs to skip before the next link."""
     chance, pairs = parameter(spec, argument, 0, 1), n * (n - 1) // 2
     check_size(n, int(pairs * chance))
     if chance in (0, 1):

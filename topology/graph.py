@@ -1,4 +1,4 @@
-"""One round's graph, as arrays. Time and memory are linear in the links."""
+"""Stores one round's graph as arrays. Time and memory are linear in the links."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,7 +19,10 @@ _FEW = 300
 
 @dataclass(frozen=True, eq=False)
 class Graph:
-    """Nodes 0 to n−1. `ends` is sorted and has no repeats or loops; `Graph.of` sees to that."""
+    """Holds the links among the nodes 0 to n−1.
+
+    `ends` is sorted and has no repeats or loops; `Graph.of` sees to that.
+    """
 
     n: int
     ends: Array  # (links, 2): sender and receiver, or the lower and the higher node
@@ -52,7 +55,7 @@ class Graph:
         return np.bincount(self.ends[:, 1], minlength=self.n) if self.directed else self.degrees
 
     def neighbours(self, node: int) -> Array:
-        """Of one node of an undirected graph, in rising order."""
+        """The neighbours of one node of an undirected graph, in rising order."""
         return np.sort(self.ends[(self.ends == node).any(axis=1)].sum(axis=1) - node)
 
     def keep(self, links: Array | slice) -> "Graph":

@@ -1,4 +1,4 @@
-"""Node names. Nodes are numbered in the natural order of their names, which settles all ties."""
+"""Cleans and sorts node names. Nodes are numbered in that natural order, which settles ties."""
 
 import re
 import unicodedata
@@ -19,7 +19,7 @@ def clean_name(name: object) -> str:
 
 
 def natural_order(names: Iterable[str]) -> list[str]:
-    """Sorted with runs of digits compared as numbers: 2 before 10."""
+    """Sort names with runs of digits compared as numbers: 2 before 10."""
     names = list(names)
     if all((name.isdigit() and name.isascii() and name[0] != "0") or name == "0" for name in names):
         return sorted(sorted(names), key=len)
@@ -37,7 +37,7 @@ def _key(name: str) -> tuple[list[str | tuple[int, str]], str]:
 
 
 def node_name(given: object) -> str:
-    """The name that a process asks for."""
+    """Clean and check the name that a process asks for."""
     name = clean_name(given)
     # Surrogates stand for bytes of an argument that are not valid in the locale.
     if not 0 < len(name) <= MAX_NAME_CHARS or any("\ud800" <= char <= "\udfff" for char in name):

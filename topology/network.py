@@ -1,4 +1,4 @@
-"""Named nodes with their schedule and weights: all that a run needs to know of its network."""
+"""Puts named nodes together with their schedule and weights."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -33,13 +33,15 @@ class Round:
 
 @dataclass(frozen=True, eq=False)
 class Network:
+    """Gives a run all that it needs of its network: the names, each round's wiring, B and η."""
+
     names: Sequence[str]  # in natural order
     source: Source
     schedule: str = "static"
     seed: int = 0
     rule: Weights | None = METROPOLIS  # None stands for the fastest weights
     on_tree: bool = False  # rounds use only a spanning tree of least height
-    origin: str = ""  # how its file was read
+    origin: str = ""  # how the graph's file was read, for error messages
 
     @property
     def n(self) -> int:
@@ -72,7 +74,7 @@ class Network:
         return self.sequence.union().parts()
 
     def split(self) -> str | None:
-        """The parts, in words, if there is more than one."""
+        """Describe the graph's connected parts in words, or return None if there is only one."""
         return describe_parts(self.parts, self.names) if self.parts.any() else None
 
     @cached_property
@@ -147,7 +149,7 @@ class Network:
         )
 
     def largest_part(self) -> Array:
-        """Its nodes. Among parts of equal size, the one with the first node."""
+        """The nodes of the largest connected part. A tie goes to the part with the lowest node."""
         sizes = np.bincount(self.parts)[self.parts]
         return np.flatnonzero(self.parts == self.parts[sizes.argmax()])
 

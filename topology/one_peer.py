@@ -1,4 +1,4 @@
-"""A cycle of matchings that gives the exact average for any n, with the weights that it needs.
+"""Builds a cycle of matchings that gives the exact average for any n, and its weights.
 
 It is the Simple Base-2 Graph of Takezawa, Sato, Bao, Niwa and Yamada (arXiv 2305.11420). The nodes
 form groups whose sizes are the powers of two that add up to n, the largest first. Each group
@@ -20,7 +20,7 @@ def _sizes(n: int) -> list[int]:
 
 
 def one_peer_rounds(n: int) -> list[Graph]:
-    """log2(n) rounds for a power of two, and otherwise at most 2·log2(n) + 1."""
+    """Return the matchings: log2(n) for a power of two, and otherwise at most 2·log2(n) + 1."""
     check_size(n, n * n.bit_length())
     links: dict[int, list[Array]] = defaultdict(list)
     first, warm_up = 0, n.bit_length() - 1
@@ -42,10 +42,14 @@ def one_peer_rounds(n: int) -> list[Graph]:
 
 
 class OnePeerWeights(Weights):
-    """1/2 within a group. With a later node, the group's share of itself and all later nodes."""
+    """Gives the weights with which the one-peer cycle reaches the exact average.
+
+    A link within a group weighs 1/2. A link from a group to a later node weighs the group's size
+    over the number of nodes in that group and all later ones.
+    """
 
     def __init__(self, n: int, nodes: Array | None = None) -> None:
-        """`nodes` are those of the n that are left."""
+        """`nodes` lists which of the original n nodes remain, and by default all do."""
         self._n, self._nodes = n, np.arange(n) if nodes is None else nodes
         self._sizes = np.array(_sizes(n))
         self._starts = np.cumsum(self._sizes) - self._sizes

@@ -1,6 +1,6 @@
 """Packs spanning trees into a network's capacities, so that an all-reduce is as fast as it can be.
 
-Each tree carries an equal share of a value. One that deserves more stands more than once.
+Each tree carries an equal share of a value. A tree that deserves more is listed more than once.
 
 Every tree has to cross every cut once. For a target time, what is left of a cut's capacity is its
 *room* for further crossings. The trees are grown one after another, as minimum spanning trees under
@@ -14,17 +14,17 @@ from ..protocols.arrays import Array
 from .capacities import Capacities
 from .graph import Graph
 
-# Multiples of the least time, which only some networks can reach.
+# The target times, as multiples of the least time. Only some networks can reach the least.
 _TARGETS = (1.02, 1.1, 1.2, 1.35, 1.5, 2.0, 3.0)
 # Pieces that share one connection arrive one after another, and can be sent on at once. On several
 # connections over one slow line they would all arrive at the end.
 _REUSE_DISCOUNT = 0.8
-# A root will do if its tree is at most so many times higher than the lowest.
+# A root will do if its tree is at most this many times as high as with the best root.
 _ROOT_SLACK = 1.25
 
 
 def packed_trees(network: Capacities, graph: Graph, count: int) -> Array:
-    """So many trees on the links of a connected graph, as rows of parents with −1 at the root."""
+    """Pack `count` trees into a connected graph, as rows of parents with −1 at the root."""
     is_link = np.zeros((graph.n, graph.n), bool)
     is_link[tuple(graph.ends.T)] = is_link[tuple(graph.ends.T[::-1])] = True
     least, tried = network.least_seconds(), list[Array]()
@@ -37,17 +37,17 @@ def packed_trees(network: Capacities, graph: Graph, count: int) -> Array:
 
 
 class _Packing:
-    """The loads of the trees so far, counted in crossings."""
+    """Grows trees one by one, and counts how often they have crossed each cut and link."""
 
     def __init__(self, network: Capacities, is_link: Array, count: int, seconds: float) -> None:
         self._network, self._barred = network, np.where(is_link, 0, np.inf)
         self._cut_room = count * seconds * network.limits
         self._link_room = count * seconds * network.own_limits
-        self._cut_loads = np.full(len(network.cuts), float(count))  # with those that must come
+        self._cut_loads = np.full(len(network.cuts), float(count))  # each tree must cross once
         self._link_loads = np.zeros(is_link.shape)
 
     def grow(self) -> Array:
-        """One more tree, by Prim's method. Staying within the room comes before any price."""
+        """Add one more tree, by Prim's method. Staying within the room comes before any price."""
         network, n = self._network, self._network.n
         cut_prices = (self._cut_loads / self._cut_room) ** 3 / self._cut_room
         link_use = (self._link_loads + 1) / self._link_room
@@ -77,20 +77,20 @@ class _Packing:
 
 
 def _excess(use: Array) -> Array:
-    """Nothing within the room, and past it so steep that the worst use counts most."""
+    """Penalize use past the room (above 1), so steeply that the worst use counts most."""
     return np.where(use > 1, np.minimum(use, 1000) ** 4, 0)
 
 
 def _rooted(trees: Array, network: Capacities) -> Array:
-    """The same trees, each hung from a host near its middle in time.
+    """Root each tree at a host near its middle, with links measured by their time.
 
-    The two ends of a slow link are both near it and take turns. That link then has sums to carry in
-    both directions from the start, and means in both until the end.
+    The two ends of a slow link are both near the middle, and take turns as the root. That link then
+    has sums to carry in both directions from the start, and means in both until the end.
     """
     from scipy.sparse.csgraph import dijkstra
 
     seconds = 1 / np.minimum(network.allowed, network.own_limits)
-    balances, rooted = np.zeros(len(network.cuts)), list[Array]()  # roots inside, less outside
+    balances, rooted = np.zeros(len(network.cuts)), list[Array]()  # roots inside minus outside
     for parents in trees:
         children, lengths = np.flatnonzero(parents >= 0), np.zeros_like(seconds)
         ends = children, parents[children]

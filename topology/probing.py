@@ -1,11 +1,11 @@
-"""Which probes to send to learn a network's capacities, and what their times mean.
+"""Chooses the probes that measure a network's capacities, and works those out from their times.
 
 1. Every link is probed, in rounds in which each host sends one probe and gets one.
 2. Hosts that are much faster among themselves than with the rest may share a line. Each such group,
    and each host, then trades probes with all others at once, which gives that cut's capacity.
 3. A link that seemed slower than its cuts explain is probed again alone.
 
-The first costs at most the bytes of one call, and the others half of that each.
+The first stage costs at most the bytes of one call, and the others half of that each.
 """
 
 from collections import Counter
@@ -22,9 +22,10 @@ MAX_PROBE_BYTES = 2**21
 
 # A shaper lets a burst of some 64 kB pass at any speed, so a probe has to be well past that.
 _PROBE_BYTES = 2**18
-# On a slow line it is cut to about the longer time, and on a fast one raised to the shorter.
+# A probe is shrunk to take about the longer time on a slow line, and grown to take the shorter
+# time on a fast one.
 _PROBE_SECONDS = 0.005, 0.25
-# A group's links out are at least so many times slower than those inside.
+# A group's links out are at least this many times slower than those inside.
 _GAP = 1.5
 _MAX_LONE_PROBES, _CLEARED_LINKS = 64, 4
 
@@ -38,24 +39,24 @@ class Flow(NamedTuple):
 
 
 class Arrival(NamedTuple):
-    """Seconds from the request for a probe."""
+    """When a probe's first and last bytes arrived, in seconds from the request for it."""
 
     first_byte: float
     last_byte: float
 
 
-# It yields the flows of a round, and is sent their arrivals, with None for one that did not come.
+# Such a generator yields a round's flows, and is sent their arrivals, with None for a lost one.
 Rounds = Generator[list[Flow], list[Arrival | None], _Found]
 
 
 def probe_size(n: int, call_bytes: int, call_seconds: float) -> int:
-    """For one link. The slowest host moves a call's bytes in a call's time, or faster."""
+    """Size one link's probe. Even the slowest host moves `call_bytes` in `call_seconds`."""
     least, most = (call_bytes / call_seconds * seconds for seconds in _PROBE_SECONDS)
     return max(1, int(min(max(_PROBE_BYTES, least), most, 2 * call_bytes / n, MAX_PROBE_BYTES)))
 
 
 def measure(graph: Graph, call_bytes: int, call_seconds: float) -> Rounds[Capacities | None]:
-    """Gives None if the links that answer do not connect the hosts."""
+    """Measure the capacities, or return None if the links that answer do not connect the hosts."""
     n, size = graph.n, probe_size(graph.n, call_bytes, call_seconds)
     one_way = np.zeros((n, n))
     pairs = [(a, b) for ends in graph.ends.tolist() for a, b in (ends, ends[::-1])]
@@ -85,7 +86,7 @@ def _own_limits(
 ) -> Rounds[Array]:
     """Gives each link's rate: what its cuts allow, unless it is much slower even when alone.
 
-    The slowest are tried first. Once a few have been cleared, so are the rest.
+    The slowest links are probed first. Once a few have proved fast, the rest count as fast too.
     """
     rates, cleared, least = allowed.copy(), 0, NARROW * np.minimum(allowed, ample)
     doubted = [(a, b) for a, b in np.argwhere(one_way < least).tolist()]
@@ -99,14 +100,17 @@ def _own_limits(
 
 
 def _probe(pairs: list[tuple[int, int]], size: int, one_way: Array) -> Rounds[None]:
-    """Other probes may have shared its line, so a link's best rate counts."""
+    """Probe the pairs at once. A link keeps its best rate, as other probes may share its line."""
     if pairs:
         for pair, arrival in zip(pairs, (yield [Flow(*pair, size) for pair in pairs])):
             one_way[pair] = max(one_way[pair], size / _seconds([arrival]))
 
 
 def _seconds(arrivals: list[Arrival | None]) -> float:
-    """For all their bytes. The rest of a time that was nearly all round trip is mostly noise."""
+    """Return the time from the first byte to the last, or infinity if a probe was lost.
+
+    It is at least a quarter of the whole wait, since what a long round trip leaves is mostly noise.
+    """
     if not all(arrivals):
         return np.inf
     firsts, lasts = zip(*filter(None, arrivals))
@@ -143,18 +147,18 @@ def _limits(cuts: Array, one_way: Array, ample: float, size: int, call_bytes: in
         flows, found = _flows_out(cut, cuts, rates, total), list[float]()
         for way in (flows, [Flow(b, a, size) for a, b, size in flows]):
             found.append(total / _seconds((yield way)))
-            if size >= _PROBE_BYTES / 2 or not found[-1]:  # then it was only held up, if slower
+            if size >= _PROBE_BYTES / 2 or not found[-1]:  # a slower result was only a delay
                 found[-1] = max(found[-1], np.median([one_way[a, b] for a, b, _ in way]))
             if 1 / _GAP < found[-1] / limits[side] < _GAP:
-                break  # it is what its best link has shown, in both directions
+                break  # the cut matches its best link, which was probed in both directions
         limits[side] = min(found)
     return np.array([limits[side] for side in sides])
 
 
 def _flows_out(cut: Array, cuts: Array, rates: Array, total: int) -> list[Flow]:
-    """To every host outside, so sized that all would end together if the cut had no limit."""
+    """Plan a flow to each host outside the cut, sized to end together if the cut had no limit."""
     inside, apart = np.flatnonzero(cut), cuts[~(cuts & cut).any(axis=1)]
-    # Those of another group may share its line, so they share one host's bytes.
+    # The hosts of another group may share its line, so they share one host's bytes.
     sharers = (apart * apart.sum(axis=1, keepdims=True)).max(axis=0)
     weights = np.where(cut, 0, rates[inside].max(axis=0) / np.maximum(sharers, 1))
     turns, flows = Counter[int](), list[Flow]()

@@ -1,4 +1,4 @@
-"""A stochastic matrix, recovered exactly from its rounded decimals."""
+"""Recovers a stochastic matrix exactly from its rounded decimals."""
 
 import math
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ Cells = dict[tuple[int, int], Fraction]
 
 # Fewer decimals than this are taken at their word: 0.3 is not a third.
 _MIN_ROUNDED_DECIMALS = 2
-# Without a simple fraction to go by, it takes this many to believe that a sum is off by rounding.
+# Without a simple fraction to go by, it takes this many decimals to blame a wrong sum on rounding.
 _MIN_ADJUSTED_DECIMALS = 4
 # Digits past these are a float's noise.
 MAX_DECIMALS = 15
@@ -40,7 +40,7 @@ def _sums(cells: Cells, n: int) -> tuple[list[Fraction], list[Fraction]]:
 
 
 def repaired(cells: Cells, names: Sequence[str], decimals: int) -> Cells | None:
-    """None if rounding to so many decimals does not explain what is wrong."""
+    """Recover a matrix that meets Assumption 1, or None if rounding does not explain the fault."""
     enough = (decimals >= _MIN_ROUNDED_DECIMALS) + (decimals >= _MIN_ADJUSTED_DECIMALS)
     for repair in (_simplest, _adjusted)[:enough]:
         # A float's last digits may be off by more than a rounding, and some tools cut, not round.
@@ -54,7 +54,7 @@ def repaired(cells: Cells, names: Sequence[str], decimals: int) -> Cells | None:
 
 
 def with_whole_rows(cells: Cells, names: Sequence[str], decimals: int) -> Cells | None:
-    """The row-stochastic matrix that was rounded to so many decimals, if that explains it."""
+    """Recover a row-stochastic matrix, or None if rounding does not explain the fault."""
     if decimals < _MIN_ROUNDED_DECIMALS or min(cells.values(), default=-1) < 0:
         return None
     slack, grid = Fraction(4 if decimals > 6 else 1, 10**decimals), 10**MAX_DECIMALS
@@ -75,7 +75,7 @@ def with_whole_rows(cells: Cells, names: Sequence[str], decimals: int) -> Cells 
 
 
 def _simplest(cells: Cells, n: int, slack: Fraction) -> Cells | None:
-    """Each link's weight as the simplest fraction that rounds to it; the diagonal gets the rest."""
+    """Give each link the simplest fraction that rounds to its weight, and the diagonal the rest."""
     simple = {a: _between(max(a - slack, a / 2), a + slack) for a in set(cells.values()) if a > 0}
     links = {(i, j): simple.get(a, a) for (i, j), a in cells.items() if i != j}
     # Any decimal is near some fraction. Only a short one is evidence.
@@ -85,7 +85,7 @@ def _simplest(cells: Cells, n: int, slack: Fraction) -> Cells | None:
 
 
 def _adjusted(cells: Cells, n: int, slack: Fraction) -> Cells | None:
-    """The decimals as they are, with each row's and column's rounding error moved away."""
+    """Keep the decimals, but shift each row's and column's rounding error onto the diagonal."""
     grid = 10**MAX_DECIMALS
     links = {(i, j): Fraction(round(a * grid), grid) for (i, j), a in cells.items() if i != j}
     rows, columns = _sums(links, n)

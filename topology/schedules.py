@@ -1,4 +1,4 @@
-"""`--schedule`: which of a source's links are up in each round."""
+"""Applies `--schedule`, which says which of a source's links are up in each round."""
 
 import numpy as np
 
@@ -43,7 +43,7 @@ def parameter(spec: str, text: str, low: float, high: float, *, whole: bool = Fa
 
 
 def _stretched(source: Source, rounds: int, *, deal: bool) -> GraphSequence:
-    """Each of the source's graphs lasts `rounds` rounds: up in the first, or dealt over all."""
+    """Make each graph last `rounds` rounds, with its links up in the first or dealt over all."""
     if not isinstance(source, Cycle):
         return _Stretched(source, rounds, deal)
     sizes = np.diff(source.offsets)
@@ -93,7 +93,7 @@ class _Drop(_Thinned):
 
 
 class _Matching(_Thinned):
-    """A maximal matching: links in random order, each taken if both its ends are free."""
+    """Picks a random maximal matching in each round: a link is taken if both its ends are free."""
 
     def __init__(self, source: Source, seed: int) -> None:
         super().__init__(source)

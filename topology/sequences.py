@@ -1,4 +1,4 @@
-"""A graph for every round: a cycle of stored graphs, moving nodes, or nodes with near values."""
+"""Gives each round a graph, from a stored cycle, from moving nodes or from the nodes' values."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ MAX_PERIOD_ROUNDS = 1_000_000
 
 
 class GraphSequence(ABC):
-    """`graph(k)` is a pure function of k, so an epoch can always start over."""
+    """Gives each round's graph as a pure function of its number, so an epoch can start over."""
 
     n: int
     directed: bool
@@ -29,7 +29,7 @@ class GraphSequence(ABC):
         """Every link that is ever up."""
 
     def max_degree(self) -> tuple[int, int]:
-        """A node, and the most links that can come in to any node in one round."""
+        """Return (node, degree) for the most links that can come in to a node in one round."""
         graphs = map(self.graph, range(self.period)) if self.period else [self.union()]
         degree, node = max((int(g.in_degrees.max()), -int(g.in_degrees.argmax())) for g in graphs)
         return -node, degree
@@ -44,7 +44,7 @@ class Source(GraphSequence):
 
 
 class Cycle(Source):
-    """Stored rounds, repeated in turn. A fixed graph is a cycle of one."""
+    """Repeats stored rounds in turn. A fixed graph is a cycle of one."""
 
     def __init__(self, n: int, ends: Array, offsets: Array, directed: bool) -> None:
         """Round k has the links `ends[offsets[k]:offsets[k + 1]]`, as a `Graph` would hold them."""
@@ -60,7 +60,7 @@ class Cycle(Source):
 
     @staticmethod
     def of_links(n: int, period: int, rounds: Array, ends: Array, directed: bool) -> "Cycle":
-        """From links in any order, each with its round. Repeats and loops are folded."""
+        """Build a cycle from unordered links and their rounds, dropping repeats and loops."""
         check_period(period)
         check_size(n, len(ends))
         if period == 1:
@@ -88,7 +88,7 @@ class Cycle(Source):
         return Graph.of_pairs(self.n, self.ends, self.directed)
 
     def keep(self, links: Array) -> "Cycle":
-        """Only the rows of `ends` that a mask picks."""
+        """Return the cycle with only those rows of `ends` that the mask `links` picks."""
         offsets = np.concatenate(([0], np.cumsum(links)))[self.offsets]
         return Cycle(self.n, self.ends[links], offsets, self.directed)
 
@@ -100,7 +100,10 @@ class Cycle(Source):
 
 
 class Mobile(Source):
-    """Nodes cross the unit square in straight lines, and bounce off its sides."""
+    """Links the nodes that are within `radius` of each other as they move: `mobile:R`.
+
+    Nodes cross the unit square in straight lines, and bounce off its sides.
+    """
 
     _SPEED = 0.04  # on average, in sides of the square a round
     # "Ever up" is judged on this many rounds, in which a node crosses the square 40 times.
@@ -138,7 +141,7 @@ class Mobile(Source):
 
 
 class Proximity(Source):
-    """Links between the nodes whose values are near each other: `within:R`.
+    """Links the nodes whose values are near each other: `within:R`.
 
     A round's links depend on the run, so `Network.at` works them out with `linked`. As a
     sequence, this stands for the graph of the first values.

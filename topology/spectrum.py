@@ -1,4 +1,4 @@
-"""Extreme eigenvalues of a fixed graph's weights, without an n × n matrix unless n is small."""
+"""Finds the extreme eigenvalues of a graph's weights, with no n × n matrix unless n is small."""
 
 import math
 from collections.abc import Callable
@@ -63,7 +63,10 @@ def _laplacian(wiring: Wiring, rows: Array, columns: Array) -> Callable[[Array],
 
 
 def _extremes(apply: Callable[[Array], Array], wiring: Wiring) -> tuple[_Extremes, _Extremes]:
-    """Of a symmetric operator, on the vectors that add up to zero, and an earlier estimate."""
+    """Return a symmetric operator's extreme eigenvalues, and an earlier estimate of them.
+
+    The operator is restricted to the vectors that add up to zero.
+    """
     n = len(wiring.nodes)
     if n <= _DENSE_NODES:
         basis = np.linalg.qr(np.eye(n)[:, 1:] - 1 / n)[0]
@@ -97,7 +100,7 @@ def _extremes(apply: Callable[[Array], Array], wiring: Wiring) -> tuple[_Extreme
             return after(step), after(step)
         if step == check_at:
             earlier, found, check_at = found, after(step), check_at * 3 // 2
-            # A split graph's lowest is 0, of which only rounding is left to change.
+            # A split graph's lowest eigenvalue is 0, and its estimate changes only by rounding.
             is_zero = max(abs(found[0]), abs(earlier[0])) < 1e-13
             if np.allclose(found[is_zero:], earlier[is_zero:], rtol=1e-6, atol=0):
                 return found, earlier

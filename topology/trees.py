@@ -1,4 +1,4 @@
-"""Spanning trees of a connected two-way graph, as each node's parent, with −1 at the root."""
+"""Builds spanning trees of a connected two-way graph, as each node's parent, or −1 at the root."""
 
 from typing import Any
 
@@ -17,7 +17,7 @@ MAX_STARS = 16
 
 
 def lowest_tree(graph: Graph) -> Graph:
-    """Its height is the graph's radius, so no path in it is longer than twice that."""
+    """Return a spanning tree as high as the graph's radius, so no path is over twice that long."""
     matrix = _matrix(graph)
     parents = _search(matrix, _centre(matrix, np.zeros(graph.n)))[1]
     children = np.flatnonzero(parents >= 0)
@@ -25,13 +25,13 @@ def lowest_tree(graph: Graph) -> Graph:
 
 
 def averaging_trees(graph: Graph) -> Array:
-    """A low tree for short values, and two narrow ones that share the pieces of a long value.
+    """Return a low tree for short values, and two narrow ones that share a long value's pieces.
 
     Inner nodes of one narrow tree are leaves of the other where the graph allows it. A node then
     sends twice a value's size, much as in a ring all-reduce.
 
-    A small complete graph has a star around each node in their place. A node then sends exactly
-    what it would in a ring, and a piece takes two hops.
+    A small complete graph has a star around each node in place of the narrow trees. A node then
+    sends exactly what it would in a ring, and a piece takes two hops.
     """
     matrix, nodes = _matrix(graph), np.arange(graph.n)
     rank = nodes / graph.n
@@ -44,7 +44,7 @@ def averaging_trees(graph: Graph) -> Array:
 
 
 def routes(graph: Graph, holders: list[int], wanting: list[int]) -> list[int]:
-    """From whom each node hears, on shortest ways from any holder to the wanting. Else −1."""
+    """Return each node's sender on the shortest paths from `holders` to `wanting`, or else −1."""
     from scipy.sparse.csgraph import dijkstra
 
     found: Any = dijkstra(_matrix(graph), indices=holders, min_only=True, return_predecessors=True)
@@ -58,7 +58,7 @@ def routes(graph: Graph, holders: list[int], wanting: list[int]) -> list[int]:
 def handovers(graph: Graph, holders: list[int]) -> list[int]:
     """From which neighbour each node gets a copy of what the holders have, or −1 for a holder.
 
-    In each turn, all that have it serve one more. So many copies take few turns.
+    In each turn, every node with a copy serves one more node, so that few turns make many copies.
     """
     matrix, sources = _matrix(graph), np.full(graph.n, -2)
     sources[holders] = -1
@@ -108,14 +108,14 @@ def _centre(matrix: Any, rank: Array) -> int:
 
 
 def _grow(matrix: Any, root: int, most_children: int, load: Array) -> Array:
-    """Breadth first, each node adopting its least loaded neighbours, which so become inner nodes.
+    """Grow a tree breadth first. The least loaded neighbours are adopted first, to be inner nodes.
 
-    Where the limit on children leaves nodes out, all get leave to adopt more.
+    Where the limit on children leaves nodes out, every node may adopt more.
     """
     parents, reached = np.full(len(load), -2), [root]
     parents[root] = -1
     while len(reached) < len(load):
-        for node in reached:  # which grows meanwhile
+        for node in reached:  # the list grows during the loop
             near = matrix.indices[matrix.indptr[node] : matrix.indptr[node + 1]]
             near = near[parents[near] == -2]
             near = near[np.argsort(load[near], kind="stable")[:most_children]]

@@ -1,4 +1,4 @@
-"""Weight rules as exact fractions, and the paper's Assumption 1.
+"""Defines the weight rules as exact fractions, and checks the paper's Assumption 1.
 
 A rule gives a_ij for the links; what a row has left goes on its diagonal.
 """
@@ -19,6 +19,8 @@ MAX_DENOMINATOR = 2**62
 
 
 class Weights(ABC):
+    """Gives the links of any round's graph their exact weights. Each subclass is one rule."""
+
     symmetric = True
 
     @abstractmethod
@@ -51,7 +53,9 @@ class Weights(ABC):
 
 
 class ByDegree(Weights):
-    """1 / (base + scale · d), where d is the larger degree of the link's ends or of the round.
+    """Weighs a link by 1 / (base + scale · d).
+
+    With `local`, d is the larger degree of the link's ends, and otherwise the round's largest.
 
     The diagonal is never smaller than the smallest weight on a link, so Assumption 1 holds.
     With one-way links a degree counts those that come in, and only the rows add up to 1.
@@ -81,6 +85,8 @@ RULES: dict[str, Weights] = {
 
 
 class Constant(Weights):
+    """Gives every link the same weight."""
+
     def __init__(self, weight: Fraction) -> None:
         if not 0 < weight <= 1:
             raise InputError(f"A constant --weights must lie between 0 and 1, not {weight}.")
@@ -113,10 +119,10 @@ class Constant(Weights):
 
 
 class Matrix(Weights):
-    """Given weights. When a link is down, its weight goes to the diagonal."""
+    """Takes weights from a given matrix. When a link is down, its weight goes to the diagonal."""
 
     def __init__(self, n: int, entries: dict[tuple[int, int], Fraction]) -> None:
-        """`entries` are the positive ones off the diagonal."""
+        """`entries` holds the matrix's positive weights off the diagonal."""
         self._n, self._entries = n, entries
         pairs = sorted(entries)
         # A last key above all others, with weight 0, answers for the pairs that have no entry.
@@ -141,7 +147,7 @@ class Matrix(Weights):
         weights = wiring.float_weights[:, 0]
         diagonal = float(1 - np.bincount(wiring.owner, weights, self._n).max())
         link = float(weights[weights > 0].min(initial=1))
-        return link if link < diagonal + 1e-14 else float(f"{diagonal:.14g}")  # a float sum
+        return link if link < diagonal + 1e-14 else float(f"{diagonal:.14g}")  # drop float noise
 
     def check(self, sequence: GraphSequence, names: Sequence[str], *, keeps_average: bool) -> None:
         if self.symmetric or not keeps_average:

@@ -1,4 +1,4 @@
-"""What the two ways of training together have in common: the events that they are told of.
+"""Defines the events that both training algorithms are told of, and the code that they share.
 
 An *update* is a step of the optimizer, and a *step* is a turn of the loop of `Team.steps`. A step
 may have no update or many, and not as many on each worker. So a worker that has none left to make
@@ -25,12 +25,15 @@ UNSEEN_UPDATES = (
 
 
 class Algorithm(ABC):
-    """Others may read its fields. `state_dict` is what a newcomer needs of it."""
+    """Keeps the workers' models together, by reacting to the optimizer's and the loop's events.
+
+    Other objects may read its fields. `state_dict` is what a newcomer needs of it.
+    """
 
     def __init__(self, parts: Parts, exchange: Averager) -> None:
         self._parts, self._exchange = parts, exchange
-        self.updates = 0  # that all workers have shared, and so the same on all
-        self.local_updates = 0  # of this worker since then
+        self.updates = 0  # the updates that all workers have shared, so the same on all
+        self.local_updates = 0  # this worker's updates since the last shared one
         self.is_concluded = False  # the models have been compared since the last update
         self._step: int | None = None  # None outside a loop
         self._updates_in_step = self._incidents = 0
@@ -45,32 +48,32 @@ class Algorithm(ABC):
 
     @abstractmethod
     def outer_state(self) -> dict[str, Any]:
-        """Its part of a checkpoint."""
+        """Return the algorithm's part of a checkpoint."""
 
     @abstractmethod
     def restore(self, outer: dict[str, Any], updates: int) -> None:
-        """From a checkpoint, whose model has been loaded. All else that it carried is dropped."""
+        """Resume from a checkpoint whose model is already loaded, and drop any earlier state."""
 
     @abstractmethod
     def align(self) -> None:
         """Give all workers the first one's weights, before any is trained."""
 
     def close(self) -> None:  # noqa: B027 - not every algorithm leaves hooks on the model
-        """At the end of the `with` block."""
+        """Clean up at the end of the team's `with` block."""
 
     # The optimizer's events.
 
     def look_for_loads(self) -> None:  # noqa: B027 - only local steps keep weights of their own
-        """The program may have changed the weights since `note_weights`."""
+        """Notice any weights that the program itself has changed since `note_weights`."""
 
     def note_weights(self) -> None:  # noqa: B027
-        """The weights are as the optimizer has left them."""
+        """Note the weights as the optimizer has left them, for `look_for_loads`."""
 
     def average_gradients(self) -> None:  # noqa: B027
-        """The program asks for it ahead of the update."""
+        """Average the gradients now, because the program asks for that ahead of the update."""
 
     def wrap_closure(self, closure: Closure) -> Closure:
-        """In place of `before_update`, for an update that computes its own gradients."""
+        """Stand in for `before_update` when a closure computes the update's gradients."""
         self.before_update(None)
         return closure
 
@@ -84,15 +87,15 @@ class Algorithm(ABC):
     # The loop's events.
 
     def begin_step(self, step: int, *, may_be_skipped: bool) -> None:
-        """A step `may_be_skipped` by slower workers, so the others must make no call inside it."""
+        """Begin a step. If slower workers may skip it, no worker may make a call inside it."""
         self._step, self._updates_in_step, self.is_concluded = step, 0, False
 
     @abstractmethod
     def end_step(self, step: int, *, is_last: bool) -> None:
-        """After the last one, `conclude` follows."""
+        """End a step of the loop. After the last step, `conclude` follows."""
 
     def leave_loop(self, *, is_early: bool) -> None:
-        """The others may be going on, so no call can be made."""
+        """Note that the loop is over. This makes no call, since other workers may be going on."""
         self._step, self._has_long_steps = None, False
         self.is_concluded |= is_early
 
@@ -106,7 +109,7 @@ class Algorithm(ABC):
     def _share_the_rest(self) -> None: ...
 
     def _mend_drift(self, distance: float | None) -> None:
-        """`distance` is from `Averager.align`. What rounding explains is mended in silence."""
+        """Warn if `Averager.align` has moved the weights by more than rounding explains."""
         if distance and distance > 1e-4:
             warn_user(
                 "The workers' weights had drifted apart, and all now have the first one's. Step "
@@ -121,7 +124,7 @@ class Algorithm(ABC):
         )
 
     def _tell(self, text: str) -> None:
-        """A worker may be bad in every step, so after the first few warnings they grow rarer."""
+        """Warn of an incident. One may recur in every step, so later warnings grow rarer."""
         self._incidents += 1
         when = f"At update {self.updates:,}" if self._step is None else f"In step {self._step:,}"
         if self._incidents <= _TOLD_INCIDENTS:

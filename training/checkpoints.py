@@ -1,4 +1,4 @@
-"""A team's checkpoint: a stored format, of nothing but tensors and plain containers.
+"""Reads and writes a team's checkpoint, a stored format of only tensors and plain containers.
 
 The user's `state` is kept as the parts of a parcel, since `torch.load` with `weights_only` would
 refuse a numpy array in it.
@@ -30,7 +30,7 @@ def packed(state: dict[Any, Any]) -> list[torch.Tensor]:
 
 
 def plain(thing: Any) -> Any:
-    """Without numpy's numbers, which a schedule may have left among an optimizer's settings."""
+    """Replace numpy's numbers by Python's. A schedule may leave them in an optimizer's settings."""
     if type(thing) is dict:
         return {key: plain(one) for key, one in thing.items()}
     if type(thing) in (list, tuple):
@@ -39,7 +39,7 @@ def plain(thing: Any) -> Any:
 
 
 def unpack_into(state: dict[Any, Any], parts: list[torch.Tensor]) -> None:
-    """Entries that the checkpoint lacks stay as they are."""
+    """Load the result of `packed` into `state`. Entries that it lacks stay as they are."""
     before = dict(state)
     Unwrapped([part.cpu().numpy().copy() for part in parts]).load_into(state)
     state |= {key: entry for key, entry in before.items() if key not in state}
@@ -60,7 +60,7 @@ def check(checkpoint: object) -> None:
 
 
 class CheckpointFile:
-    """The file of `checkpoint=`. A reader finds the old checkpoint or the new, and never a part."""
+    """Reads and writes the file of `checkpoint=`. A reader never finds it half written."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(os.fsdecode(path)).expanduser().absolute()
@@ -71,7 +71,7 @@ class CheckpointFile:
         return time.monotonic() - self._saved_at >= SAVE_SECONDS
 
     def try_out(self, worker: str) -> None:
-        """Raises InputError now, and not when there is work to lose."""
+        """Raise InputError now if the file cannot be written, before there is work to lose."""
         if self.path.is_dir():
             raise InputError(f"The checkpoint {self.path} is a folder. Name a file in it.")
         try:
@@ -93,7 +93,7 @@ class CheckpointFile:
             ) from error
 
     def write(self, checkpoint: dict[str, Any], worker: str) -> None:
-        """Raises InputError, and then leaves the last checkpoint as it was."""
+        """Replace the file. A failure raises InputError, and leaves the last checkpoint intact."""
         draft, self._saved_at = self._draft(worker), time.monotonic()
         try:
             with draft.open("wb") as file:
@@ -102,7 +102,7 @@ class CheckpointFile:
                 os.fsync(file.fileno())
             self._check_readable(draft)
             draft.replace(self.path)
-        except (OSError, RuntimeError) as error:  # torch's writer turns the first into the second
+        except (OSError, RuntimeError) as error:  # torch turns an OSError into a RuntimeError
             raise self._cannot_save(error) from None
         finally:
             with contextlib.suppress(OSError):
@@ -121,7 +121,7 @@ class CheckpointFile:
             ) from error
 
     def _draft(self, worker: str) -> Path:
-        """Each worker has its own, since they may share a folder."""
+        """The path of a worker's temporary file. Each has its own, as they may share a folder."""
         return self.path.with_name(f".{self.path.name}.{zlib.crc32(worker.encode()):08x}.tmp")
 
     def _cannot_save(self, error: Exception) -> InputError:

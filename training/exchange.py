@@ -1,4 +1,4 @@
-"""The collective calls of a team. Every choice in them follows from an answer that all have.
+"""Makes a team's collective calls. Every choice in them follows from an answer that all have.
 
 An exchange begins with a *poll*, a short call in which the workers find out what there is to send.
 """
@@ -23,11 +23,11 @@ from ..protocols.arrays import Array
 from ..protocols.sums import NO_WEIGHT
 from .parts import Tensors, overwrite
 
-# A mark holds a digest of a tensor's shape above one of its contents, which has so many bits.
+# A tensor's mark has a digest of its contents in this many low bits, and one of its shape above.
 _CONTENT_BITS = 32
 # Longer tensors of floats are marked by a sum, since a frozen model is marked in every period.
 _MAX_HASHED_NUMBERS = 2**16
-_COPIED_WORDS = 2**23  # in one call
+_COPIED_WORDS = 2**23  # the most 64-bit words that `copy` sends in one call
 _INTEGERS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
 
 
@@ -47,7 +47,7 @@ def extent_of(tensor: Tensor | None, *, by_row: bool) -> Extent:
 
 
 def lengths_of(tensors: Iterable[Tensor]) -> list[float]:
-    """The Euclidean length of each."""
+    """The Euclidean length of each tensor."""
     plain = (one.coalesce().values() if one.is_sparse else one for one in tensors)
     if not (wide := [one if one.element_size() >= 4 else one.float() for one in plain]):
         return []
@@ -56,7 +56,7 @@ def lengths_of(tensors: Iterable[Tensor]) -> list[float]:
 
 
 def length_of(tensors: Iterable[Tensor]) -> float:
-    """That of all together."""
+    """The Euclidean length of all the tensors, taken as one vector."""
     return math.hypot(*lengths_of(tensors))
 
 
@@ -66,7 +66,7 @@ def marks_of(tensors: Iterable[Tensor | None]) -> Array:
 
 
 def both_ways(numbers: ArrayLike) -> Array:
-    """A poll takes maxima, so this gives it the minima too."""
+    """Stack the numbers on their negatives, so that a poll's maxima also give the minima."""
     return np.array([numbers, np.negative(numbers)], np.int64)
 
 
@@ -83,6 +83,8 @@ def digest(*parts: Any) -> int:
 
 
 class Averager:
+    """Makes the collective calls by which workers poll, average, compare and copy tensors."""
+
     def __init__(self, node: Node, bits: int | None) -> None:
         self.node, self._bits, self.is_coded = node, bits, bits is not None
         self._name, self._coded_names = "", list[str]()
@@ -93,12 +95,12 @@ class Averager:
         self.forget_rounding()
 
     def forget_rounding(self) -> None:
-        """Drop the errors of few bits, which would otherwise go into the next mean."""
+        """Drop the rounding errors of `bits`, which would otherwise go into the next mean."""
         if self._name and self.is_coded:
             forget_stream(self.node, self._name)
 
     def poll(self, **fields: ArrayLike) -> dict[str, Array]:
-        """The largest of all workers' whole numbers."""
+        """Return the maximum over all workers of each field, whose entries are whole numbers."""
         arrays = [np.asarray(one, np.int64) for one in fields.values()]
         key = f"{self._name}: {', '.join(fields)}"
         flat = self.node.reduce({key: np.concatenate([one.ravel() for one in arrays])}, "max")[key]
@@ -113,7 +115,7 @@ class Averager:
         return {name: one for name, one in zip(names, found) if one != -math.inf}
 
     def those(self, is_one: bool) -> list[str]:
-        """The workers for which it is true."""
+        """Return the names of the workers that pass a true `is_one`."""
         return [name for name, one in self.gather(is_one).items() if one]
 
     def average(
@@ -123,7 +125,7 @@ class Averager:
         weight: float,
         tables: Collection[str] = (),
     ) -> Tensors | None:
-        """The mean in few bits, or None if no worker with a weight is left.
+        """Return the weighted mean, in `bits` if set, or None if no worker has a weight.
 
         A row that is zero on all workers stays zero. Of the `tables`, only the other rows travel.
         """
@@ -138,7 +140,7 @@ class Averager:
             self.forget_rounding()  # a stream follows one set of tensors
         stream = self._name if self.is_coded else None
         mean = self._mean(dense, weight, self._bits, stream)
-        # Their rows differ from step to step, so no stream can follow them.
+        # The tables' rows differ from step to step, so no stream can follow them.
         rows = {n: masks[n].nonzero()[:, 0].to(tensors[n].device) for n in sorted(tables)}
         picked = {name: tensors[name].index_select(0, rows[name]).to_dense() for name in rows}
         if mean is None or (picked := self._mean(picked, weight, self._bits)) is None:
@@ -153,7 +155,7 @@ class Averager:
         return mean
 
     def share(self, tensors: dict[str, Any], marks: Array, weight: float) -> list[str]:
-        """Replace those whose polled marks differ by their exact mean, and return their names.
+        """Replace the tensors whose polled marks differ by their exact mean; return their names.
 
         An entry that is None is passed over. Tensors of different shapes have no mean, so all get
         those of the worker that has the largest.
@@ -164,9 +166,9 @@ class Averager:
         if reshaped := {name: tensors[name].detach() for name in apart if apart[name]}:
             size = sum(one.numel() for one in reshaped.values())
             overwrite(tensors, self.copy(lambda: reshaped, size) or {})
-        # Copies, since a tensor that numpy has seen can no longer be resized.
+        # Send copies, since a tensor that numpy has seen can no longer be resized.
         own = {name: tensors[name].detach().clone() for name in apart if not apart[name]}
-        # A mean is a float, which would round a large integer. What lies above the least is small.
+        # A float mean would round a large integer, so average only its excess over the least.
         whole = {n: one.long() for n, one in own.items() if not _is_inexact(one)}
         least = self.node.reduce(whole, "min") if whole else {}
         mean = self._mean(own | {n: whole[n] - one for n, one in least.items()}, weight)
@@ -176,13 +178,13 @@ class Averager:
         return list(apart)
 
     def compare(self, tensors: Tensors) -> dict[str, int] | None:
-        """None if all workers hold the same bits. Otherwise this worker's digests."""
+        """Return None if all workers' tensors have the same bits, or else this worker's digests."""
         own = {n: digest(_shape(one).encode(), _bytes(one)) for n, one in tensors.items()}
         whole = digest(repr(sorted(own.items())).encode())
         return None if are_alike(self.poll(weights=both_ways(whole))["weights"]) else own
 
     def align(self, tensors: Tensors) -> float | None:
-        """Give all the first worker's tensors, of which only those that differ are sent.
+        """Give all workers the first worker's tensors. Only those that differ are sent.
 
         It returns the largest relative change that this has made, or None if all were the same.
         """
@@ -198,7 +200,10 @@ class Averager:
         return self.node.reduce(distance, "max")
 
     def copy(self, make: Callable[[], dict[str, Any]], merit: float) -> dict[str, Any] | None:
-        """What `make` gives on the first worker of the highest merit, and on that one None."""
+        """Call `make` on the first worker of the highest merit, and send all others the result.
+
+        The others return that result, and the worker that made it returns None.
+        """
         node = self.node
         while True:
             merits = self.gather(merit)
@@ -224,7 +229,7 @@ class Averager:
 
 
 def _packed(state: dict[str, Any]) -> Array:
-    """The count of a parcel's parts, their lengths, and then each from a whole word on."""
+    """Pack a state into 64-bit words: the number of parts, their lengths, and the padded parts."""
     parts = [np.frombuffer(part, np.uint8) for part in Parcel(state).parts()]
     head = np.array([len(parts), *map(len, parts)], "<u8").view(np.uint8)
     padded = (piece for one in parts for piece in (one, np.zeros(-len(one) % 8, np.uint8)))
@@ -248,7 +253,7 @@ def _shape(tensor: Tensor) -> str:
 
 
 def _outline(tensor: Tensor) -> dict[str, int]:
-    """A buffer may take its size from the data, but a parameter must fit."""
+    """Put a parameter's shape into a key, so that it must match. A buffer's size may differ."""
     return {_shape(tensor): 0} if isinstance(tensor, torch.nn.Parameter) else {}
 
 

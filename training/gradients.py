@@ -1,4 +1,4 @@
-"""Training with `every=1`: all workers make the same update, from the mean of their gradients."""
+"""With `every=1`, all workers make the same update, from the mean of their gradients."""
 
 import math
 from typing import Any
@@ -13,21 +13,24 @@ from .algorithm import UNSEEN_UPDATES, Algorithm, Closure
 from .exchange import Averager, Extent, extent_of, length_of, marks_of
 from .parts import Parts, overwrite
 
-# The weights are compared after the steps 1, 2, 4 and so on, and then once in so many.
+# The weights are compared after the steps 1, 2, 4 and so on, and then once in this many steps.
 _STEPS_BETWEEN_CHECKS = 1024
 _TOLD_UNEVEN_STEPS = 5
 
 
 class SharedGradients(Algorithm):
-    """A worker that has missed an update is given the result by one that has not."""
+    """Averages the workers' gradients before each update.
+
+    A worker that has missed an update is given the result by one that has not.
+    """
 
     def __init__(self, parts: Parts, exchange: Averager) -> None:
         super().__init__(parts, exchange)
-        self._steps = self._uneven_steps = 0  # of all loops
+        self._steps = self._uneven_steps = 0  # counted over all loops
         self._is_averaged = False  # the present gradients are the mean
         self._spoiled: list[str] = []  # the workers whose gradients are not in that mean
         self._is_usable = True  # some worker's gradients were finite
-        self._missed: int | None = None  # exchanges that it was idle in; None if no worker was
+        self._missed: int | None = None  # exchanges this worker was idle in; None if none was idle
         self._is_newcomer = False
         self._watched: dict[Tensor, RemovableHandle] = {}
 
@@ -59,7 +62,7 @@ class SharedGradients(Algorithm):
         self._watch_gradients()
 
     def wrap_closure(self, closure: Closure) -> Closure:
-        """A line search has to see the same loss on all workers."""
+        """Make the closure average its gradients and loss, so all line searches see the same."""
 
         def call() -> Any:
             self._is_averaged = False
@@ -72,10 +75,10 @@ class SharedGradients(Algorithm):
         return closure if getattr(closure, "is_collective", False) else call
 
     def before_update(self, overflow: bool | None) -> bool:
-        """Under a scaler, all skip an update if one has overflowed."""
+        """Average the gradients if that is still due. Under a scaler, all skip if one overflows."""
         if not self._is_averaged:
             self._average(is_busy=True, is_scaled=overflow is not None)
-            if self._parts.has_wrapper:  # which may make another backward pass
+            if self._parts.has_wrapper:  # a wrapper may make another backward pass
                 self._watch_gradients()
         elif overflow is not None and self._is_newcomer and not self._parts.scalers():
             raise InputError(
@@ -137,7 +140,7 @@ class SharedGradients(Algorithm):
 
     @torch.no_grad()
     def _average(self, *, is_busy: bool, is_scaled: bool = False, is_closing: bool = False) -> bool:
-        """One exchange. False if all workers were idle in it.
+        """Make one exchange of gradients. Return False if all workers were idle in it.
 
         A gradient that is None counts as zeros, and stays None if it is so on all workers.
         """
@@ -191,18 +194,18 @@ class SharedGradients(Algorithm):
 
 
 def _gradient_type(parameter: Tensor) -> torch.dtype:
-    """A `grad_dtype` of None allows any."""
+    """The dtype of a parameter's gradient. A `grad_dtype` of None allows any: take a wide one."""
     given = getattr(parameter, "grad_dtype", parameter.dtype)
     return given or torch.promote_types(parameter.dtype, torch.float32)
 
 
 def _zeros(parameter: Tensor) -> Tensor:
-    """They take no memory."""
+    """Return a zero gradient for the parameter, as a view that takes no memory."""
     return parameter.new_zeros((), dtype=_gradient_type(parameter)).expand(parameter.shape)
 
 
 def _assign(parameter: Tensor, gradient: Tensor, *, is_sparse: bool) -> None:
-    """A dense gradient needs its parameter's strides, which fused optimizers take for granted."""
+    """Set the gradient. A dense one gets its parameter's strides, as fused optimizers assume."""
     if is_sparse:
         parameter.grad = gradient if gradient.is_sparse else gradient.to_sparse(1)
     elif parameter.grad is None or parameter.grad.is_sparse:

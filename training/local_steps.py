@@ -1,4 +1,4 @@
-"""Training with `every=H`: local steps, then an outer step, as in DiLoCo (Douillard and others).
+"""With `every=H`, local steps are followed by an outer step, as in DiLoCo (Douillard and others).
 
 A program may load other weights at any time. That shows as a change which the optimizer has not
 made. If all workers have got the same weights in that way, those become the anchors.
@@ -23,13 +23,14 @@ class Terms(NamedTuple):
     rate: float  # of the outer step
     momentum: float
     clip: float | None
-    is_weighted: bool  # by each worker's count of updates
+    is_weighted: bool  # a worker's change is weighted by its count of updates
 
 
 class LocalSteps(Algorithm):
-    """The *anchors* are the trained weights as all workers last shared them, in float32 at least.
+    """Lets each worker train alone for a period, and then applies the mean of their changes.
 
-    Any other tensor that comes to differ, such as a buffer or a moving average, is simply averaged.
+    The *anchors* are the trained weights as all workers last shared them, in float32 at least. Any
+    other tensor that comes to differ, such as a buffer or a moving average, is simply averaged.
     """
 
     def __init__(self, parts: Parts, exchange: Averager, terms: Terms) -> None:
@@ -37,9 +38,9 @@ class LocalSteps(Algorithm):
         self._terms = terms
         self._anchors: Tensors = {}
         self._velocities: Tensors = {}
-        self._others: Tensors = {}  # those other tensors, as all last shared them
+        self._others: Tensors = {}  # buffers and the like, as all workers last shared them
         self._loaded: Tensors = {}  # weights as the program has last set them in this period
-        self._lengths: dict[str, float] = {}  # of the weights, at `note_weights`
+        self._lengths: dict[str, float] = {}  # the weights' lengths at the last `note_weights`
         self._is_in_period = False  # the workers' weights may differ
         # A period ends in its last step's update, so that the rest of that step sees the shared
         # model. If steps have several updates, or may be skipped, it ends with the step.
@@ -214,7 +215,7 @@ class LocalSteps(Algorithm):
         return math.isfinite(length) and factor == 1
 
     def _clip(self, lengths: dict[str, float]) -> dict[str, float]:
-        """By worker, the factors that shorten the changes that are too long."""
+        """Return, by worker's name, the factor that shortens each change that is too long."""
         finite = {name: one for name, one in lengths.items() if 0 < one < math.inf}
         if (clip := self._terms.clip) is None:
             return {}
@@ -234,7 +235,7 @@ class LocalSteps(Algorithm):
         return factors
 
     def _mend_optimizer(self, *, is_sound: bool, has_donor: bool) -> None:
-        """NaN in an optimizer's moments would spoil every later period too."""
+        """Repair a spoiled worker's optimizer, as NaN in its moments would spoil later periods."""
         parts = self._parts
         state = self._exchange.copy(parts.optimizer_state, is_sound) if has_donor else None
         if not is_sound:
@@ -243,7 +244,7 @@ class LocalSteps(Algorithm):
             parts.drop_spoiled_moments()
 
     def _anchor(self, *names: str) -> None:
-        """Those that are trained get an anchor if they lack one, and so do the `names`."""
+        """Give an anchor to each trained parameter that lacks one, and likewise to `names`."""
         own = self._parts.parameters()
         for name in (*self._parts.trained(), *names):
             if name not in self._anchors:
@@ -254,7 +255,7 @@ class LocalSteps(Algorithm):
         self._velocities.pop(name, None)
 
     def _change(self, name: str, weights: Tensor) -> Tensor:
-        """Against the anchor as the model held it, or rounding to half precision would count."""
+        """Subtract the anchor, cast to the weights' type so that rounding is not a change."""
         return _wide(weights) - _wide(self._anchors[name].to(weights))
 
     def _keep_others(self, names: list[str]) -> None:
@@ -267,7 +268,7 @@ class LocalSteps(Algorithm):
         return [name for name, one in self._lengths.items() if now.get(name, one) != one]
 
     def _measured(self) -> dict[str, float]:
-        """A tensor's length shows a change however it was made, and is quick to find."""
+        """Measure each trained tensor's length, which cheaply shows a change made in any way."""
         trained = self._parts.trained()
         lengths = zip(trained, lengths_of(trained.values()))
         return {name: -1 if math.isnan(one) else one for name, one in lengths}

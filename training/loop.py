@@ -1,4 +1,4 @@
-"""The loops of `Team.steps`: their steps, their checkpoints, and how each worker has left them."""
+"""Runs the loops of `Team.steps`, with their steps and their checkpoints."""
 
 from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import Any
@@ -19,7 +19,10 @@ _SAME_COUNT = (
 
 
 class TeamLoops:
-    """Others may read its fields. `state_dict` is what a newcomer needs of it."""
+    """Runs a team's loops one after another, and checks that all workers go through them alike.
+
+    Other objects may read its fields. `state_dict` is what a newcomer needs of it.
+    """
 
     def __init__(
         self,
@@ -29,9 +32,9 @@ class TeamLoops:
         checkpoint: Callable[[], dict[str, Any]],
     ) -> None:
         self._exchange, self._pace, self._file, self._checkpoint = exchange, pace, file, checkpoint
-        self.number = 0  # of the latest loop, from 1
+        self.number = 0  # the number of the latest loop, from 1
         self.step = 0
-        self._resumed_loop = 0  # that of the checkpoint which the team began with
+        self._resumed_loop = 0  # the loop of the checkpoint that the team began with
         self._has_begun = False  # the workers have compared their counts for the latest loop
         self._left_at: int | None = None  # the step at which this worker left its last loop
         self._is_cut_short = self._was_short_alone = self._is_unsaved = False
@@ -52,7 +55,7 @@ class TeamLoops:
         self.step = step
 
     def begin(self, count: int | None, start: int, saved: tuple[int, int] | None) -> int:
-        """The next loop's start. `saved` is the loop and step of a checkpoint that was just loaded.
+        """Return the next loop's first step. `saved` is a just loaded checkpoint's (loop, step).
 
         A loop before the checkpoint's starts past its end, so that workers without the file are
         given the state in it.
@@ -74,7 +77,7 @@ class TeamLoops:
     def run(
         self, steps: Iterator[int], count: int | None, workers: Sequence[Worker]
     ) -> Generator[int]:
-        """The first of the `workers` is the team's own, and the rest those of its inner teams."""
+        """Yield one loop's steps. `workers` has the team's own first, then its inner teams'."""
         node, number, last_seen = self._exchange.node, self.number, dict[str, int]()
         self._has_begun = self._is_cut_short = False
         for worker in workers:
@@ -94,14 +97,15 @@ class TeamLoops:
                         yield step
                 else:
                     self._pace.skip()
-                # Still inside the step, where a loss is survived and a dropped worker healed.
+                # This is still inside the step, where the team survives the loss of a worker
+                # and a dropped worker gets the others' state.
                 self._end_step(step, step + 1 == count, workers)
             is_early, self.step = False, max(self.step, count or 0)
         except Exception:
             is_early = False  # the error is ours, and the program has not left the loop
             raise
         finally:
-            # After the last step, where `zip` ends a loop, what is left is shared later.
+            # `zip` may end a loop in its last step. That is not early: the rest is shared later.
             self._is_cut_short, self._is_unsaved = is_early, bool(last_seen)
             self._left_at = self.step if is_early else count if last_seen else None
             self.step += workers[0].has_updated
@@ -116,7 +120,7 @@ class TeamLoops:
             )
 
     def close(self) -> None:
-        """At the end of a `with` block that has no error."""
+        """Check how the loops ended, and save. It runs when a `with` block ends without error."""
         if 0 < self.number < self._resumed_loop:
             raise InputError(
                 f"The program has ended after loop {self.number}, but its checkpoint is in loop "
@@ -144,7 +148,8 @@ class TeamLoops:
                 self._pace.begin_period()
         for worker in workers:
             worker.begin_step(step, may_be_skipped=self._pace is not None)
-        # From a loop's first step, a worker without the file would not know that it lacks it.
+        # Never save in a loop's first step: on resuming, a worker without the file would start at
+        # that same step, and so not know that it lacks the state.
         is_due = self._file and self._file.is_due and not is_first
         if is_due and not any(one.has_local_work for one in workers):
             try:

@@ -1,4 +1,4 @@
-"""With `pace="own"`, decides which steps of a period a slower worker leaves out.
+"""With `pace="own"`, this module decides which steps of a period a slower worker leaves out.
 
 Workers do not hear from each other inside a period. So at its end they agree on the time of the
 fastest one's step, and from that each knows when the next period will be over.
@@ -14,22 +14,24 @@ from typing import Any
 from .exchange import Averager
 from .parts import Parts
 
-# A worker takes all steps of a period if it needs at most so many times the period's time for them.
-# The first allows for noise. The second is for the one that was fastest, and so defines the period.
+# A worker takes all steps of a period if they need at most this multiple of the period's time.
+# _SLACK allows for noise. _FASTEST_SLACK is for the fastest worker, whose pace defines the period.
 _SLACK, _FASTEST_SLACK = 1.15, 1.5
 _NANOSECONDS = 10**9
 _UNTIMED = 2**62
 
 
 class OwnPace:
+    """Times this worker's steps, and leaves out those that would keep the others waiting."""
+
     def __init__(self, every: int, parts: Parts, exchange: Averager) -> None:
         self._every, self._parts, self._exchange = every, parts, exchange
-        self._fastest_seconds: float | None = None  # for a step, the same on all workers
+        self._fastest_seconds: float | None = None  # the fastest worker's time for a step
         self._was_fastest = False
         self._recent: deque[float] = deque(maxlen=3)  # the seconds of this worker's last steps
-        self._taken: list[float] = []  # those of the present period
-        self._is_resting = False  # it has left out a step of the present period
-        self._accumulated, self._steps_per_update = 0, 1  # steps since an update, and before it
+        self._taken: list[float] = []  # the seconds of each step taken in the present period
+        self._is_resting = False  # this worker has left out a step of the present period
+        self._accumulated, self._steps_per_update = 0, 1  # steps since the last update, and for it
         self._moves: dict[int, int] = {}  # by scheduler: in how many steps in a row it was moved
 
     def state_dict(self) -> dict[str, Any]:
@@ -91,19 +93,22 @@ class OwnPace:
             self.begin_period()
 
     def _spent(self) -> float:
-        """A period's first step may also warm up, evaluate or save, which is not counted."""
+        """The seconds of this period's steps, less the first one's extra time.
+
+        A period's first step may also warm up, evaluate or save.
+        """
         first, *later = self._taken
         return min(first, statistics.median_low(self._recent)) + sum(later)
 
 
 def _position(scheduler: Any) -> int:
-    """A ChainedScheduler has no count of its own."""
+    """How many steps a scheduler has made. A ChainedScheduler has no count of its own."""
     inner = getattr(scheduler, "_schedulers", [scheduler])[0]
     return getattr(scheduler, "last_epoch", inner.last_epoch)
 
 
 def _move(scheduler: Any, position: int) -> None:
-    """One that follows a metric, as ReduceLROnPlateau does, is left to the program."""
+    """Step a scheduler up to `position`, unless it follows a metric, as ReduceLROnPlateau does."""
     if not hasattr(scheduler, "num_bad_epochs"):
         for _ in range(position - _position(scheduler)):
             scheduler.step()

@@ -1,4 +1,4 @@
-"""The tensors of a model and its optimizer, by names that are the same on every worker."""
+"""Names the tensors of a model and its optimizer in the same way on every worker."""
 
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -16,7 +16,9 @@ Tensors = dict[str, Tensor]
 
 
 class Parts:
-    """It follows a program that adds a group, unfreezes a layer or replaces a buffer.
+    """Gives a model's and its optimizer's tensors by name, and saves and loads their state.
+
+    It follows a program that adds a group, unfreezes a layer or replaces a buffer.
 
     The caller must leave the dicts that it returns unchanged.
     """
@@ -31,11 +33,11 @@ class Parts:
         """`state` is the user's. The `other_optimizers` are those of the node's other teams."""
         self._model, self._state, self._other_optimizers = model, state, other_optimizers
         self.has_wrapper = len(layers_of(optimizer)) > 1
-        # A wrapper with this attribute, such as Accelerate's, has no state of its own.
+        # A wrapper with an `optimizer` attribute, such as Accelerate's, has no state of its own.
         self._layers = layers_of(getattr(optimizer, "optimizer", optimizer))
         self._names: dict[Tensor, str] = {}
         self._tables: set[Tensor] = set()
-        self._holders: dict[str, tuple[nn.Module, str]] = {}  # of the buffers
+        self._holders: dict[str, tuple[nn.Module, str]] = {}  # each buffer's module and attribute
         self._optimized: Tensors = {}
         self._parameters: Tensors = {}
         self._looked_at: list[int] | None = None  # the ids of all optimizers' parameters
@@ -70,12 +72,15 @@ class Parts:
         return {name: one for name, one in self.optimized().items() if one not in self._names}
 
     def parameters(self) -> Tensors:
-        """All but those that only another team's optimizer has, in the order of their names."""
+        """All parameters, sorted by name, except those that only another team's optimizer has."""
         self._look()
         return self._parameters
 
     def untended(self) -> Tensors:
-        """Parameters that get gradients and are in no team's optimizer. Another may step them."""
+        """The parameters that get gradients but are in no team's optimizer.
+
+        An optimizer that no team knows of may step them.
+        """
         own, found = self.optimized(), self.parameters()
         return {name: one for name, one in found.items() if one.requires_grad and name not in own}
 
@@ -87,7 +92,7 @@ class Parts:
         return self.parameters() | self.buffers()
 
     def is_table(self, parameter: Tensor) -> bool:
-        """Whether its gradient may be sparse."""
+        """Whether the parameter is a sparse embedding's table, whose gradient may be sparse."""
         return parameter in self._tables
 
     def drop_gradients(self) -> None:
@@ -95,21 +100,21 @@ class Parts:
             one.grad = None
 
     def drop_spoiled_moments(self) -> None:
-        """The optimizer then starts afresh on each parameter whose state holds NaN or infinity."""
+        """Make the optimizer start afresh on each parameter whose state holds NaN or infinity."""
         for layer in self._layers:
             for parameter, held in list(layer.state.items()):
                 if any(torch.is_tensor(one) and not one.isfinite().all() for one in contents(held)):
                     del layer.state[parameter]
 
     def schedulers(self) -> list[Any]:
-        """Those in the user's state. Accelerate wraps one in an attribute."""
+        """The schedulers in the user's state. Accelerate wraps one in an attribute."""
         inner = (getattr(one, "scheduler", one) for one in self._things())
         return [one for one in inner if isinstance(one, LRScheduler)]
 
     def scalers(self) -> list[Any]:
         return [one for one in self._things() if isinstance(one, torch.GradScaler)]
 
-    # States. A checkpoint holds the first, so its keys and their meanings must stay.
+    # A checkpoint holds the result of `state_dict`, so its keys and their meanings must stay.
 
     def state_dict(self) -> dict[str, Any]:
         return self.optimizer_state() | {
@@ -137,7 +142,7 @@ class Parts:
         return {"optimizer": first, "wrapped": inner, "groups": [*map(list, self._groups())]}
 
     def load_optimizer_state(self, state: Mapping[str, Any]) -> None:
-        """It first adds the groups of parameters that the other optimizer was given in mid-run."""
+        """Load an optimizer's state, after adding any groups that it was given in mid-run."""
         outer, by_name = self._layers[0], {name: one for one, name in self._names.items()}
         for names in state.get("groups", ())[len(outer.param_groups) :]:
             if missing := [name for name in names if name not in by_name]:
@@ -166,7 +171,7 @@ class Parts:
             one.load_state_dict(given)
 
     def _look(self) -> None:
-        """Name the parameters anew if an optimizer has others. That is too slow for every step."""
+        """Name the parameters anew, which is slow, but only if an optimizer's have changed."""
         theirs = [one for other in self._other_optimizers() for one in parameters_of(other)]
         ids = [*map(id, parameters_of(self._layers[0])), 0, *map(id, theirs)]
         if ids != self._looked_at:
@@ -189,7 +194,7 @@ class Parts:
 
 
 def overwrite(own: Tensors, new: Tensors) -> None:
-    """In place, and unseen by autograd. A buffer takes the new one's shape."""
+    """Copy `new` into `own` in place, unseen by autograd. A buffer takes the new shape."""
     for name, tensor in new.items():
         if own[name].shape == tensor.shape:
             own[name].data.copy_(tensor)

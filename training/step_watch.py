@@ -60,7 +60,7 @@ class StepWatch:
             yield
 
     def _wrapped(self, layer: Optimizer) -> MethodType:
-        """The `step` of a layer that runs no hooks. A scheduler may keep it past the block."""
+        """Wrap the `step` of a layer that runs no hooks. A scheduler may keep it past the block."""
         step: Any = layer.step
         enter, leave = map(_uncompiled, (self._enter, self._after))
 
@@ -117,19 +117,19 @@ class StepWatch:
 
 
 def _uncompiled(function: Callable[..., Any]) -> Any:
-    """torch.compile then calls it as it is, and does not trace into our sockets."""
+    """Make torch.compile call the function as it is, and not trace into our sockets."""
     return torch.compiler.disable(function)
 
 
 def _runs_hooks(optimizer: Optimizer) -> bool:
-    """`Optimizer.__init__` arranges that, and many wrappers leave it out."""
+    """Whether `step` runs hooks. That takes `Optimizer.__init__`, which many wrappers skip."""
     is_patched = getattr(type(optimizer).step, "hooked", False)
     return is_patched and "_optimizer_step_pre_hooks" in vars(optimizer)
 
 
 @contextlib.contextmanager
 def _with_attribute(thing: object, name: str, value: object) -> Generator[None]:
-    """Afterwards it is put back, unless someone else has replaced it meanwhile."""
+    """Set an attribute for a block, and then restore it unless someone else has replaced it."""
     before = vars(thing).get(name)
     vars(thing)[name] = value
     try:
@@ -143,8 +143,8 @@ def _with_attribute(thing: object, name: str, value: object) -> Generator[None]:
 def _report_overflow() -> None:
     """Have the scaler whose `step` is running lower its scale, as it does on the other workers.
 
-    It hands an optimizer only a copy of its finding, and need not be in the Team's state. So it is
-    looked for among our callers.
+    A scaler hands an optimizer only a copy of its finding, and need not be in the Team's state. So
+    it is looked for among our callers.
     """
     frame = inspect.currentframe()
     while frame and not isinstance(frame.f_locals.get("self"), torch.GradScaler):

@@ -1,4 +1,4 @@
-"""A model and its optimizer as one worker of a team."""
+"""Defines `Team`, which makes a model and its optimizer one worker among several."""
 
 import contextlib
 import os
@@ -27,7 +27,7 @@ from .parts import Parts
 from .worker import Worker
 from .wrappers import contents, layers_of
 
-# Those inside a `with` block. Each needs an optimizer and a stream of its own.
+# The teams that are inside their `with` block. Each needs an optimizer and a stream of its own.
 _open: list["Team"] = []
 
 
@@ -83,13 +83,13 @@ class Team:
         self._worker = Worker(parts, exchange, algorithm, spelled, needs_loop)
         own_pace = OwnPace(terms.every, parts, exchange) if pace == "own" else None
         self._loops = TeamLoops(exchange, own_pace, self._file, self.state_dict)
-        self._healed: dict[str, Any] = {}  # one dict for all loops, which so need only one copy
+        self._healed: dict[str, Any] = {}  # one dict for all loops, so it is copied only once
         self._pending: dict[str, Any] | None = None  # a checkpoint whose loop is still to come
         self._block: contextlib.ExitStack | None = None
 
     @property
     def node(self) -> Node:
-        """Its `name` and `members` say which share of the data is this worker's."""
+        """The node, whose `name` and `members` say which share of the data is this worker's."""
         return self._node
 
     def __enter__(self) -> Self:
@@ -122,7 +122,7 @@ class Team:
             block.__exit__(kind, error, trace)
 
     def steps(self, count: int | None, start: int = 0) -> Iterator[int]:
-        """As `Node.steps`, with the model, the optimizer, the outer step and `state` as state."""
+        """Loop as `Node.steps` does, keeping model, optimizer, outer step and `state` as state."""
         self._check_open()
         check_steps(count, start)
         start = self._loops.begin(count, start, self._resume(self._file) if self._file else None)
@@ -136,7 +136,10 @@ class Team:
         return Steps(loop, loop.close)
 
     def average_gradients(self) -> None:
-        """Do it now, as for clipping, and not in the next step. With local steps, do nothing."""
+        """Average the gradients now, as clipping needs, and not in the next `optimizer.step()`.
+
+        With local steps this does nothing.
+        """
         self._check_open()
         self._worker.average_gradients()
 
@@ -149,7 +152,7 @@ class Team:
         }
 
     def load_state_dict(self, checkpoint: Mapping[str, Any]) -> None:
-        """Which parameters are frozen stays as the program has set it."""
+        """Load a checkpoint. Which parameters are frozen stays as the program has set it."""
         checkpoints.check(checkpoint)
         self._restore({key: one for key, one in checkpoint.items() if key != "frozen"})
 

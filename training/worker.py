@@ -1,4 +1,4 @@
-"""One team's share of a worker: a model and its optimizer, kept in line with the other workers'."""
+"""Keeps one team's model and optimizer in line with those of the other workers."""
 
 import contextlib
 import warnings
@@ -18,7 +18,7 @@ _ALIGN_ATTEMPTS = 3
 
 
 class Worker:
-    """It passes the loop's events on to the algorithm, once the workers have been aligned.
+    """Aligns this worker with the others, and then passes the loop's events on to the algorithm.
 
     `state_dict` is what a newcomer needs of it.
     """
@@ -26,21 +26,21 @@ class Worker:
     def __init__(
         self, parts: Parts, exchange: Averager, algorithm: Algorithm, terms: str, needs_loop: str
     ) -> None:
-        """All workers must have the same `terms`. `needs_loop` is empty, or names an option."""
+        """All workers need the same `terms`. `needs_loop` names any option that needs `steps`."""
         self._parts, self._exchange, self._algorithm = parts, exchange, algorithm
         self._terms, self._needs_loop = terms, needs_loop
         self._is_aligned = self._has_loop = False
-        self._is_unused = True  # its block has seen no update, loop or checkpoint
+        self._is_unused = True  # the `with` block has seen no update, loop or checkpoint
         self._updates_at_top: int | None = None  # None outside a step
 
     @property
     def has_local_work(self) -> bool:
-        """Whether its weights hold updates that the others have not got yet."""
+        """Whether this worker's weights hold updates that the others have not got yet."""
         return self._algorithm.local_updates > 0
 
     @property
     def has_updated(self) -> bool:
-        """Whether it is in a step, and has made an update in it."""
+        """Whether this worker is in a step, and has made an update in it."""
         return self._updates_at_top is not None and self._updates > self._updates_at_top
 
     @property
@@ -70,7 +70,7 @@ class Worker:
 
     @contextlib.contextmanager
     def working(self, optimizer: Optimizer, name: str) -> Generator[None]:
-        """For a `with` block. `name` tells it from the node's other teams."""
+        """Watch the optimizer in a `with` block. `name` tells this team from the node's others."""
         self._exchange.begin(name)
         watch = StepWatch(optimizer, self._algorithm, self._before_update)
         with watch.watching(), contextlib.closing(self._algorithm):
@@ -91,7 +91,7 @@ class Worker:
         self._algorithm.average_gradients()
 
     def expect_loop(self) -> None:
-        """The program may have loaded weights since the last loop."""
+        """Have the workers align again, as the program may have loaded weights between loops."""
         self._is_aligned, self._is_unused, self._has_loop = False, False, True
 
     def begin_step(self, step: int, *, may_be_skipped: bool) -> None:
@@ -125,7 +125,7 @@ class Worker:
         self._is_aligned, self._is_unused = True, False
 
     def _align(self) -> bool:
-        """False if the workers have not all made the same number of updates."""
+        """Align the workers, or return False if they have not all made equally many updates."""
         self._parts.survey()
         terms, updates = digest(self._terms.encode()), self._algorithm.updates
         for attempts_left in reversed(range(_ALIGN_ATTEMPTS)):

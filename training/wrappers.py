@@ -1,4 +1,4 @@
-"""Optimizers that hold others, as those of SAM, Lookahead, Opacus and Accelerate do."""
+"""Looks inside optimizers that hold others, such as SAM, Lookahead, Opacus's and Accelerate's."""
 
 from collections.abc import Iterable
 from typing import Any
