@@ -1,4 +1,4 @@
-"""A live average with no coordinator. docs/mesh.md says how it works."""
+"""A mesh keeps a live average with no coordinator. docs/mesh.md says how it works."""
 
 from .mesh import Mesh
 

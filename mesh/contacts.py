@@ -1,4 +1,4 @@
-"""Whom a node calls to find the rest of the mesh: its seeds, its dead, and their neighbours.
+"""A node finds the rest of the mesh by calling its seeds, lost neighbours and their neighbours.
 
 It calls one at a time, in turn, until each has answered that it is in the same mesh. So the sides
 of a partition find each other however long it lasts.
@@ -11,11 +11,13 @@ from collections.abc import Container, Iterable, Sequence
 from ..wire.mesh import Contact
 
 _MAX_KEPT = 32
-# Between two calls: for a timeout after a start or a loss, and later.
+# The pause between two calls is short for one timeout after a start or a loss, and then long.
 _HURRIED_SECONDS, _CALM_SECONDS = 0.3, 2.0
 
 
 class Contacts:
+    """Keeps the queue of addresses that a node has yet to call, and says which are due."""
+
     def __init__(
         self,
         seeds: Sequence[str],
@@ -25,12 +27,12 @@ class Contacts:
         chance: random.Random,
     ) -> None:
         self._is_fixed, self._timeout, self._chance = is_fixed, timeout, chance
-        # With the token that last answered there, or 0.
+        # Each seed maps to the token that last answered at its address, or to 0.
         self._seeds = {Contact(address, 0): 0 for address in seeds}
         self._queue = deque(self._seeds)
         self._hurried_until = now + timeout
         self._is_first = True
-        self._refused: tuple[Contact | None, int] = None, 0  # by a node that is full, so often
+        self._refused: tuple[Contact | None, int] = None, 0  # who last said Full, and how often
         self.due_at = now
 
     @property
@@ -41,7 +43,7 @@ class Contacts:
         return self._refused[1] if contact == self._refused[0] else 0
 
     def refuse(self, contact: Contact, is_call: bool, now: float) -> None:
-        """It is the next to be asked again, unless it has shown that this node can be called."""
+        """Note that `contact` is full. Ask it again next, unless it has called this node back."""
         self._refused = contact, 0 if is_call else self.refusals(contact) + 1
         if contact in self._queue and not is_call:
             self._queue.remove(contact)
@@ -57,7 +59,7 @@ class Contacts:
             self._queue.remove(contact)
 
     def fix(self, addresses: Sequence[str], now: float) -> None:
-        """These are now its neighbours."""
+        """Replace the seeds with `addresses`, which become this node's fixed links."""
         before, self._is_fixed = self._seeds, True
         self._seeds = {one: before.get(one, 0) for one in (Contact(at, 0) for at in addresses)}
         self._queue = deque(one for one in self._queue if one in self._seeds)
@@ -65,11 +67,14 @@ class Contacts:
             self.due_at, self._hurried_until = now, now + self._timeout
 
     def is_seed(self, address: str, token: int) -> bool:
-        """By its own word for its address, or since it has answered at a seed's."""
+        """Whether a node gives a seed's address as its own, or has answered at a seed's address."""
         return Contact(address, 0) in self._seeds or token in self._seeds.values()
 
     def miss(self, contacts: Iterable[Contact], now: float) -> None:
-        """A link is lost. The first call waits, as the new term tells who is still connected."""
+        """Queue `contacts` to be called after a link is lost.
+
+        The first call waits, since the new term will tell who is still connected.
+        """
         for contact in contacts:
             if contact in self._queue:
                 self._queue.remove(contact)
@@ -84,7 +89,8 @@ class Contacts:
             return []
         self.due_at = now + (_HURRIED_SECONDS if now < self._hurried_until else _CALM_SECONDS)
         for seed, token in self._seeds.items():
-            # A seed that was restarted knows nobody. The whole fleet calls it as often as one node.
+            # Keep calling seeds, since one that was restarted knows nobody. With a chance of
+            # 1/nodes each, the whole mesh calls it only as often as a single node would.
             is_due = self._is_fixed or self._chance.random() * nodes < 1
             if is_due and token not in linked and seed not in self._queue:
                 self._queue.append(seed)

@@ -1,7 +1,4 @@
-"""A mesh node's decisions, as a plain object without sockets or a clock.
-
-Its caller gives it messages, calls `advance` by `wake_at`, and sends what `take_outbox` gives.
-"""
+"""A mesh node makes its decisions here, in a plain object without sockets or a clock."""
 
 import math
 import random
@@ -49,6 +46,12 @@ class Estimate(NamedTuple):
 
 
 class MeshCore:
+    """Keeps one node's estimate up to date, from its own reading and its neighbours' messages.
+
+    The caller passes messages to `receive`, calls `advance` by the time `wake_at`, and sends what
+    `take_outbox` returns.
+    """
+
     def __init__(
         self,
         me: Identity,
@@ -76,11 +79,11 @@ class MeshCore:
         self._sum = self._shown = Subtotal(self.sensor.summary, 1, False, 0)
         self._facts: tuple[Group | None, Facts] = None, Facts()  # worked out when asked for
         self._partial_since, self._is_sum_stale = now, False
-        self._doubt = 0  # the roll call that it made when it was last late
+        self._doubt = 0  # the roll call that this node made when it last woke late
 
     @property
     def shown(self) -> Group | None:
-        """The readings that it speaks of."""
+        """The group of readings whose statistics this node shows to its user."""
         summary, form = self._shown.summary, self.sensor.fixed_form
         return leading(summary if form is None else [one for one in summary if one.form == form])
 
@@ -92,7 +95,7 @@ class MeshCore:
         return Estimate(self._facts[1], self.has_heard(self._doubt, now))
 
     def has_heard(self, roll_call: int, now: float) -> bool:
-        """Whether it is settled, and every node has answered that roll call."""
+        """Whether this node is settled, and every node has answered `roll_call`."""
         is_awake = now <= self.wake_at + _LATE_SECONDS
         return is_awake and self._sum.is_whole and self._sum.answered >= max(roll_call, self._doubt)
 
@@ -105,7 +108,10 @@ class MeshCore:
         now: float,
         keeps: Callable[[str], bool] = lambda name: False,
     ) -> None:
-        """Raises InputError for one that does not fit. `keeps` picks earlier fields that stay."""
+        """Replace this node's reading, or raise InputError if the new one does not fit the mesh.
+
+        `keeps` picks the earlier fields that stay.
+        """
         had = [(one.form, one.firmness) for one in self.sensor.summary]
         self.sensor.set(reading, self._sum.summary, origin, now, keeps)
         self._share(self.sensor.reading, now)
@@ -116,7 +122,7 @@ class MeshCore:
         self._hasten(now)
 
     def set_neighbours(self, addresses: Sequence[str], now: float) -> None:
-        """Raises InputError if that would cut off nodes that have joined this one."""
+        """Set the fixed links. Raises InputError if that would cut off nodes that joined here."""
         if self.overlay.near():
             raise InputError(
                 "Other nodes have joined this one, and fixed links would cut them off. Start those "
@@ -166,7 +172,7 @@ class MeshCore:
         return answer
 
     def turned_away(self, why: str, there_since: float) -> None:
-        """That ends a newcomer. A node stays if it was there first, or has been in a mesh."""
+        """Note a refusal. It ends this node, unless this one started first or has had a link."""
         if there_since < self._started_at and not self._has_had_link:
             self._refusal = why
         else:
@@ -177,7 +183,7 @@ class MeshCore:
             return
         overlay, late, self._acted_at = self.overlay, now - self.wake_at, now
         for link in overlay.links.values():
-            link.excuse(late, now)  # it was not listening, so the silence is not theirs
+            link.excuse(late, now)  # this node was not listening, so the peer is not to blame
         if late > _LATE_SECONDS:
             self._doubt = self.call_roll(now)
         overlay.expire(now)
@@ -190,7 +196,7 @@ class MeshCore:
         overlay.tend(now, self._sum.nodes if self._sum.is_whole else None)
         if overlay.has_changed:
             self._add_up(now)
-        if not self.sensor.summary:  # it has grown stale, or has given way
+        if not self.sensor.summary:  # the reading is stale, or gave way to the mesh's form
             self._share(None, now)
         self._follow_links(now)
         self.sharing.tend(now)

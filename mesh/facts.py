@@ -1,4 +1,4 @@
-"""What a group of readings says, as the plain numbers, lists and dicts that a user sees."""
+"""Turns a group of readings into the statistics that a user sees: numbers, lists and dicts."""
 
 import math
 from bisect import bisect_right
@@ -13,7 +13,7 @@ from .summary import lanes, points, unpacked
 
 
 class Facts(NamedTuple):
-    """All but `nodes` have the reading's form. They are None where there is nothing to say."""
+    """The mesh's statistics. All but `nodes` have a reading's form, or are None if unknown."""
 
     value: Any = None
     nodes: int = 0

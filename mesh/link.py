@@ -1,4 +1,4 @@
-"""One end of a link. It gets the latest news across, whatever is lost, late or repeated."""
+"""A link gets a node's latest news to a neighbour, whatever is lost, late or repeated."""
 
 import math
 from dataclasses import dataclass
@@ -11,26 +11,28 @@ from .summary import size_of
 
 # A node acts at most this often, however fast things change.
 BEAT_SECONDS = 0.1
-# A quiet link carries this many heartbeats in a timeout. One that is overdue is asked every beat.
+# A quiet link carries this many heartbeats in a timeout. An overdue peer is asked on every beat.
 _HEARTBEATS = 5
 _OVERDUE_HEARTBEATS = 1.5
 # An answer may wait a beat at the other end, and long news take time on a slow link.
 _RESEND_SECONDS = 2 * BEAT_SECONDS
 _SLOW_BYTES_PER_SECOND = 500_000
-# Shorter news fit into a packet or two.
+# News up to this size fit into a packet or two.
 _LONG_BYTES = 2000
 _NEWS_BEFORE_AN_ANSWER = 2
 
 
 @dataclass(slots=True, eq=False)
 class Link:
-    peer: int  # its token
+    """Holds one end of a link, and decides when to send a heartbeat or to repeat the news."""
+
+    peer: int  # the neighbour's token
     address: str
-    mine: int
+    mine: int  # this end's number for the link
     timeout: float
     heard_at: float
     opened_at: float = 0.0
-    yours: int = 0
+    yours: int = 0  # the other end's number for the link, or 0 until that is known
     is_up: bool = False
     news: News | None = None
     near: tuple[Contact, ...] = ()
@@ -51,7 +53,10 @@ class Link:
 
     @property
     def _is_shared(self) -> bool:
-        """Readings may keep it busy for ever, so news then wait for an answer, not for quiet."""
+        """Whether both ends share their readings.
+
+        Such a link may never fall quiet, so its news wait for an answer instead.
+        """
         return bool(
             self.is_up and self.news and self._told and self.news.shares and self._told.shares
         )
@@ -61,7 +66,7 @@ class Link:
         return beat.yours in (0, self.mine) and (beat.mine == self.yours or not self.is_up)
 
     def hear(self, beat: MeshBeat, now: float) -> bool:
-        """True if the tree has to look at this link again."""
+        """Take in a beat. Returns True if the tree has to look at this link again."""
         was_up, is_new = self.is_up, False
         if beat.mine != self.yours:
             self.yours, self.news, self._seen, self._acknowledged = beat.mine, None, 0, 0
@@ -85,7 +90,7 @@ class Link:
             self._told, self._serial, self._resend_at = news, self._serial + 1, -math.inf
 
     def stir(self, flow: TcpCounters, now: float) -> None:
-        """Bytes count as life, and no news are sent while the last are still on their way."""
+        """Count arriving bytes as a sign of life, and send no news while others are in flight."""
         if flow.received and self.is_up:
             self.heard_at = now
         if max(flow.received, flow.delivered) > _LONG_BYTES:
@@ -94,13 +99,14 @@ class Link:
             return
         if flow.waiting or flow.delivered > _LONG_BYTES:
             self._clear_at = now + _RESEND_SECONDS
-        # The answer to the last news may be behind those bytes, but not behind news without end.
+        # Put off a resend, since the answer may be queued behind the arriving bytes. Stop doing so
+        # once more news have come from the peer without that answer.
         is_early = self._seen < self._seen_at_sending + _NEWS_BEFORE_AN_ANSWER
         if flow.received > _LONG_BYTES and is_early and self._resend_at > -math.inf:
             self._resend_at = max(self._resend_at, now + self.timeout / _HEARTBEATS)
 
     def is_doubtful(self, now: float) -> bool:
-        """Whether a new connection may yet save it."""
+        """Whether the link has been silent so long that a new connection is worth trying."""
         return now > max(self.heard_at + self.timeout / 2, self._stirred_at + self.timeout)
 
     def excuse(self, seconds: float, now: float) -> None:
@@ -118,7 +124,7 @@ class Link:
         )
 
     def beat(self, token: int, now: float) -> MeshBeat | None:
-        """The message that is due, if any."""
+        """Return the message that is due on this link, if any."""
         heartbeat = self.timeout / _HEARTBEATS
         # A heartbeat may go early, so that a node wakes once for all its links.
         if now < self.due_at() and now < self._sent_at + 0.7 * heartbeat:
@@ -132,7 +138,7 @@ class Link:
         if news:
             if self._acknowledged >= self._near_serial:
                 news = structs.replace(news, near=None)
-            # A proxy on the way hides how slow the line behind it is.
+            # Wait longer after each resend, since a proxy hides how slow the line behind it is.
             seconds = size / _SLOW_BYTES_PER_SECOND * 2 ** min(self._resends, 4)
             self._resend_at, self._resends = now + _RESEND_SECONDS + seconds, self._resends + 1
             self._seen_at_sending, self._sent_serial = self._seen, self._serial

@@ -1,4 +1,4 @@
-"""A mesh node inside the user's own process."""
+"""`Mesh` runs a mesh node inside the user's own process."""
 
 import atexit
 import contextlib
@@ -17,7 +17,8 @@ from .readings import reading_of
 from .runner import DEFAULT_Q, MeshDriver, MeshSettings, addresses_of, run
 from .sharing import Reading
 
-# So that a node that is turned away hears of it on entering, and one that is taken is counted.
+# Entering waits up to this long for a link, so that a node that is turned away hears of it there,
+# and one that is accepted is counted.
 _ENTER_SECONDS = 1.0
 
 
@@ -35,7 +36,7 @@ def _fact(name: str, doc: str) -> Any:
 
 
 class Mesh:
-    """One node of a mesh, for as long as the `with` block lasts. A thread keeps it up to date.
+    """Runs one node of a mesh for as long as the `with` block lasts, on a thread of its own.
 
         with Mesh(21.5, join=["a:7001"]) as mesh:
             mesh.wait(timeout=10)
@@ -69,7 +70,7 @@ class Mesh:
         self._settings = MeshSettings(_listed(join), _listed(neighbours), *places, *terms)
         self._settings.seeds()
         self._reading, self._left_out = reading_of(value, int(Q), "The value")
-        self._last: MeshDriver | None = None  # which can still be read after the block
+        self._last: MeshDriver | None = None  # kept, so that it can be read after the block
         self._exit: contextlib.ExitStack | None = None
         self._pid = os.getpid()
 
@@ -111,8 +112,9 @@ class Mesh:
 
     @property
     def neighbours(self) -> dict[str, Reading]:
-        """By name, the latest reading of each linked node that shares one: its `value`, and its
-        `age` in seconds. It never waits.
+        """The latest reading of each linked node that shares one, by the node's name.
+
+        Each has a `value`, and an `age` in seconds. Reading this never waits.
         """
         if not self._settings.share:
             raise InputError("Nodes tell each other their own readings only with share=True.")

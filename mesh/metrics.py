@@ -1,4 +1,4 @@
-"""What a mesh node knows, for Prometheus. The dashboard serves the same, and shares the helpers."""
+"""Serves a mesh node's status to Prometheus. The dashboard serves the same, with these helpers."""
 
 import contextlib
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
@@ -40,7 +40,10 @@ def entries(fact: Any) -> Iterable[tuple[Any, Any]]:
 
 
 def gauge(name: str, text: str, samples: Any, *labels: str) -> Metric:
-    """Of one number, or with `labels` of rows that hold those and a number. None is no sample."""
+    """Make a gauge from one number, or with `labels` from rows of label values and a number.
+
+    A number that is None is left out.
+    """
     family = GaugeMetricFamily(f"qconsensus_{name}", text, labels=labels)
     for *keys, number in samples if labels else [(samples,)]:
         if number is not None:

@@ -1,4 +1,4 @@
-"""Which links a node has: it asks for some, offers some, sheds some and loses some.
+"""Decides which links a node has: it asks for some, offers some, sheds some and loses some.
 
 A node with too few sends a request on a short random walk, and the node at its end offers a link.
 Two nodes with too many shed the link between them, unless the tree needs it.
@@ -34,18 +34,18 @@ from .link import BEAT_SECONDS, Link
 from .readings import describe_form
 from .tree import Tree
 
-# A node seeks up to the first number, sheds down to the second, and never chooses more.
+# A node seeks links up to _FEWEST, sheds them down to _USUAL, and chooses no more than _MOST.
 _FEWEST, _USUAL, _MOST = 5, 6, 9
 # A walk takes this many hops, and then up to so many more to find a node with room.
 _HOPS, _MORE_HOPS = 4, 24
 _FIRST_SEEK_SECONDS, _LAST_SEEK_SECONDS = 3 * BEAT_SECONDS, 30.0
-# A node that is full calls a seeker back that keeps asking. One that cannot be called, and so
-# still asks, has no other way in.
+# After the first number of refusals, a full node calls the seeker back. A seeker that still asks
+# after the second cannot be called and has no other way in, so it is accepted.
 _CALL_BACK_REFUSALS, _LAST_REFUSALS = 2, 7
-# By then a node has heard which of its fixed links a new one is.
+# A new link is kept this long, so that a node can learn which of its fixed links it is.
 _NEW_SECONDS = 1.0
 
-# To an address, and if it is known, to the token of the node there.
+# A message to send: the address, the token of the node there (0 if unknown), and the message.
 Letter = tuple[str, int, Word]
 
 log = logger("mesh")
@@ -60,12 +60,15 @@ class Identity:
     is_fixed: bool  # its seeds are its neighbours
     timeout: float
     cluster: str = ""
-    is_named: bool = False  # by its user, and not after its address
-    shares: bool = False  # its own reading, with its neighbours
+    is_named: bool = False  # the user chose its name
+    shares: bool = False  # it tells its neighbours its own reading
 
     @cached_property
     def mark(self) -> int:
-        """It outlasts a restart only where the user has said who this is. An address does not."""
+        """A number by which a caller knows this node, since an address may pass to a stranger.
+
+        It outlasts a restart only if the user has given a name or a cluster.
+        """
         known = self.name if self.is_named or self.cluster else str(self.token)
         return zlib.crc32(f"{self.cluster}\n{known}".encode()) + 1
 
@@ -75,6 +78,8 @@ def _contact(link: Link, news: News) -> Contact:
 
 
 class Overlay:
+    """Opens and drops one node's links, and puts the messages that this takes into `outbox`."""
+
     def __init__(
         self, me: Identity, form: Form | None, tree: Tree, now: float, chance: random.Random
     ) -> None:
@@ -84,7 +89,7 @@ class Overlay:
         self.outbox: list[Letter] = []
         self.has_changed = True  # since the tree last looked
         self.has_called_itself = False
-        self.is_disowned = False  # a living node has dropped its last link
+        self.is_disowned = False  # a living peer has dropped this node's last link
         self._fixed_form: Form | None = form
         self.form: Form | None = form  # of the mesh, as far as this node knows
         self._numbers = itertools.count(1)
@@ -97,7 +102,7 @@ class Overlay:
         return tuple(_contact(self.links[peer], news) for peer, news in self._chosen().items())[:16]
 
     def names(self, link: Link) -> bool:
-        """Whether it is one of this node's own fixed links."""
+        """Whether this node names `link` among its own fixed links."""
         return self._me.is_fixed and self.contacts.is_seed(link.address, link.peer)
 
     def _chosen(self) -> dict[int, News]:
@@ -110,7 +115,7 @@ class Overlay:
     def take_seek(self, seek: Seek, now: float) -> Word | None:
         me, callee = self._me, seek.callee
         if callee and callee.mark not in (0, me.mark):
-            return Here("here", callee, me.token)  # it meant an earlier holder of this address
+            return Here("here", callee, me.token)  # the seeker meant this address's last holder
         if seek.cluster != me.cluster:
             text = other_cluster("The newcomer", seek.cluster, f"node {me.name}", me.cluster)
             return Refusal("refusal", text)
@@ -147,11 +152,11 @@ class Overlay:
     def take_beat(self, beat: MeshBeat, now: float) -> Word | None:
         me, link = self._me, self.links.get(beat.token)
         if beat.to == me.token and link is None and beat.news and not beat.yours:
-            # It has asked for this one, so it takes it even when others have filled its room.
+            # This node asked for the link, so it accepts even if others have filled its room.
             if len(self.links) < (MAX_LINKS if me.is_fixed else _MOST + self._fixed() + 1):
                 link = self._open(beat.token, beat.address, now)
         elif link and not beat.yours and not link.fits(beat):
-            return None  # late, or else our own next beat will be told MeshBye
+            return None  # a late offer, or else our own next beat will be answered with MeshBye
         if beat.to != me.token or link is None or not link.fits(beat):
             return MeshBye("bye", beat.to, beat.mine, is_leaving=beat.to != me.token)
         was_up = link.is_up
@@ -170,7 +175,7 @@ class Overlay:
             self._drop(link, "has left" if bye.is_leaving else "", now)
 
     def fix_links(self, me: Identity, now: float) -> None:
-        """Its seeds are now its neighbours."""
+        """Switch to fixed links, which lead to the seeds of `me`."""
         self._me, self.has_changed = me, True
         self.contacts.fix(me.seeds, now)
 
@@ -181,7 +186,7 @@ class Overlay:
             self._drop(link, f"stayed silent for {link.timeout:g} s", now)
 
     def tend(self, now: float, nodes: int | None) -> None:
-        """`nodes` is None while their number is not known."""
+        """Shed spare links and seek missing ones. `nodes` is the mesh's size, if that is known."""
         if self._me.is_fixed:
             self._release_unnamed(now)
         chosen = self._chosen()
@@ -227,7 +232,7 @@ class Overlay:
         return link
 
     def _release_unnamed(self, now: float) -> None:
-        """A fixed link stays while either end names it. A new one may not yet know that it does."""
+        """Drop links that neither end names. A new link is spared, since that may not be known."""
         for peer, news in self.heard().items():
             link = self.links[peer]
             if not (self.names(link) or news.names_you or now < link.opened_at + _NEW_SECONDS):
@@ -244,7 +249,7 @@ class Overlay:
             self._let_go(self.links[peer], now)
 
     def _drop(self, link: Link, how: str, now: float) -> None:
-        """`how` is empty if the peer is known to be alive."""
+        """Remove a link. `how` says how the peer was lost, and is empty if it is known to live."""
         del self.links[link.peer]
         if not (link.is_up and (news := link.news)):
             return

@@ -1,6 +1,7 @@
-"""A mesh node's sockets. A word to a neighbour takes the connection on which that was last heard.
+"""Carries a mesh node's messages, which the code calls words, over its sockets.
 
-Any other word takes a dial to its address, and an answer goes back the way that the word came.
+A word to a neighbour takes the connection on which that neighbour was last heard. Any other word
+takes a dial to its address, and an answer goes back the way that the word came.
 """
 
 import math
@@ -31,7 +32,7 @@ from .link import Link
 _MAX_DIALS, _DIAL_SECONDS = 32, 4.0
 # A node that has just come up behind a proxy is dialled again well within this time.
 _HANDSHAKE_SECONDS = 2.5
-# News replace each other, so a message that finds this many before it is better dropped.
+# News replace each other, so a message is dropped if this many are already queued before it.
 _QUEUED_MESSAGES = 10
 _MESSAGES_AT_ONCE = 1000
 _LOOK_AROUND_SECONDS = 1.0
@@ -54,6 +55,8 @@ class _Dial:
 
 
 class Post:
+    """Owns a mesh node's port and connections, and dials and hangs up as its links require."""
+
     def __init__(
         self,
         token: int,
@@ -82,13 +85,13 @@ class Post:
         )
         self._dials: dict[Address, _Dial] = {}
         self.expect(len(seeds))
-        self._own_addresses: dict[str, str] = {}  # as seen from each host
+        self._own_addresses: dict[str, str] = {}  # this node's address, as seen from each host
         self._looked_at, self._greetings = -math.inf, Greetings()
         self.address = self._own_address(self._toward)
         self.bytes_sent = self.bytes_received = 0
 
     def send(self, address: str, peer: int, word: Word, now: float) -> None:
-        """It never blocks. Whatever cannot be sent is as good as lost, which the core mends."""
+        """Send a word without blocking. If it cannot go, it is lost, and the core mends that."""
         found = self._door.find(address, now)
         if isinstance(word, MeshBeat | Seek) and not word.address:
             word = structs.replace(word, address=self._own_address(found))
@@ -108,11 +111,11 @@ class Post:
             self._send(dial.route, word)
 
     def expect(self, seeds: int) -> None:
-        """The node now has so many seeds, and may call them all at once."""
+        """Allow enough dials for the node to call this many seeds at once."""
         self._most_dials = _MAX_DIALS + seeds
 
     def wait(self, seconds: float, alarm: int) -> None:
-        """Until a message has come, or the descriptor `alarm` can be read."""
+        """Wait up to `seconds` for a message, or until the descriptor `alarm` can be read."""
         sockets.poll([alarm, self._router.socket], seconds)
 
     def arrivals(self) -> Iterator[Incoming]:
@@ -132,7 +135,10 @@ class Post:
             routes.prefer(route) if route in routes.peers else routes.ask_who(route)
 
     def counters(self, peer: int) -> TcpCounters:
-        """Only the route in use counts as waiting. What waits on a dead one stays for ever."""
+        """Count the bytes that have passed to and from `peer` since the last call.
+
+        Only the route in use adds to `waiting`, since bytes on a dead one wait for ever.
+        """
         routes = self._routes.routes.get(peer, [])
         return (
             self._router.counters(routes[:-1])
@@ -147,7 +153,7 @@ class Post:
             self._look_around(links, now)
         refusing: dict[Address, float] = {}
         for target, dial in list(self._dials.items()):
-            if self._dials.get(target) is not dial:  # it has made room for another
+            if self._dials.get(target) is not dial:  # it was hung up to make room for another
                 continue
             age, peer = now - dial.opened_at, self._routes.peers.get(dial.route, dial.peer)
             has_ended = self._router.has_ended_unshaken(dial.route)
@@ -157,7 +163,7 @@ class Post:
                 refusing[target] = dial.unrefused_at
             link, dial.peer = links.get(peer), peer if peer in links else 0
             # A connection may be dead without a sign, as after a new address at either end.
-            # The others stay known, in case they are only slow. A new dial that is answered wins.
+            # Dial anew, but keep the other routes, which may only be slow. An answered dial wins.
             if link and link.is_doubtful(now) and age > link.timeout / 2:
                 self._hang_up(target)
                 if dial := self._dial(target, now):
@@ -172,7 +178,7 @@ class Post:
         self._sockets.close()
 
     def _look_around(self, links: Mapping[int, Link], now: float) -> None:
-        """The host may have a new address."""
+        """Redo what may have gone out of date: routes, seeds' names and this host's own address."""
         self._looked_at, self._own_addresses = now, {}
         self._routes.keep_only(links)
         for seed in list(self._unknown_seeds):
@@ -189,7 +195,7 @@ class Post:
         self.address = self._own_address(self._toward)
 
     def _own_address(self, others: Sequence[Address]) -> str:
-        """For a node at the first of these addresses."""
+        """The address at which a node at the first of `others` can call this one."""
         host = others[0].host if others else ""
         if host not in self._own_addresses:
             is_beside = not others or host.startswith("127.0.1.")

@@ -1,4 +1,4 @@
-"""A reading as whole numbers of a small unit, so that every order of adding gives the same sum."""
+"""Turns a reading into whole numbers of a small unit, so that sums are the same in any order."""
 
 import math
 import numbers
@@ -17,14 +17,14 @@ from ..values.labels import label_axes
 from ..values.walk import Value
 from ..wire.mesh import MAX_AXES, MAX_NAME_CHARS, MAX_NAMES, MAX_NUMBERS, MAX_UNITS, Form
 
-# Digits below a level, so that a reading such as 0.1234567 is not moved onto the grid.
+# Units in one level of 1/Q. They keep a reading such as 0.1234567 from being rounded to a level.
 GUARD = 10**12
 
 
 class SensorReading(NamedTuple):
     form: Form
     names: tuple[str, ...]  # in order, if the form is "named"
-    units: tuple[int, ...]  # of 1/(Q · GUARD)
+    units: tuple[int, ...]  # the numbers, in units of 1/(Q · GUARD)
     floats: Sequence[float] = ()  # the same numbers, not rounded
 
 
@@ -33,7 +33,7 @@ def describe_form(form: Form) -> str:
 
 
 def reading_of(value: Any, q: int, origin: str) -> tuple[SensorReading | None, list[str]]:
-    """Also the names of a dict's fields that are not numbers. None is no reading."""
+    """Return `value` as a reading or None, and the names of its fields that are not numbers."""
     if value is None:
         return None, []
     kind = container_of(value)

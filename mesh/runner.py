@@ -1,4 +1,4 @@
-"""A mesh node on real sockets, served by a thread of its own."""
+"""Runs a mesh node on real sockets, with a thread of its own to serve them."""
 
 import contextlib
 import math
@@ -30,16 +30,18 @@ from .sharing import Held, Reading
 from .status import mesh_status
 
 DEFAULT_Q = 1_000_000
-# With the time to spread the news, all know of a death within 5 s.
+# This leaves time for the news to spread, so that all nodes know of a death within 5 s.
 _DEFAULT_TIMEOUT = 4.0
 _TIMEOUTS = (1.0, 86_400.0)
 # A node that cannot tell its age, and refuses us this soon after our start, was there before us.
 _FIRST_CALL_SECONDS = 1.0
-_WAIT_SECONDS = 0.5  # at a stretch, in `wait`
+_WAIT_SECONDS = 0.5  # the longest that `wait` sleeps at a stretch
 
 
 @dataclass(frozen=True)
 class MeshSettings:
+    """Holds a mesh node's options as the user gave them, to `Mesh` or on the command line."""
+
     join: Sequence[str] = ()
     neighbours: Sequence[str] = ()
     name: object = None
@@ -55,7 +57,7 @@ class MeshSettings:
     share: bool = False
 
     def seeds(self) -> list[Address]:
-        """Checks the other settings too."""
+        """Check the settings, and return the addresses that the node calls first."""
         for name in ("bind", "advertise", "metrics"):
             if (place := getattr(self, name)) not in (None, ""):
                 Address.parse(place, f"--{name}", needs_port=name == "metrics")
@@ -82,9 +84,10 @@ def addresses_of(given: Sequence[str], flag: str) -> list[Address]:
 
 
 class MeshDriver:
-    """Any thread may call its methods. It closes `post` when it ends.
+    """Runs a `MeshCore` on its own thread, and moves messages between the core and the sockets.
 
-    `changed` is the lock, and is notified after every turn.
+    Any thread may call its methods. `changed` is the lock, and is notified after every turn. The
+    driver closes `post` when it ends.
     """
 
     def __init__(self, core: MeshCore, post: Post) -> None:
@@ -122,7 +125,7 @@ class MeshDriver:
             return [self._core.notices.popleft() for _ in range(len(self._core.notices))]
 
     def set(self, value: Any, origin: str, *, is_update: bool = False) -> SensorReading | None:
-        """A dict that `is_update` leaves the fields that it does not name as they are."""
+        """Replace the reading. With `is_update`, fields that a dict does not name are kept."""
         reading, left_out = reading_of(value, self._core.me.q, origin)
         is_partial = is_update and isinstance(value, dict)
         with self.changed:
@@ -142,7 +145,7 @@ class MeshDriver:
             self._ring()
 
     def neighbours(self) -> dict[str, Reading]:
-        """It takes no lock, and so never waits."""
+        """The neighbours' shared readings. This takes no lock, and so never waits."""
         return self._core.sharing.readings(time.monotonic()) if self.is_running else {}
 
     def note_left_out(self, names: list[str]) -> None:
@@ -235,7 +238,7 @@ class MeshDriver:
         for peer, link in core.overlay.links.items():
             link.stir(post.counters(peer), now)
         core.advance(now)
-        # Before sending, or a connection that is used on every turn would never be renewed.
+        # Tidy before sending, or a connection that is used on every turn would never be renewed.
         refusing = post.tidy(core.overlay.links, now)
         self._flush()
         for address, since in refusing.items():
@@ -276,7 +279,7 @@ def _listed_neighbour(name: str, link: Link, held: Held | None, now: float) -> N
 
 @contextlib.contextmanager
 def run(settings: MeshSettings, reading: SensorReading | None) -> Generator[MeshDriver]:
-    """A node that is listening. On the way out it tells its neighbours."""
+    """Start a node and yield its driver. On exit, the node tells its neighbours that it leaves."""
     seeds, q = settings.seeds(), int(settings.q)
     name = None if settings.name is None else node_name(settings.name)
     is_named = name is not None

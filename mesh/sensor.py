@@ -1,4 +1,4 @@
-"""A node's own reading: whether it has one, how old that is, and whether it fits the mesh.
+"""Keeps track of a node's own reading: whether it has one, its age, and whether it fits the mesh.
 
 A node that starts with a reading keeps that form. Any other takes the mesh's. Where two forms meet,
 the firmer one leads: a form that was fixed at a start, then one that two readings in a row have
@@ -40,6 +40,8 @@ def _named(fields: dict[str, _Field]) -> SensorReading | None:
 
 
 class Sensor:
+    """Holds a node's own reading, and withdraws it when it grows stale or no longer fits."""
+
     def __init__(
         self, name: str, q: int, stale: float | None, notice: Callable[[str], None]
     ) -> None:
@@ -49,7 +51,7 @@ class Sensor:
         self.summary: Summary = ()
         self._fields: dict[str, _Field] = {}  # of a named reading
         self.renewed_at = -math.inf
-        self._last_form: Form | None = None  # that was offered
+        self._last_form: Form | None = None  # of the last reading offered, even if refused
 
     @property
     def stale_at(self) -> float:
@@ -68,9 +70,9 @@ class Sensor:
         now: float,
         keeps: Callable[[str], bool] = lambda name: False,
     ) -> None:
-        """Raises InputError if it does not fit the `mesh`, which includes this node.
+        """Take a reading, or raise InputError if it does not fit `mesh`, which includes this node.
 
-        Of the named numbers that it held before, those stay for which `keeps` is true.
+        An earlier named number stays if `keeps` is true of its name.
         """
         if reading is None:
             self.keep_fields(keeps)
@@ -101,12 +103,12 @@ class Sensor:
         self.renewed_at = now
 
     def keep_fields(self, keeps: Callable[[str], bool]) -> None:
-        """Withdraw the other named numbers."""
+        """Withdraw the reading, except for the named numbers for which `keeps` is true."""
         self._fields = {name: one for name, one in self._fields.items() if keeps(name)}
         self._hold(_named(self._fields), self.summary[0].firmness if self.summary else _FIRST)
 
     def expire(self, now: float) -> bool:
-        """True if something has grown stale, and is withdrawn."""
+        """Withdraw whatever has grown stale. Returns True if anything had."""
         if is_stale := now >= self.stale_at:
             old = {name for name, one in self._fields.items() if now >= one.at + self._stale}
             self.keep_fields(lambda name: name not in old)
@@ -123,7 +125,7 @@ class Sensor:
         self.keep_fields(lambda name: False)
 
     def give_way(self, mesh: Summary) -> bool:
-        """True if it has withdrawn its reading."""
+        """Withdraw the reading if another form leads, unless its own is fixed. True if it did."""
         if self.fixed_form is not None or not (self.summary and (lead := leading(mesh))):
             return False
         if (own := self.summary[0].form) != lead.form:

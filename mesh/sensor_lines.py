@@ -1,4 +1,4 @@
-"""A sensor's line: a number, a vector, a JSON object, or a word for having no reading."""
+"""Parses a sensor's line: a number, a vector, a JSON object, or a word for having no reading."""
 
 import contextlib
 import json
@@ -13,17 +13,20 @@ from ..wire.mesh import MAX_NUMBERS
 
 _NO_READING = re.compile(r"(?i)null|none|unavailable|unknown|[-+]?(nan(\(\w*\))?|inf(inity)?)")
 _SEPARATOR = re.compile(r"\s*,\s*|\s+")
-# Such as 21,5 or 21,5 40,25.
+# Matches numbers that may have decimal commas, such as "21,5" or "21,5 40,25".
 _DECIMAL_COMMAS = re.compile(r"[-+]?\d+,\d+(\s+[-+]?\d+(,\d+)?)*")
 _ABSENT: Any = object()
 
 
 class NoSuchFields(InputError):
-    """The line may be another kind of message from the same device."""
+    """A JSON line has none of the wanted fields. It may be another message of the same device."""
 
 
 def sensor_value(text: str, fields: Sequence[str], origin: str) -> str | dict[str, Any] | None:
-    """Text is left for `node_value`. Each of the `fields` is a PATH, or NAME=PATH."""
+    """Return a JSON line's fields, None for no reading, or else the text for `node_value`.
+
+    Each of the `fields` is a PATH, or NAME=PATH.
+    """
     if _is_absence(text.strip('"')):
         return None
     if not text.startswith("{"):
@@ -72,7 +75,7 @@ def _is_absence(field: Any) -> bool:
 
 
 def _at(thing: Any, path: str) -> Any:
-    """A key may itself hold dots. A number picks from a list."""
+    """Follow a dotted path into JSON. A key may itself hold dots, and a number indexes a list."""
     items = thing if isinstance(thing, dict) else {}
     if isinstance(thing, list):
         items = {str(at): one for at, one in enumerate(thing)}
@@ -86,7 +89,7 @@ def _at(thing: Any, path: str) -> Any:
 
 
 def _unquoted(field: Any) -> Any:
-    """Some devices quote their numbers, and the user has asked for this one."""
+    """Try text as a number, since some devices quote numbers and the user chose this field."""
     with contextlib.suppress(ValueError):
         return float(field) if isinstance(field, str) else field
     return field

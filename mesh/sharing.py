@@ -1,4 +1,4 @@
-"""Each neighbour's own latest reading, for the links on which both ends have asked for that.
+"""Neighbours tell each other their own latest readings, on links where both ends ask for that.
 
 A reading is sent as soon as it is set, but only a few may be on their way at once. So a link that
 is too slow, or a neighbour that has stalled, is later sent the latest and misses those between.
@@ -16,18 +16,18 @@ from ..wire.mesh import MAX_NUMBERS, Numbers, Shared, Stamped, Word
 from .link import BEAT_SECONDS, Link
 from .readings import SensorReading
 
-# Readings on their way on one link: so many, or as many as have so many bytes, but at least one.
+# The readings in flight on one link are limited in number and in bytes, but one may always go.
 _WINDOW_READINGS, _WINDOW_BYTES = 4, 3000
 _ASK_SECONDS = 3 * BEAT_SECONDS
-# Two hosts' clocks may run apart by this much of the time that passes.
+# Two hosts' clocks may drift apart by this fraction of the time that passes.
 _DRIFT = 1e-4
 
 
 class Reading(NamedTuple):
-    """What a neighbour has last set."""
+    """The reading that a neighbour has last set."""
 
     value: Any  # a float, a float64 array or a dict of floats
-    age: float  # seconds since then
+    age: float  # seconds since it was set
 
 
 class Held(NamedTuple):
@@ -41,7 +41,7 @@ def numbers_of(reading: SensorReading) -> Numbers:
 
 
 def check_numbers(numbers: Numbers) -> None:
-    """Raises PeerError for those that make no sense."""
+    """Raises PeerError if the numbers do not match their form, or are not all finite."""
     count = len(numbers.names) if numbers.form == "named" else math.prod(numbers.form)
     if not 0 < count <= MAX_NUMBERS or len(numbers.data) != 8 * count:
         raise PeerError("a reading of the wrong size")
@@ -58,23 +58,23 @@ def value_of(numbers: Numbers) -> Any:
 
 @dataclass(slots=True)
 class _Feed:
-    """One end of one link. Both ends count the messages that carry a reading."""
+    """Tracks the readings sent and received on one link, by counting the messages that have one."""
 
     link: Link
     sent: int = 0
     acknowledged: int = 0
     sent_version: int = 0
-    their_version: int = 0  # of this node's reading, as they last said
+    their_version: int = 0  # of this node's reading, as the peer last said
     sent_at: float = -math.inf
     seen: int = 0
     told: int = 0  # `seen`, as last sent
-    version: int = 0  # of their reading
+    version: int = 0  # of the peer's reading
     # The least by which this clock was ahead of the time in a message: skew plus one way's delay.
     lead: float | None = None
     led_at: float = 0.0
 
     def note_time(self, word: Shared, now: float) -> float:
-        """Gives how far this node's clock is ahead of theirs, as NTP would."""
+        """Estimate how far this node's clock is ahead of the peer's, as NTP would."""
         least = math.inf if self.lead is None else self.lead + _DRIFT * (now - self.led_at)
         self.lead, self.led_at = min(least, now - word.sent_at), now
         if word.lead is None:
@@ -86,6 +86,8 @@ class _Feed:
 
 
 class Sharing:
+    """Sends this node's reading to the neighbours that share, and holds the latest of theirs."""
+
     def __init__(
         self, token: int, links: Mapping[int, Link], post: Callable[[Link, Word], None]
     ) -> None:
@@ -97,11 +99,11 @@ class Sharing:
 
     @property
     def is_settled(self) -> bool:
-        """Whether it has nothing to do until the next event."""
+        """Whether every reading that was sent or received has been acknowledged."""
         return all(f.acknowledged == f.sent and f.told == f.seen for f in self._feeds.values())
 
     def readings(self, now: float) -> dict[str, Reading]:
-        """Of two with one name, such as a node and its former self, the fresher counts."""
+        """The neighbours' readings by name. Of two with one name (a restart), the newer wins."""
         by_name = {one.name: one for one in sorted(self.held.values(), key=lambda one: one.set_at)}
         return {
             name: Reading(value_of(one.numbers), max(now - one.set_at, 0.0))
@@ -115,7 +117,7 @@ class Sharing:
                 self._send_reading(feed, now)
 
     def follow_links(self, now: float) -> None:
-        """After links may have come or gone."""
+        """Open and close feeds to match the links. Call it whenever those may have changed."""
         links = {
             peer: link
             for peer, link in self._links.items()
@@ -158,7 +160,7 @@ class Sharing:
                 self._send(feed, None, now, is_urgent=is_overdue)
 
     def _send_reading(self, feed: _Feed, now: float) -> bool:
-        """If they lack it, and the window has room."""
+        """Send this node's reading if the peer lacks it and the window has room. True if sent."""
         own, flying = self._own, feed.sent - feed.acknowledged
         known = feed.sent_version if flying else feed.their_version
         if is_due := own.version > known and flying < _window(own):

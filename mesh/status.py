@@ -1,4 +1,4 @@
-"""A node's report as the plain data that `consensus status` and the metrics show."""
+"""Turns a node's report into the plain data that `consensus status` and the metrics show."""
 
 from typing import Any
 

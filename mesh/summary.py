@@ -1,4 +1,4 @@
-"""What a part of the mesh holds, in a bounded size. Summaries merge, and nothing is subtracted.
+"""A summary describes many readings in a bounded size. Summaries merge, and are never subtracted.
 
 A summary has a group for each form of reading. There is more than one only while meshes of
 different forms meet, or a node's first line was torn.
@@ -55,7 +55,10 @@ def merged(summaries: Sequence[Summary]) -> Summary:
 
 
 def without_each(parts: Sequence[Summary], rest: Summary) -> Iterator[Summary]:
-    """For each part, all the others and the `rest`. By halves, since a node may have hundreds."""
+    """For each part, yield the merge of all the other parts and `rest`.
+
+    It works by halves, since a node may have hundreds of branches.
+    """
     if len(parts) <= 4:
         yield from (merged([rest, *parts[:at], *parts[at + 1 :]]) for at in range(len(parts)))
         return
@@ -65,17 +68,17 @@ def without_each(parts: Sequence[Summary], rest: Summary) -> Iterator[Summary]:
 
 
 def leading(summary: Sequence[Group]) -> Group | None:
-    """The group whose form is the mesh's."""
+    """The group that sets the mesh's form: the firmest, and then the one with most readings."""
     return max(summary, key=lambda one: (one.firmness, one.readings, repr(one.form)), default=None)
 
 
 def size_of(summary: Summary) -> int:
-    """About, in bytes."""
+    """Estimate a summary's size on the wire, in bytes."""
     return sum(len(one.total) + sum(len(c.points) + 60 for c in one.columns) for one in summary)
 
 
 def check(summary: Summary) -> None:
-    """Raises PeerError unless it is one that real readings could give."""
+    """Raises PeerError unless real readings could have given this summary."""
     for group in summary:
         count = len(group.columns) if group.form == "named" else math.prod(group.form)
         is_long = group.form != "named" and count > MAX_COLUMNS
@@ -98,7 +101,7 @@ def lanes(group: Group) -> Iterator[int]:
 
 
 def points(column: Column) -> list[tuple[float, int]]:
-    """Readings in order, each with the number of those that it stands for."""
+    """The sample for the median, in order: each value, and how many readings it stands for."""
     values = struct.unpack(f"<{len(column.points) // 8}d", column.points)
     return list(zip(values, column.weights or [1] * len(values)))
 
@@ -137,9 +140,9 @@ def _merged_column(columns: list[Column]) -> Column:
 
 
 def _thinned(found: list[tuple[float, int]], most: int) -> tuple[list[float], list[int]]:
-    """Neighbours join while they weigh at most `most`, at the place of the heavier.
+    """Merge adjacent points into their weighted median, while together they weigh at most `most`.
 
-    A point that is already heavy so stays where it is, and errors do not pile up along a path.
+    A point that is already heavy thus stays where it is, and errors do not pile up along a path.
     """
     values, weights = list[float](), list[int]()
     start = 0
@@ -147,7 +150,7 @@ def _thinned(found: list[tuple[float, int]], most: int) -> tuple[list[float], li
         stop, (first, weight) = start + 1, found[start]
         while stop < len(found) and (found[stop][0] == first or weight + found[stop][1] <= most):
             weight, stop = weight + found[stop][1], stop + 1
-        # Their own median. Ties go up and down by turns, or the whole would drift.
+        # Find these points' median. Ties go up and down by turns, or the whole sample would drift.
         below, half = found[start][1], weight + len(values) % 2
         while 2 * below < half:
             start += 1

@@ -1,4 +1,4 @@
-"""The summary of all readings, along a spanning tree that the nodes grow for themselves.
+"""The nodes add up all their readings along a spanning tree that they grow for themselves.
 
 A node joins the highest term that it hears of, as the child of the neighbour that told it, and
 keeps that parent for the term. So parents never form a cycle, and no node is counted twice. A node
@@ -41,7 +41,7 @@ class _Calls:
 
     def add(self, asked: int, passed_as: int) -> None:
         self.asked, self.passed_as = asked, passed_as
-        self.open[_MAX_OPEN_CALLS:] = [(asked, passed_as)]  # it can answer for those it replaces
+        self.open[_MAX_OPEN_CALLS:] = [(asked, passed_as)]  # its answer covers those it replaces
 
     def close(self, up_to: int) -> None:
         while self.open and self.open[0][1] <= up_to:
@@ -49,9 +49,12 @@ class _Calls:
 
 
 class Tree:
+    """Holds this node's place in the spanning tree, and works out what to send on each branch."""
+
     def __init__(self, token: int) -> None:
         self._token = token
-        # The summaries that were last merged, with this node's first, and what came of that.
+        # The summaries that were last merged, by peer, with this node's own under None.
+        # `_sides` has the merge of all but each peer's, and under None the merge of all.
         self._parts: dict[int | None, Summary] = {}
         self._sides: dict[int | None, Summary] = {}
         self.term: Term = (0, token)
@@ -60,7 +63,7 @@ class Tree:
         self._calls: dict[int | None, _Calls] = {None: _Calls()}
 
     def call_roll(self) -> int:
-        """A sum whose `answered` has reached this number was asked for anew of every node."""
+        """Start a roll call. All have answered once a whole sum's `answered` reaches the result."""
         self._asked += 1
         self._calls[None].add(self._asked, self._asked)
         return self._asked
@@ -69,11 +72,11 @@ class Tree:
         return news.term == self.term and (news.is_child or peer == self.parent)
 
     def is_spare(self, peer: int, news: News) -> bool:
-        """Both ends are in this tree by other links, so the mesh stays connected without it."""
+        """Whether both ends are in this tree by other links, so that the link to `peer` can go."""
         return news.term == self.term and not self.is_branch(peer, news)
 
     def lose(self, peer: int, news: News) -> None:
-        """A leaf just drops out of the sum. Any other loss cuts living nodes off."""
+        """Begin a new term if the lost link cuts living nodes off. A leaf just leaves the sum."""
         is_leaf = peer != self.parent and news.share and news.share.nodes == 1
         if peer == self.parent or (self.is_branch(peer, news) and not is_leaf):
             self.term, self.parent = (min(self.term[0] + 1, _MAX_COUNT), self._token), None
@@ -81,7 +84,7 @@ class Tree:
     def add_up(
         self, own: Summary, heard: Mapping[int, News], is_joining: bool
     ) -> tuple[Subtotal, dict[int, Share]]:
-        """The sum that this node sees, and the share for each of its branches."""
+        """Return the sum that this node sees, and the share for each of its branches."""
         for peer, news in heard.items():
             if news.term > self.term:
                 self.term, self.parent = news.term, peer

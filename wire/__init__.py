@@ -1,1 +1,4 @@
-"""Messages, their codec, sockets and keys. Internal: docs/wire.md describes the format."""
+"""Defines the messages, and the codec, sockets and keys that carry them between processes.
+
+The package is internal. docs/wire.md describes the format.
+"""

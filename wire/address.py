@@ -1,4 +1,4 @@
-"""HOST:PORT as users write it, and the numeric addresses that ZeroMQ gets."""
+"""Parses HOST:PORT as users write it, and resolves it to the numeric addresses ZeroMQ gets."""
 
 import ipaddress
 import re
@@ -17,6 +17,8 @@ _IPV4 = re.compile(r"[0-9]+(\.[0-9]+){3}")
 
 @dataclass(frozen=True)
 class Address:
+    """Holds a host and a port. The host is a name, or a numeric IPv4 or IPv6 address."""
+
     host: str
     port: int  # 0 lets the system pick
 
@@ -38,7 +40,7 @@ class Address:
 
     @staticmethod
     def of_this_host(text: str, option: str, *, needs_port: bool = True) -> "Address":
-        """For an address that this process itself will listen on or call."""
+        """Parse an address that this process itself will listen on or call."""
         address = Address.parse(text, option, needs_port=needs_port)
         if address.is_link_local and not address.scope:
             raise InputError(
@@ -60,7 +62,7 @@ class Address:
 
     @property
     def is_loopback(self) -> bool:
-        """Of a numeric address."""
+        """Whether the host is a loopback address. It must be numeric."""
         return ipaddress.ip_address(self.host).is_loopback
 
     @property
@@ -81,12 +83,12 @@ class Address:
         return Address(f"{host}%{scope}" if scope and self.is_link_local else host, self.port)
 
     def is_own_name(self) -> bool:
-        """Whether it is a real name that leads to loopback here, as Debian has a host's own do."""
+        """Whether the host is a real name that leads to loopback, like a Debian host's own name."""
         is_plain = self.is_numeric or "localhost" in self.host.lower()
         return not is_plain and any(found.is_loopback for found in self.resolve()[:1])
 
     def resolve(self) -> list["Address"]:
-        """Its numeric addresses, IPv4 first, so that both ends of a connection choose alike."""
+        """Return numeric addresses, IPv4 first, so that both ends of a connection choose alike."""
         try:
             return [Address(str(ipaddress.ip_address(self.host)), self.port)]
         except ValueError:
@@ -118,5 +120,5 @@ def own_addresses(bind: str | None, advertise: str | None) -> tuple[Address | No
 
 
 def _host_of(found: tuple[Any, ...]) -> str:
-    """Python gives a link-local address's scope apart, as a number."""
+    """Return a socket address's host with its link-local scope, which Python gives separately."""
     return f"{found[0]}%{found[3]}" if found[3:] and found[3] else found[0]

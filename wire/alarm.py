@@ -15,7 +15,10 @@ WAKE = b"wake"
 
 
 class Alarm:
-    """The receiver adds 1 to `ticks` before each wait and after it, and ignores WAKE."""
+    """Sends WAKE to a socket whose receiver has waited for longer than `seconds`.
+
+    The receiver must add 1 to `ticks` before each wait and after it, and ignore WAKE.
+    """
 
     def __init__(self, opened: Sockets, inlet: Socket) -> None:
         self._bell = opened.inner_caller(inlet, WAKE)
@@ -23,7 +26,7 @@ class Alarm:
         self._seen = 0, 0.0  # the count, and since when
 
     def check(self, now: float) -> None:
-        """From one other thread."""
+        """Wake the receiver if it is overdue. Call this from one thread, and not the receiver's."""
         if (ticks := self.ticks) != self._seen[0]:
             self._seen = ticks, now
         elif ticks % 2 and now - self._seen[1] > self.seconds:

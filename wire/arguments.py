@@ -1,4 +1,4 @@
-"""What a user's protocol takes and gives beside its state: data, parameters and logs.
+"""Encodes what a user's protocol takes and gives beside its state: data, parameters and logs.
 
 Arrays travel as their bytes and other parameters as JSON, so nothing here can carry code.
 """
@@ -48,7 +48,7 @@ Params = Annotated[
 
 
 def pack_params(params: Mapping[str, Any]) -> dict[str, Tensor | str]:
-    """Those of the parameters that would arrive unchanged."""
+    """Pack the parameters that would arrive unchanged, and leave the others out."""
     packed = {name: _pack(value) for name, value in list(params.items())[:MAX_DATA_ARRAYS]}
     return {name: value for name, value in packed.items() if value is not None}
 

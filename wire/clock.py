@@ -1,4 +1,4 @@
-"""A clock that stands still while its process does not run.
+"""Provides a clock that stands still while its process does not run.
 
 A scheduler, `docker pause` or Ctrl-Z may suspend all processes of a job at once. By the system's
 clock, each then wakes to find that its peers have long been silent. Timeouts are measured on this
@@ -21,10 +21,10 @@ class RunningClock:
         source: Callable[[], float] = time.monotonic,
         on_pause: Callable[[float, float], None] = lambda seconds, now: None,
     ) -> None:
-        """`on_pause` is told the seconds that were left out, and the time at which it goes on."""
+        """`on_pause` is told the seconds that were left out, and this clock's time after them."""
         self.longest_gap_seconds = longest_gap_seconds
         self._source, self._on_pause = source, on_pause
-        # The last reading and all that was left out, in one tuple, since threads share them.
+        # The last reading and the seconds left out so far are one tuple, since threads share them.
         self._last = source(), 0.0
 
     def now(self) -> float:

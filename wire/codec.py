@@ -1,4 +1,4 @@
-"""Typed messages to msgpack and back. Decoding raises nothing but PeerError.
+"""Turns typed messages into msgpack and back. Decoding raises nothing but PeerError.
 
 msgspec checks each field against its annotation as it reads, and a list's length before its items.
 So a message cannot make us build more objects than its type allows.
@@ -30,7 +30,7 @@ class VersionError(PeerError):
 
 
 class Record(msgspec.Struct, frozen=True, array_like=True, forbid_unknown_fields=True):
-    """Travels as the list of its fields."""
+    """The base of messages and their parts, each of which travels as the list of its fields."""
 
 
 class _Head(msgspec.Struct, array_like=True):
@@ -53,7 +53,7 @@ encode: Callable[[Record], bytes] = msgspec.msgpack.Encoder(enc_hook=_as_builtin
 
 
 def prefix_of(message: Record) -> bytes:
-    """The bytes with which all messages of its kind begin."""
+    """The bytes with which all messages of the same kind as `message` begin."""
     data = encode(message)
     return data[: 3 + (data[2] & 31)]
 
@@ -68,7 +68,7 @@ def decoder(kinds: Mapping[str, type[_Kind]]) -> Callable[[Bytes], _Kind]:
 
     def decode(data: Bytes) -> _Kind:
         try:
-            # As we write it: a byte each for the list, the version and the length of the kind.
+            # `encode` writes a byte each for the list, the version and the length of the kind.
             if read := readers.get(bytes(data[1 : 3 + (data[2] & 31)])):
                 return read(data)
             head = read_head(data)

@@ -1,4 +1,4 @@
-"""The kernel's socket under a ZeroMQ connection, on Linux. libzmq owns it, and we borrow it."""
+"""Borrows the kernel's socket under a ZeroMQ connection, on Linux. libzmq still owns it."""
 
 import contextlib
 import socket
@@ -13,7 +13,7 @@ _NEAR_MICROSECONDS = 10_000
 
 
 def descriptor_of(frame: zmq.Frame) -> int:
-    """Of the connection on which it has come, or −1."""
+    """Return the descriptor of the connection on which `frame` came, or −1 if it is unknown."""
     with contextlib.suppress(zmq.ZMQError):
         return int(frame.get(zmq.SRCFD))
     return -1
@@ -21,7 +21,10 @@ def descriptor_of(frame: zmq.Frame) -> int:
 
 @contextlib.contextmanager
 def borrowed(descriptor: int) -> Generator[socket.socket]:
-    """Raises OSError if there is none. libzmq may have closed it, and its number be another's."""
+    """Yield the socket with this descriptor and leave it open, or raise OSError if there is none.
+
+    libzmq may have closed it, so the number may by now belong to another socket.
+    """
     if sys.platform != "linux" or descriptor < 0:
         raise OSError("no socket")
     connection = socket.socket(fileno=descriptor)
@@ -45,5 +48,5 @@ def suit_two_way_traffic(descriptor: int) -> None:
         if is_near and connection.getsockopt(tcp, socket.TCP_CONGESTION, 16).startswith(b"bbr"):
             try:
                 connection.setsockopt(tcp, socket.TCP_CONGESTION, b"cubic")
-            except OSError:  # Linux always lets any user choose this one
+            except OSError:  # Linux always lets any user choose reno
                 connection.setsockopt(tcp, socket.TCP_CONGESTION, b"reno")

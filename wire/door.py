@@ -1,6 +1,6 @@
-"""Where a node listens, which address it gives to others, and where their addresses lead.
+"""Decides where a node listens, which address it gives to others, and where their addresses lead.
 
-Nodes of all three ways follow these rules.
+Paced, blind and mesh nodes all follow these rules.
 """
 
 import math
@@ -16,7 +16,10 @@ _NAME_SECONDS, _MAX_NAMES = 1.0, 4096
 
 
 class Door:
-    """A node's port. It can be opened before the node knows which kind of socket will serve it."""
+    """Holds a node's listening port, and resolves the addresses of other nodes.
+
+    The port can be opened before the node knows which kind of socket will serve it.
+    """
 
     def __init__(
         self,
@@ -30,7 +33,8 @@ class Door:
         self._scope = next((one.scope for one in (bind, *others) if one and one.scope), "")
         self._is_named = bool(advertise and not advertise.is_wildcard)  # else it is a port alone
         self._outside = advertise.resolve()[:1] if advertise and self._is_named else []
-        # Such a name says nothing of the interface on which other hosts will call.
+        # A name that is unknown, or leads to loopback here, does not tell on which interface other
+        # hosts will call.
         self.is_unsure = sockets.is_open and any(
             not one.is_numeric and (one.is_own_name() or not one.resolve()) for one in others
         )
@@ -68,7 +72,7 @@ class Door:
         self._server = server, self._sockets.serve(server, port, self.bound)
 
     def address(self, local_host: str) -> str:
-        """To give to others. `local_host` is what to say if it listens on all interfaces."""
+        """The address to give to others. `local_host` stands in for a wildcard host."""
         assert self.bound
         host, port = local_host if self.bound.is_wildcard else self.bound.host, self.bound.port
         if advertise := self._advertise:
@@ -76,10 +80,10 @@ class Door:
         return str(Address(host, port).with_scope(""))
 
     def find(self, text: str, now: float | None = None) -> list[Address]:
-        """Another node's numeric addresses, all of one family. There are none for a false one.
+        """Resolve another node's address to numeric ones of one family, or to none if it is bad.
 
-        With `now` it gives those last found and looks on another thread, since a slow answer must
-        not silence the node.
+        With `now`, return those last found and look the name up on another thread, since a slow
+        answer must not silence the node.
         """
         if now is None:
             return self._resolve(text)

@@ -10,7 +10,7 @@ from .address import Address
 
 
 class Endpoints:
-    """Where one ZeroMQ context listens and calls. libzmq does not tell its descriptors."""
+    """Records where one ZeroMQ context listens and calls, since libzmq hides its descriptors."""
 
     def __init__(self) -> None:
         self.own: set[Address] = set()

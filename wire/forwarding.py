@@ -1,4 +1,4 @@
-"""Messages that pass through the coordinator, between two nodes that cannot dial each other.
+"""Passes messages through the coordinator, between two nodes that cannot dial each other.
 
 They go in chunks, on a connection of their own, so that no heartbeat waits behind them. A sender
 stays a window ahead of what its receiver has taken, which bounds what the coordinator has to hold.
@@ -16,7 +16,8 @@ from .limits import MAX_MESSAGE_BYTES, MAX_NEIGHBOURS
 from .routes import Count
 
 CHUNK_BYTES = 2**16
-# For one receiver. ZeroMQ queues 1,000 messages for it, and learns of room only by halves.
+# The most chunks that the coordinator holds for one receiver. ZeroMQ queues 1,000 messages for a
+# receiver, but learns of free room only half a queue at a time.
 _MAX_HELD_CHUNKS = 400
 _WINDOW_CHUNKS = range(4, 33)
 
@@ -24,13 +25,13 @@ _Place = Annotated[int, Meta(ge=0, lt=MAX_NEIGHBOURS)]
 
 
 class Chunk(Record, frozen=True, tag=VERSION):
-    """Without data it only says `got`, or that the sender is there."""
+    """A part of a forwarded message. An empty one only says `got`, or that the sender is there."""
 
     kind: str
     epoch: Count
     sender: _Place
     to: _Place
-    got: Count  # chunks with data, from the receiver
+    got: Count  # how many chunks with data the sender has had from the receiver
     serial: Count  # chunks with data before this one
     is_last: bool  # of its message
     data: memoryview
@@ -52,7 +53,10 @@ class _Stream:
 
 
 class Tunnel:
-    """A node's end, for one epoch. After a lost chunk a stream stands still, like a dead link."""
+    """Cuts a node's forwarded messages into chunks and joins those that come, for one epoch.
+
+    After a lost chunk, the stream from that peer stands still, like a dead link.
+    """
 
     def __init__(self, send: Callable[[bytes], object], epoch: int, me: int, nodes: int) -> None:
         self._send, self._epoch, self._me = send, epoch, me
@@ -71,7 +75,7 @@ class Tunnel:
         self._pump(peer)
 
     def take(self, data: Bytes) -> tuple[int, Bytes | None]:
-        """Gives the sender, and its message if that is now whole. Raises PeerError."""
+        """Take a chunk. Return its sender, and the message if now whole. Raises PeerError."""
         chunk = _decode(data)
         if (chunk.epoch, chunk.to) != (self._epoch, self._me):
             raise PeerError("a chunk for another node")
@@ -102,7 +106,7 @@ class Tunnel:
 
 
 class Forwarder:
-    """The coordinator's end."""
+    """Passes chunks on at the coordinator, and holds them for nodes that have yet to connect."""
 
     def __init__(self) -> None:
         self._epoch = 0
@@ -110,7 +114,7 @@ class Forwarder:
         self._held: dict[int, list[Bytes]] = {}  # for nodes that have yet to connect
 
     def take(self, route: bytes, data: Bytes, epoch: int) -> list[tuple[bytes, Bytes]] | None:
-        """What to send where, or None if it is no chunk. Raises PeerError."""
+        """Return the (route, chunk) pairs to send, or None for a non-chunk. Raises PeerError."""
         if data[: len(_CHUNK)] != _CHUNK:
             return None
         if epoch != self._epoch:

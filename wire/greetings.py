@@ -1,4 +1,4 @@
-"""Whether ZeroMQ listens at an address, which tells a wrong secret from a connection that closed.
+"""Finds out whether ZeroMQ listens at an address, to tell a wrong secret from a closed connection.
 
 A server that cannot read a handshake just hangs up. So does a coordinator that is killed, and a
 tunnel with nothing behind it. But ZeroMQ greets every connection at once, and those do not.
@@ -27,13 +27,16 @@ class _Listener:
 
 
 class Greetings:
-    """It never blocks. Ask again and again: each answer is that of the last finished probe."""
+    """Probes addresses for ZeroMQ's greeting, and never blocks.
+
+    Keep asking, since each answer is that of the last finished probe.
+    """
 
     def __init__(self) -> None:
         self._listeners: dict[Address, _Listener] = {}
 
     def is_greeted_by(self, address: Address, now: float) -> bool:
-        """For a numeric address."""
+        """Whether the last finished probe of `address`, which must be numeric, was greeted."""
         if address not in self._listeners and len(self._listeners) >= _MAX_ADDRESSES:
             self.close()
         listener = self._listeners.setdefault(address, _Listener())
@@ -64,7 +67,7 @@ def _dial(address: Address) -> socket.socket | None:
 
 
 def _has_greeted(probe: socket.socket) -> bool | None:
-    """None while that is not yet known."""
+    """Whether ZeroMQ's greeting has come on `probe`, or None while that is not yet known."""
     try:
         head = probe.recv(_SIGNATURE_BYTES)
     except OSError as error:

@@ -1,4 +1,4 @@
-"""The cluster's secret, its file, and the two CURVE key pairs that come from it."""
+"""Writes and reads the cluster's secret file, and derives two CURVE key pairs from the secret."""
 
 import hmac
 import os
@@ -19,7 +19,7 @@ _MAX_FILE_BYTES = 4096
 
 @dataclass(frozen=True)
 class Keys:
-    """Z85 text. Listening sockets use the server pair, connecting ones the client pair."""
+    """CURVE keys as Z85 text. Listening sockets use the server pair, callers the client pair."""
 
     server_public: bytes = field(repr=False)
     server_secret: bytes = field(repr=False)

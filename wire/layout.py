@@ -1,4 +1,4 @@
-"""What a call looks like apart from its numbers, as text that two nodes can compare.
+"""A layout describes a call apart from its numbers, as text that two nodes can compare.
 
 The first line is the verb. Each further line is one array: its key, a tab, and its type and shape.
 """
@@ -9,7 +9,7 @@ from collections.abc import Iterable
 
 from ..errors.wording import quoted
 
-# By key: more words on an array, or what stands in the place of one.
+# Pairs of a key and a text, which adds to that array's line, or describes what is there instead.
 Remarks = tuple[tuple[str, str], ...]
 
 
@@ -23,13 +23,13 @@ def spell(
 
 
 def placed(layout: bytes, where: str) -> bytes:
-    """With words after the verb that say where in the program the call is."""
+    """Return the layout with words after the verb that say where in the program the call is."""
     first, newline, rest = layout.partition(b"\n")
     return first + where.encode() + newline + rest
 
 
 def digest(layout: bytes) -> int:
-    """Never 0, which stands for no call."""
+    """Hash a layout to a number. That is never 0, which stands for no call."""
     return int.from_bytes(hashlib.blake2b(layout, digest_size=7).digest(), "little") + 1
 
 
@@ -38,7 +38,7 @@ def verb(layout: bytes) -> str:
 
 
 def difference(layouts: dict[str, bytes]) -> str:
-    """The first place at which two nodes' calls differ, in words."""
+    """Describe the first place at which two nodes' calls differ."""
     (a, first), (b, second) = sorted(layouts.items())
     verbs = verb(first), verb(second)
     if verbs[0] != verbs[1]:

@@ -1,4 +1,4 @@
-"""Limits on what the network may cost a process, and what a process asks of the system."""
+"""Limits what the network may cost a process, and asks the system for what a process needs."""
 
 import contextlib
 import errno
@@ -15,10 +15,10 @@ if sys.platform != "win32":
     import resource
 
 MAX_FRAME_BYTES = 2**20
-# An input of the greatest length, as floats and as levels.
+# A message has room for an input of the greatest length, both as floats and as levels.
 MAX_MESSAGE_BYTES = 16 * MAX_DIMENSION + 2**20
 
-# The data of a user's protocol, for one node.
+# These bound the data that a user's protocol gives to one node.
 MAX_DATA_ARRAYS, MAX_DATA_BYTES = 1024, 2**27
 
 MAX_WINDOW_ROUNDS = 1024
@@ -26,12 +26,12 @@ MAX_NEIGHBOURS = 10_000
 # The weights of all nodes must add up to a float.
 MAX_WEIGHT = 1e300
 
-# libzmq's own threads, the event watches, and files being written.
+# These are kept for libzmq's own threads, the event watches, and files being written.
 _SPARE_DESCRIPTORS = 44
 
 
 def redial_seconds(timeout: float) -> float:
-    """After so long a silence, a connection to the coordinator is taken for dead.
+    """Return the silence after which a connection to the coordinator is taken for dead.
 
     A new one costs an epoch, so a busy machine may be quiet for two seconds if the timeout allows.
     """
@@ -73,7 +73,7 @@ def keep_freed_memory() -> None:
     """Spare long arrays a page fault for every 4 KiB. Only for processes of our own.
 
     glibc hands freed memory back to the kernel once it is twice the largest block ever freed, and
-    counts blocks of up to 32 MiB. This one is never touched, so it costs nothing.
+    counts blocks of up to 32 MiB. The block here is never touched, so it costs nothing.
     """
     np.empty(30 * 2**20, np.uint8)
 
@@ -83,7 +83,10 @@ def usable_cores() -> int:
 
 
 def take_long_turns(pid: int) -> None:
-    """For more nodes than cores: one that finishes its sends before it yields saves switches."""
+    """Give a process Linux's batch scheduling policy, for runs with more nodes than cores.
+
+    A node that finishes its sends before it yields saves context switches.
+    """
     if sys.platform == "linux":
         with contextlib.suppress(OSError):
             os.sched_setscheduler(pid, os.SCHED_BATCH, os.sched_param(0))

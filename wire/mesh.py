@@ -1,4 +1,4 @@
-"""Every message of a mesh. docs/wire.md says when each is sent.
+"""Defines every message of a mesh. docs/wire.md says when each is sent.
 
 On the wire: [VERSION, kind, *its other fields].
 """
@@ -25,7 +25,7 @@ _Nodes = Annotated[int, Meta(ge=1, le=MAX_NODES)]
 _Integer = Annotated[bytes, Meta(max_length=48)]  # little-endian, with a sign
 _Address = Annotated[str, Meta(max_length=300)]
 
-# Of a reading: an array's shape, or a set of numbers by name.
+# The form of a reading: an array's shape, or a set of numbers by name.
 Form = Annotated[tuple[_Count, ...], Meta(max_length=MAX_AXES)] | Literal["named"]
 
 # A tree's number, and its root's token. The highest wins.
@@ -50,10 +50,10 @@ class Seek(Word, frozen=True):
     address: _Address  # of the seeker; the sockets fill in an empty one
     token: _Count
     purpose: Purpose
-    hops: Annotated[int, Meta(ge=-64, le=64)]  # before it may be accepted
+    hops: Annotated[int, Meta(ge=-64, le=64)]  # left to walk before it may be accepted
     term: Term
     q: Int
-    form: Form | None  # None if it takes the mesh's
+    form: Form | None  # None if the seeker takes the mesh's form
     callee: Contact | None  # whom the seeker dialled. None once it is on its way through the mesh
     cluster: Text = ""
     refusals: _Count = 0  # how often that callee has said Full
@@ -70,7 +70,7 @@ class Full(Word, frozen=True):
     """The answer to a Seek that was passed on for lack of room."""
 
     callee: Contact
-    is_call: bool  # it has come by the seeker's address, so an offer can come that way too
+    is_call: bool  # this was sent to the seeker's address, so an offer can come that way too
 
 
 class Refusal(Word, frozen=True):
@@ -79,7 +79,7 @@ class Refusal(Word, frozen=True):
 
 
 class Column(Record, frozen=True):
-    """One number of the readings, over the nodes that have it."""
+    """The statistics of one entry of the readings, over the nodes that have that entry."""
 
     name: Text  # empty in an array
     count: _Count
@@ -107,32 +107,35 @@ Summary = Annotated[tuple[Group, ...], Meta(max_length=MAX_GROUPS)]
 
 
 class Share(Record, frozen=True):
-    """Everything on the sender's side of a link of the tree."""
+    """The sum of all readings on the sender's side of a link of the tree."""
 
     nodes: _Nodes  # with or without a reading
     summary: Summary
     is_whole: bool
     asked: _Count  # the sender's number for the latest roll call from its side
-    answered: _Count  # the receiver's number for the latest that this whole side has answered
+    answered: _Count  # the receiver's number for the latest call that this side has answered
 
 
 class News(Record, frozen=True):
     """All that a node has to say on one link. It replaces what it said before."""
 
     name: Text
-    mark: _Count  # by which a later call to its address tells that it has found the same node
+    mark: _Count  # lets a later call to the sender's address tell whether it found the same node
     is_fixed: bool
     # Neighbours that others may call. On the wire, None stands for the same as before.
     near: Annotated[tuple[Contact, ...], Meta(max_length=16)] | None
     term: Term
-    is_child: bool  # of the receiver
+    is_child: bool  # the sender is the receiver's child in the tree
     share: Share | None
-    shares: bool = False  # it gives its own reading to neighbours that do the same
-    names_you: bool = False  # among its fixed links
+    shares: bool = False  # the sender gives its reading to neighbours that do the same
+    names_you: bool = False  # the sender names the receiver among its fixed links
 
 
 class MeshBeat(Word, frozen=True):
-    """On a link. Each end numbers the link for itself, and it is up once both know both numbers."""
+    """A heartbeat on a link, which also carries the sender's news until they are acknowledged.
+
+    Each end numbers the link for itself, and the link is up once both know both numbers.
+    """
 
     address: _Address
     token: _Count
@@ -140,13 +143,13 @@ class MeshBeat(Word, frozen=True):
     mine: _Count
     yours: _Count  # 0 in an offer
     serial: _Count  # of the sender's latest news
-    seen: _Count  # of the receiver's
+    seen: _Count  # the serial of the receiver's latest news that the sender has
     is_urgent: bool  # answer on the next beat
     news: News | None
 
 
 class MeshBye(Word, frozen=True):
-    """The sender has no such link, or no longer."""
+    """Ends a link, or answers a beat on a link that the sender does not have."""
 
     token: _Count
     yours: _Count
@@ -168,12 +171,12 @@ class Stamped(Record, frozen=True):
 
 
 class Shared(Word, frozen=True):
-    """On a link whose ends both share: a reading, or only word of those that have come."""
+    """Carries a reading, or only acknowledges those received, on a link whose ends both share."""
 
     token: _Count
     yours: _Count
-    serial: _Count  # how many of these with a reading the sender has sent
-    seen: _Count  # the receiver's latest such count
+    serial: _Count  # how many messages with a reading the sender has sent on this link
+    seen: _Count  # the highest `serial` that has come from the receiver
     version: _Count  # of the receiver's reading that the sender holds
     is_urgent: bool  # answer at once
     sent_at: Real
@@ -182,7 +185,7 @@ class Shared(Word, frozen=True):
 
 
 class MeshQuery(Word, frozen=True):
-    """From `consensus status`."""
+    """Asks a node for a MeshReport. `consensus status` sends it."""
 
 
 class Neighbour(Record, frozen=True):
@@ -194,14 +197,14 @@ class Neighbour(Record, frozen=True):
 
 
 class MeshReport(Word, frozen=True):
-    """What a node knows."""
+    """The answer to a MeshQuery: the node's statistics, its links and its traffic."""
 
     name: Text
     address: _Address
     q: Annotated[int, Meta(ge=1, le=10**18)]
     shown: Group | None
     own: Group | None
-    own_seconds: Real | None  # since it was last renewed
+    own_seconds: Real | None  # since the node's own reading was last renewed
     settled: bool
     neighbours: Annotated[tuple[Neighbour, ...], Meta(max_length=MAX_LINKS)]
     bytes_sent: _Count

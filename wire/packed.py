@@ -1,4 +1,4 @@
-"""Arrays as little-endian bytes. msgpack would make an object for each number of a list."""
+"""Packs arrays as little-endian bytes, since msgpack makes an object for each number of a list."""
 
 import math
 import struct
@@ -22,7 +22,7 @@ _Size = Annotated[int, Meta(ge=0, lt=2**31)]
 
 
 class Packed(Record, frozen=True):
-    """An array of one or two dimensions, of integers or finite floats."""
+    """Carries an array of one or two dimensions, of integers or finite floats, in a message."""
 
     shape: Annotated[tuple[_Size, ...], Meta(min_length=1, max_length=2)]
     code: Code
@@ -43,11 +43,11 @@ class Packed(Record, frozen=True):
         return f"Packed({self.array()!r})"
 
     def array(self) -> Array:
-        """As int64 or float64. It may share the message's memory."""
+        """Return the array as int64 or float64. It may share the message's memory."""
         return np.require(self.view(), np.float64 if self.code == "f8" else np.int64, "A")
 
     def view(self) -> Array:
-        """As it lies in the message: perhaps narrow, and not aligned."""
+        """Return the array as it lies in the message: perhaps of a narrow type, and not aligned."""
         return unpack_numbers(self.code, self.data).reshape(self.shape)
 
 
@@ -56,7 +56,7 @@ def pack(array: Array | None) -> Packed | None:
 
 
 def pack_numbers(array: Array) -> tuple[Code, memoryview]:
-    """Signed integers take the narrowest type that holds them all."""
+    """Return an array's type code and bytes. Signed integers take the narrowest type that fits."""
     code: Code = _WIDEST[array.dtype.kind]
     if code == "i8" and array.size:
         reach = max(int(array.max()), -1 - int(array.min()))

@@ -1,5 +1,6 @@
-"""Every message between neighbours under a blind coordinator. docs/wire.md says when each is sent.
+"""Defines every message between neighbours under a blind coordinator.
 
+docs/wire.md says when each is sent.
 On the wire: [VERSION, kind, epoch, call, sender, *its other fields].
 """
 
@@ -20,12 +21,12 @@ MAX_SLICE_PARTS = 100_001
 
 
 class PeerMessage(Record, frozen=True, tag=VERSION):
-    """They are made with positional arguments, which is the quickest way."""
+    """The fields that all these messages begin with. Pass them by position, which is quickest."""
 
     kind: Text
     epoch: Int
     call: _Count
-    sender: _Count  # its place in the epoch's view
+    sender: _Count  # the sender's place in the epoch's view
 
 
 class Piece(PeerMessage, frozen=True):
@@ -62,9 +63,9 @@ class Down(Piece, frozen=True):
 class Replay(Piece, frozen=True):
     """The result of a call that others finished in an earlier epoch."""
 
-    parts: Annotated[int, Meta(ge=1)]  # into which that epoch split each piece
+    parts: Annotated[int, Meta(ge=1)]  # how many parts that epoch split each piece into
     data: memoryview
-    members: Texts  # with piece 0
+    members: Texts  # sent only with piece 0
 
 
 class Part(Piece, frozen=True):
@@ -76,9 +77,9 @@ class Part(Piece, frozen=True):
 
 
 class Slice(Piece, frozen=True):
-    """Of a neighbour's value for `exchange`. node/state/packets.py has its form."""
+    """A slice of a neighbour's value for `exchange`. node/state/packets.py has its form."""
 
-    # In the first slice, unless the sender has no value for this call.
+    # Only the first slice has the sizes, and only if the sender has a value for this call.
     sizes: Annotated[tuple[_Count, ...], Meta(max_length=MAX_SLICE_PARTS)] | None
     pad: bytes
     data: memoryview
@@ -89,7 +90,7 @@ class Ack(PeerMessage, frozen=True):
 
 
 class Layout(PeerMessage, frozen=True):
-    """The sender's call differs from the receiver's. This says what it is."""
+    """Describes the sender's call, because it differs from the receiver's."""
 
     text: bytes
 
@@ -104,14 +105,14 @@ class Failed(PeerMessage, frozen=True):
 
 
 class Keepalive(PeerMessage, frozen=True):
-    """On a link that has been quiet for a beat. `call` is the sender's count of finished calls."""
+    """Shows life on a link that was quiet for a beat. `call` counts the sender's finished calls."""
 
     sent: _Count  # messages before this one, so that a lost one shows
-    digest: Int  # of the call that it is in, or 0
+    digest: Int  # of the call that the sender is in, or 0
 
 
 class SnapshotRequest(PeerMessage, frozen=True):
-    """To the donor of a state: send it, or more of it."""
+    """Asks the donor of a state for its first bytes, or for more of them."""
 
     loop: _Count
     count: _Count | None  # of that loop
@@ -122,7 +123,7 @@ class SnapshotRequest(PeerMessage, frozen=True):
 class SnapshotChunk(PeerMessage, frozen=True):
     """The next bytes of a state. Its first part says what the other parts are."""
 
-    size: _Count  # of the part that they belong to
+    size: _Count  # of the whole part that these bytes belong to
     data: memoryview
 
 
@@ -152,6 +153,6 @@ def encode_piece(message: Up | Down | Part | Slice) -> bytes:
     """Long data is padded to begin at a multiple of 8 bytes, where numpy reads it twice as fast."""
     if len(message.data) < 2**16:
         return encode(message)
-    # The length of such data takes 3 bytes more than that of none.
+    # msgpack takes 3 more bytes to write the length of long data than that of empty data.
     head = len(encode(structs.replace(message, data=b""))) + 3
     return encode(structs.replace(message, pad=bytes(-head % 8)))

@@ -1,4 +1,4 @@
-"""Whether a port is closed, which is how a host says that the process there has ended."""
+"""Finds out whether a port is closed, which is how a host says that the process there has ended."""
 
 import errno
 import selectors
@@ -24,12 +24,15 @@ class PortChecks:
 
     def __init__(self) -> None:
         self._open: dict[str, socket.socket] = {}
-        self._tries: dict[str, tuple[float, float]] = {}  # when next, and the pause after that
+        self._tries: dict[str, tuple[float, float]] = {}  # next try's time, and the pause after it
         self._known: set[str] = set()
-        self.hidden: set[str] = set()  # those that have been tried, and have never been open
+        self.hidden: set[str] = set()  # addresses that were tried, and have never been open
 
     def closed_among(self, suspects: Collection[str], everyone: set[str], now: float) -> set[str]:
-        """Ask again and again, for as long as an address matters."""
+        """Return the `suspects` whose ports were just found closed.
+
+        Answers come in later calls, so keep calling for as long as an address matters.
+        """
         for address in everyone - self._known:
             if self._call(address):
                 self.hidden.add(address)
@@ -61,7 +64,7 @@ class PortChecks:
             return {key.data for key, _ in selector.select(0)}
 
     def _call(self, text: str) -> bool:
-        """False for a name, whose lookup could take seconds."""
+        """Start to dial an address. Returns False for a name, whose lookup could take seconds."""
         with suppress(InputError, OSError):
             address = Address.parse(text, "address")
             if address.is_numeric:

@@ -25,7 +25,7 @@ _GREETING_SECONDS = 1.0
 
 
 def ask(where: str, secret_file: str | os.PathLike[str] | None, seconds: float) -> Answer:
-    """Ask once."""
+    """Ask the coordinator or mesh node at `where` once, and wait up to `seconds` for its answer."""
     address = Address.of_this_host(where, "status")
     if not 0 < seconds < 86_400:
         raise InputError(
@@ -38,7 +38,7 @@ def ask(where: str, secret_file: str | os.PathLike[str] | None, seconds: float) 
 
 
 class Asker:
-    """Asks again and again, on one connection for as long as that brings answers."""
+    """Asks one coordinator or mesh node repeatedly, on one connection while that gets answers."""
 
     def __init__(self, address: Address, keys: Keys | None) -> None:
         self.address, self._sockets = address, sockets.Sockets(keys)
@@ -64,7 +64,7 @@ class Asker:
         )
 
     def listen(self, seconds: float) -> Answer | None:
-        """The next answer within that time. A coordinator sends one unasked when it ends."""
+        """Wait up to `seconds` for an answer. A coordinator sends one unasked when it ends."""
         if self._line is None:
             time.sleep(seconds)
             return None

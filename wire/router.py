@@ -1,6 +1,6 @@
-"""One ROUTER that both listens and calls, so that a connection serves both ways whoever opened it.
+"""One ROUTER socket both listens and calls, so a connection serves both ways whoever opened it.
 
-A *route* stands for a connection. That of a call stays the same when ZeroMQ reconnects it.
+A *route* stands for a connection. A dialled route stays the same when ZeroMQ reconnects it.
 """
 
 import itertools
@@ -24,45 +24,50 @@ Arrival = tuple[bytes, Bytes]
 
 # ZeroMQ's own routes, of the connections that it accepts, begin with a zero.
 _DIALLED = b"c"
-# The dead are called for ever, and ten attempts a second would be most of a quiet node's work.
+# Dead nodes are called for ever, and ten attempts a second would be most of a quiet node's work.
 _RECONNECT_MS = 800
 _MAX_GAUGES = 2**15
 
 
 def is_dialled(route: bytes) -> bool:
-    """Whether this side has opened it."""
+    """Whether this side opened the route's connection."""
     return route.startswith(_DIALLED)
 
 
 class Router(Protocol):
-    """What `Routes` needs, so that tests can run it on a network made of lists."""
+    """Lists what `Routes` needs of a socket, so that tests can use a network made of lists."""
 
     def dial(self, address: str) -> bytes | None:
-        """The route of the one call to that address, or None if the address is false."""
+        """Dial `address` unless that is done, and return the route, or None for a bad address."""
         ...
 
     def hang_up(self, route: bytes) -> None: ...
 
     def send(self, route: bytes, data: Bytes) -> bool | None:
-        """It never blocks. False if the connection is gone, None if its queue is full."""
+        """Send without blocking. False means that the connection is gone, None a full queue."""
         ...
 
     def receiver(self, short: bool, seconds: float) -> Callable[[], Arrival | None]:
-        """Gives the next message, or None after `seconds`. `short` is what to expect."""
+        """Return a function that gives the next message, or None after `seconds`.
+
+        `short` says that most messages will be short, so that it is quicker to copy them.
+        """
         ...
 
     def counters(self, routes: Iterable[bytes]) -> TcpCounters:
-        """What has passed on them since it was last asked."""
+        """Return the traffic on these routes since the last call for each."""
         ...
 
     def keep_only(self, routes: Collection[bytes]) -> None:
-        """Forget what it knows of all others."""
+        """Forget what is known of all routes but these."""
 
     def expect_two_way_traffic(self, is_expected: bool) -> None:
-        """Whether the connections that come next will be full in both directions at once."""
+        """Say whether the connections that come next will be full in both directions at once."""
 
 
 class ZmqRouter:
+    """Implements `Router` on a real ZeroMQ socket, which serves the door's port and also dials."""
+
     def __init__(
         self,
         opened: sockets.Sockets,
@@ -86,7 +91,7 @@ class ZmqRouter:
         if (target := self._locate(address)) is None:
             return None
         if target not in self._dials:
-            route = b"%s%d" % (_DIALLED, next(self._numbers))  # libzmq aborts at one used twice
+            route = b"%s%d" % (_DIALLED, next(self._numbers))  # libzmq aborts at a reused route
             self.socket.set(zmq.CONNECT_ROUTING_ID, route)
             if not self._sockets.connect(self.socket, target):
                 return None
@@ -149,11 +154,11 @@ class ZmqRouter:
         self._is_two_way = is_expected
 
     def has_ended_unshaken(self, route: bytes) -> bool:
-        """Whether that dial has been ended, and has never had a handshake."""
+        """Whether the dial with this route was disconnected without ever having had a handshake."""
         return self.watch.has_ended_unshaken(self._targets[route])
 
     def linger(self, milliseconds: int) -> None:
-        """Have the socket's closing wait for its last messages, to those that have answered."""
+        """Make closing the socket wait for unsent messages to the peers that have answered."""
         for route in [one for one in self._targets if one not in self._gauges]:
             self.hang_up(route)
         self.socket.set(zmq.LINGER, milliseconds)

@@ -1,4 +1,4 @@
-"""Which connections lead to whom. It has no sockets or clock of its own.
+"""Works out which connection leads to which peer, with no sockets or clock of its own.
 
 A caller handshakes with its number, and the other answers with its own. So a link stands as soon as
 either end has got through, and a private address that leads to a stranger does no harm. If both
@@ -16,7 +16,7 @@ from .router import Router, is_dialled
 Count = Annotated[int, Meta(ge=0, le=2**63 - 1)]
 _Purpose = Literal["dial", "answer", "choice"]
 
-_MAX_ROUTES = 4  # to one peer. More than two are left over from connections that have ended
+_MAX_ROUTES = 4  # per peer. More than two are left over from connections that have ended
 
 
 class Handshake(Record, frozen=True, tag=VERSION):
@@ -31,6 +31,8 @@ _decode = decoder({"handshake": Handshake})
 
 
 class Routes:
+    """Exchanges handshakes on a router's connections, and keeps each peer's routes by last use."""
+
     def __init__(self, router: Router, epoch: int, me: int) -> None:
         self._router, self._epoch = router, epoch
         self._handshakes = {
@@ -51,12 +53,15 @@ class Routes:
         self._router.send(route, self._handshakes["dial"])
 
     def choose(self, peer: int) -> None:
-        """TCP's acknowledgements then ride on messages going the other way, to save packets."""
+        """Pick the latest route to `peer` for both directions, and tell the peer.
+
+        TCP's acknowledgements then ride on messages going the other way, which saves packets.
+        """
         route = self.chosen[peer] = self.routes[peer][-1]
         self._router.send(route, self._handshakes["choice"])
 
     def take(self, route: bytes, data: Bytes) -> int | None:
-        """A handshake. Gives the peer that it has shown the route to lead to. Raises PeerError."""
+        """Take a handshake, and return its sender, or None if it is stale. Raises PeerError."""
         handshake = _decode(data)
         if handshake.epoch != self._epoch or self.is_over(route):
             return None
@@ -72,7 +77,7 @@ class Routes:
         return handshake.sender
 
     def ask_who(self, route: bytes) -> None:
-        """Something else has come on an unknown route, as when its caller has reconnected."""
+        """Ask who is on an unknown route that has brought a message, as after a reconnection."""
         if not self.is_over(route):
             self.handshake(route)
 
@@ -98,7 +103,7 @@ class Routes:
         self._router.hang_up(route)
 
     def keep_only(self, peers: Container[int]) -> None:
-        """Forget the others' calls to this node. One that speaks again is asked who it is."""
+        """Forget incoming routes of all but `peers`. One that speaks again is asked who it is."""
         for route in [r for r, peer in self.peers.items() if not (peer in peers or is_dialled(r))]:
             self.forget(route)
         self.chosen = {peer: route for peer, route in self.chosen.items() if peer in self.routes}

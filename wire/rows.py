@@ -1,7 +1,8 @@
-"""Rows between neighbours in a paced run: [VERSION, epoch, round, exchange, sender, row].
+"""Encodes and decodes the rows of numbers that neighbours send each other in a paced run.
 
-They have a form of their own, without a kind, since a run is almost nothing else. An empty
-row says that the sender has nothing new, and at the exchange DIVERGED that it has stopped.
+A message is [VERSION, epoch, round, exchange, sender, row]. It has no kind, since a run sends
+almost nothing else. An empty row says that the sender has nothing new, or, if the exchange is
+DIVERGED, that it has stopped.
 """
 
 import math
@@ -46,7 +47,7 @@ def value_encoder(epoch: int, sender: int) -> Callable[[int, int, Row], bytes]:
 
 
 def decode_value(data: Bytes) -> tuple[int, int, int, int, Row]:
-    """(epoch, round, exchange, sender, row). `fits` checks the row, once its use is known."""
+    """Return (epoch, round, exchange, sender, row). `fits` checks the row once its use is known."""
     try:
         return _read_short(data)[1:]
     except DECODE_ERRORS:

@@ -38,7 +38,7 @@ _ZERO_COPY_BYTES = 2**16
 
 
 class Sockets:
-    """One process's context. With `keys`, all its sockets are encrypted and authenticated."""
+    """Makes and closes a process's sockets. With `keys`, all are encrypted and authenticated."""
 
     def __init__(self, keys: Keys | None, *, insecure: bool = False) -> None:
         self._keys = keys
@@ -57,14 +57,14 @@ class Sockets:
             threading.Thread(target=_authenticate, args=(handler, keys), daemon=True).start()
 
     def listen(self, kind: int, address: Address) -> tuple[Socket, "Watch", Address]:
-        """A bound ROUTER or PULL socket, its watch, and its numeric address with the real port."""
+        """Return a bound ROUTER or PULL socket, its watch, and its numeric address and port."""
         port, bound = self.open_port(address)
         socket, watch = self.inlet(kind, _QUEUED_MESSAGES)
         self.serve(socket, port, bound)
         return socket, watch, bound
 
     def open_port(self, address: Address) -> tuple[tcp.socket, Address]:
-        """A listening TCP socket, and its numeric address with the real port."""
+        """Return a listening TCP socket, and its numeric address with the real port."""
         numeric = next(iter(address.resolve()), None)
         if numeric is None:
             raise InputError(f"Cannot listen on {address}: that host name is unknown here.")
@@ -94,7 +94,7 @@ class Sockets:
         return port, bound
 
     def inlet(self, kind: int, most_queued: int = 0) -> tuple[Socket, "Watch"]:
-        """A ROUTER or PULL socket, to `serve` a port."""
+        """Make a ROUTER or PULL socket and its watch. `serve` then gives the socket a port."""
         socket = self._socket(kind, most_queued)
         # A sender that runs ahead, or floods, is held back by TCP instead of filling our memory.
         socket.set(zmq.RCVHWM, 16)
@@ -109,7 +109,7 @@ class Sockets:
         return socket, self.watch(socket, zmq.EVENT_DISCONNECTED if kind == zmq.PULL else _EVENTS)
 
     def serve(self, socket: Socket, port: tcp.socket, bound: Address) -> str:
-        """Hand a port over, and return its endpoint.
+        """Hand a listening port over to `socket`, and return its endpoint.
 
         libzmq copies a socket's options at each bind and connect, so one socket can do both.
         """
@@ -123,11 +123,11 @@ class Sockets:
         return socket.get_string(zmq.LAST_ENDPOINT)
 
     def caller(self, kind: int) -> Socket:
-        """A DEALER or PUSH socket, to `connect`."""
+        """Make a DEALER or PUSH socket, to be passed to `connect`."""
         return self._socket(kind, 0)
 
     def connect(self, socket: Socket, address: Address) -> bool:
-        """To a numeric address. False if that is one that cannot be reached."""
+        """Start to connect to a numeric address. Returns False if libzmq rejects the address."""
         socket.set(zmq.IPV6, address.is_v6)
         # After a partition heals, a fresh attempt beats the kernel's ever longer retries.
         socket.set(zmq.CONNECT_TIMEOUT, 2500)
@@ -149,7 +149,7 @@ class Sockets:
             self._endpoints.called.discard(address)
 
     def inner_caller(self, inlet: Socket, route: bytes) -> Socket:
-        """For another thread to send to a ROUTER or PULL socket."""
+        """Make a socket on which another thread can send to `inlet`, a ROUTER or PULL socket."""
         inlet.bind(endpoint := f"inproc://inner-{next(self._watches)}")
         socket = self._socket(zmq.PUSH if inlet.type == zmq.PULL else zmq.DEALER, 1)
         socket.set(zmq.LINGER, 0)
@@ -176,7 +176,7 @@ class Sockets:
         socket.close(linger=linger_ms)
 
     def close(self) -> None:
-        """Each socket gets its linger time to send what is left."""
+        """Close all sockets. Each gets its linger time to send what is left."""
         for socket in self._open:
             socket.monitor(None, 0)
         for socket in self._open:
@@ -192,7 +192,7 @@ class Sockets:
         )
         self._open.append(socket)
         if kind in (zmq.ROUTER, zmq.DEALER):
-            socket.set(zmq.LINGER, 500)  # none would lose the last goodbye
+            socket.set(zmq.LINGER, 500)  # with 0, the last goodbye would be lost
         # Without a limit sending never drops, and a window bounds what can pile up.
         socket.set(zmq.SNDHWM, most_queued)
         # Bounds what a stranger can make us allocate before the handshake turns it away.
@@ -234,7 +234,7 @@ def _endpoint(address: Address) -> bytes:
 
 
 def poll(polled: Sequence[Socket | int], seconds: float) -> list[Any]:
-    """Those that can be read, waiting up to `seconds` for the first."""
+    """Return the readable sockets and descriptors, waiting up to `seconds` for the first."""
     pairs = [(one, POLLIN) for one in polled]
     return [one for one, _ in zmq.zmq_poll(pairs, max(0, math.ceil(seconds * 1000)))]
 
@@ -258,9 +258,10 @@ def send(socket: Socket, data: Bytes) -> None:
 
 
 def _send_shared(socket: Socket, view: memoryview, flags: int) -> None:
-    """Without a copy, for which pyzmq keeps a thread that an exit handler of its own ends.
+    """Send a frame without copying it, if that is still possible.
 
-    Its module is imported early, so that this handler runs after ours and the program's.
+    For this pyzmq keeps a thread, which it ends in an exit handler. `zmq.utils.garbage` is imported
+    early, so that this handler runs after ours and the program's.
     """
     try:
         _send_frame(socket, view, flags, False)
@@ -269,7 +270,7 @@ def _send_shared(socket: Socket, view: memoryview, flags: int) -> None:
 
 
 def send_to(router: Socket, route: bytes, data: Bytes) -> bool | None:
-    """Whether it was queued: False if the route's connection is gone, None if its queue is full."""
+    """Queue a message. Returns False if the connection is gone, None if its queue is full."""
     try:
         _send_frame(router, route, _NOBLOCK | _MORE)
         if len(data) < _ZERO_COPY_BYTES:

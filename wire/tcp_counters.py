@@ -1,6 +1,6 @@
-"""The bytes that pass on a connection. ZeroMQ shows only whole messages, which may take minutes.
+"""Counts the bytes on a connection, as ZeroMQ shows only whole messages, which may take minutes.
 
-Linux counts them for each connection. On other systems nothing is known.
+The counts come from Linux's kernel. On other systems nothing is known.
 """
 
 import contextlib
@@ -11,15 +11,15 @@ from typing import Any, NamedTuple
 
 from .descriptors import borrowed
 
-# Of Linux's struct tcp_info: tcpi_bytes_acked, tcpi_bytes_received, tcpi_notsent_bytes and
-# tcpi_data_segs_in.
+# Reads these of Linux's struct tcp_info: tcpi_bytes_acked, tcpi_bytes_received, tcpi_notsent_bytes
+# and tcpi_data_segs_in.
 _COUNTS = struct.Struct("=120xQQ8xI4xI")
 
 
 class TcpCounters(NamedTuple):
     received: int
-    delivered: int  # that the other host has acknowledged
-    waiting: int  # now, in this host's kernel
+    delivered: int  # bytes that the other host has acknowledged
+    waiting: int  # bytes that are still unsent in this host's kernel
 
     def plus(self, other: "TcpCounters") -> "TcpCounters":
         return TcpCounters(*(a + b for a, b in zip(self, other)))
@@ -29,7 +29,7 @@ NO_TRAFFIC = TcpCounters(0, 0, 0)
 
 
 class TcpGauge:
-    """Of one connection."""
+    """Measures the traffic on one TCP connection from one reading to the next."""
 
     def __init__(self, descriptor: int) -> None:
         self._descriptor, self._peer, self._last = descriptor, None, NO_TRAFFIC
@@ -37,7 +37,7 @@ class TcpGauge:
             self._peer, self._last = found
 
     def read(self) -> TcpCounters | None:
-        """Since the last reading. None if the connection has ended."""
+        """Return the traffic since the last reading, or None if the connection has ended."""
         if sys.platform != "linux":
             return NO_TRAFFIC
         peer, now = self._look() or (None, NO_TRAFFIC)

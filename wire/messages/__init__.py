@@ -1,4 +1,4 @@
-"""Every message between a node and the coordinator. docs/wire.md says when each is sent.
+"""Defines every message between a node and the coordinator. docs/wire.md says when each is sent.
 
 On the wire a message is the msgpack array [VERSION, kind, epoch, *its other fields]. The decoder
 holds each field to its annotation.

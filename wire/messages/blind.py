@@ -1,4 +1,4 @@
-"""The messages between a blind coordinator and its nodes. None of them holds a value."""
+"""Defines the messages between a blind coordinator and its nodes. None of them holds a value."""
 
 from typing import Annotated, Literal
 
@@ -10,7 +10,8 @@ from ..limits import MAX_NEIGHBOURS
 from ..packed import Packed
 from .common import Events, Lineage, Message, Texts
 
-# Of a loop of `steps`: a node is at its start, at the top of a step, inside one, or at its end.
+# Where a node is in a loop of `steps`: outside it, at its start, at the top of a step, inside a
+# step, or at the loop's end.
 Stage = Literal["outside", "start", "top", "inside", "end"]
 LinkKind = Literal["direct", "one-way", "forwarded", "down"]
 
@@ -30,7 +31,7 @@ def epoch_of(lineage: Lineage, call: int) -> int | None:
 class Progress(Record, frozen=True):
     """Where a node's program is, beside its count of calls."""
 
-    shift: Int = 0  # node.calls less that count, which includes the check at each loop's end
+    shift: Int = 0  # node.calls less the internal count, which includes each loop's last check
     failed: Int = 0  # how many of its last calls had no answer
     loop: Int = 0  # loops of `steps` that it has come to
     step: Int = 0
@@ -55,7 +56,7 @@ class LinkLoad(Record, frozen=True):
 
     peer: Int
     delivered_bytes: Int
-    queued_seconds: _Seconds  # in which the link could not take all that there was to send
+    queued_seconds: _Seconds  # time in which the link could not take all that there was to send
 
 
 MAX_LOADS = 16
@@ -73,21 +74,21 @@ class Heartbeat(Message, frozen=True, kw_only=True):
     """How far a node has come, and how its links are. It has no epoch while it is halted."""
 
     kind: Text = "heartbeat"
-    calls: Int = 0  # that it has finished
+    calls: Int = 0  # how many calls the node has finished
     is_joining: bool = False  # it has not been told the cluster's count, so `calls` says nothing
     is_waiting: bool = False  # in a call, between steps, or to be let in
     waited_seconds: Real = 0.0
     missing: Ints = ()  # the members that it waits for, and does not hear
-    unheard_seconds: Real = 0.0  # for how long nothing at all has come from those
+    unheard_seconds: Real = 0.0  # for how long nothing at all has come from the `missing`
     progress: Progress = Progress()
     effort: Effort = Effort()
     is_busy: bool = False  # a long message is slowly coming or going
-    arrived_bytes: Int = 0  # while it has been waiting
+    arrived_bytes: Int = 0  # that have come during this wait
     timesheet: Timesheet = Timesheet()
 
     @property
     def shown_calls(self) -> int:
-        """As in node.calls."""
+        """The count of calls that the program sees as `node.calls`."""
         return self.calls + self.progress.shift
 
 
@@ -95,9 +96,9 @@ class Standing(Message, frozen=True, kw_only=True):
     """The answer to a Halt."""
 
     kind: Text = "standing"
-    halt: Int  # its number
+    halt: Int  # the number of the Halt that this answers
     calls: Int | None  # None until it has been told the cluster's count
-    last_epoch: Int | None  # None before its first
+    last_epoch: Int | None  # None before the node's first epoch
     mixes: Int  # rounds of the schedule used up
     kept: Int | None  # the call whose result it holds. It may not have returned that yet
     # The last call whose result it has returned, and the epoch of that call if it is still known.
@@ -112,16 +113,16 @@ class Trouble(Message, frozen=True, kw_only=True):
 
 
 class Reach(Message, frozen=True, kw_only=True):
-    """Of the members that it has dialled in this epoch, by their places."""
+    """Says which members the node could and could not dial in this epoch, by their places."""
 
     kind: Text = "reach"
     reached: Ints
-    unreached: Ints  # within the view's `dial_seconds`
+    unreached: Ints  # not reached within the view's `dial_seconds`
     forwarded: Ints  # its messages to these go through the coordinator
 
 
 class Timing(Message, frozen=True, kw_only=True):
-    """It has the answer of a long all-reduce."""
+    """Reports how long a long all-reduce took, once the node has its answer."""
 
     kind: Text = "timing"
     call: Int
@@ -135,12 +136,12 @@ class Probed(Message, frozen=True, kw_only=True):
 
     kind: Text = "probed"
     round: Int
-    # Of each probe that came: its sender, and the seconds until it began and until it ended.
+    # For each probe that came: its sender, and the seconds until it began and until it ended.
     arrivals: Annotated[tuple[tuple[Int, _Seconds, _Seconds], ...], _FEW]
 
 
 class Leave(Message, frozen=True, kw_only=True):
-    """It makes no more calls, and stays while another node may need its last one."""
+    """The node makes no more calls, but stays while another node may need its last one."""
 
     kind: Text = "leave"
     calls: Int
@@ -156,8 +157,8 @@ class Aside(Message, frozen=True, kw_only=True):
     """The members go on without this node for now."""
 
     kind: Text = "aside"
-    calls: Int  # that they have finished
-    loop: Int  # the latest that one of them has come to
+    calls: Int  # how many calls the members have finished
+    loop: Int  # the latest loop that any member has come to
 
 
 class Open(Message, frozen=True, kw_only=True):
@@ -181,19 +182,19 @@ class Halt(Message, frozen=True, kw_only=True):
 
 
 class Pause(Message, frozen=True, kw_only=True):
-    """To the root: have all pause at the end of the next call that is at least so long."""
+    """To the root: have all pause at the end of the next call of `call_bytes` or more."""
 
     kind: Text = "pause"
     call_bytes: Int
 
 
 class Probe(Message, frozen=True, kw_only=True):
-    """In a pause: fetch so many bytes from each of these members at once, and time that."""
+    """In a pause: fetch all `flows`, each a member and a size in bytes, at once, and time them."""
 
     kind: Text = "probe"
     round: Int
     flows: Annotated[tuple[tuple[Int, Int], ...], _FEW]
-    seconds: Real  # after which one counts as lost
+    seconds: Real  # after which a probe counts as lost
 
 
 class Resume(Message, frozen=True, kw_only=True):
@@ -222,32 +223,32 @@ class Seat(Record, frozen=True):
     name: Text
     address: Text
     token: Int
-    calls: Int | None  # that it has finished. None if it has to start at the view's first call
-    source: Int | None  # from whom it gets the result of the call that is replayed
+    calls: Int | None  # its finished calls, or None if it has to start at the view's first call
+    source: Int | None  # the member from which it gets the result of the call that is replayed
     donors: Ints  # if it lacks the state, it gets that at the barrier from the nearest of these
 
 
 class View(Message, frozen=True, kw_only=True):
-    """The members of an epoch. Calls before `first_call` are finished as they began."""
+    """Begins an epoch and lists its members. Calls before `first_call` finish as they began."""
 
     kind: Text = "view"
     first_call: Int
     mixes: Int  # rounds of the schedule used up before that call
     shift: Int  # as in Progress, at that call
     members: Annotated[tuple[Seat, ...], Meta(max_length=MAX_NEIGHBOURS)]
-    leader: Int  # its place
+    leader: Int  # the leader's place among the members
     promised: Int  # how many members --on-loss abort or --min-nodes lets a program expect
     missing: Texts  # the nodes that are away
     trees: Packed  # a row of parents for each tree, with −1 at the root
     replayed: Int | None  # the latest call whose result a member holds, which others may lack
     recipe: Recipe
     lineage: Lineage  # with this epoch last
-    loop: Int  # the latest whose steps may be begun
+    loop: Int  # the latest loop whose steps may be begun
     barrier: Int | None  # the step of that loop at whose top all wait
     doubted: Packed  # pairs that are to dial each other at once, though that may fail
     dial_seconds: Real  # after which a dial counts as failed
     forwards: bool  # the coordinator carries messages between those that have no link
-    timed_seconds: Real | None  # a long call is reported from this time on, or with None never
+    timed_seconds: Real | None  # a long call is reported if it takes this long; never if None
     piece_bytes: _Positive | None  # pieces may be split down to this size
     probe_bytes: Int  # for finding the nearest donor
 
@@ -264,7 +265,7 @@ class Bottleneck(Record, frozen=True):
     node: Text
     cause: Literal["computing", "link"]
     peer: Text | None  # the other end of a slow link, if either end may be the cause
-    share: Real  # of the last so many `seconds`, that it has cost
+    share: Real  # the fraction of the last `seconds` that the bottleneck has cost
     seconds: Real
 
 
@@ -278,11 +279,11 @@ class Listed(Record, frozen=True):
 
 
 class ListedLink(Record, frozen=True):
-    first: Text  # of a one-way link, the one that has dialled
+    first: Text  # on a one-way link, the end that has dialled
     second: Text
     kind: LinkKind
     bytes_per_second: Real | None  # in its slower direction, if it has been measured
-    traffic_bytes_per_second: Real  # that it has lately carried, in both directions together
+    traffic_bytes_per_second: Real  # recent traffic, in both directions together
 
 
 class Overview(Message, frozen=True, kw_only=True):

@@ -1,4 +1,4 @@
-"""The messages with which a node joins any coordinator, and stays in touch with it."""
+"""Defines the messages with which a node joins any coordinator, and stays in touch with it."""
 
 from typing import Annotated
 
@@ -18,7 +18,7 @@ Lineage = Annotated[tuple[tuple[Int, Int], ...], Meta(max_length=MAX_LINEAGE)]
 
 class Message(Record, frozen=True, kw_only=True, tag=VERSION):
     kind: Text = ""
-    epoch: Int = 0  # that the message belongs to. Epochs count from 1
+    epoch: Int = 0  # the epoch that the message belongs to. Epochs count from 1
 
 
 class Event(Record, frozen=True):
@@ -39,8 +39,8 @@ class PacedPast(Record, frozen=True, tag="paced"):
     """What a restarted paced coordinator needs to go on from where a node is."""
 
     calls: Int
-    answered: Int = 0  # that count after the last call that had an answer
-    averages: Int = 0  # how many calls had one
+    answered: Int = 0  # what `calls` was after the last call that had an answer
+    averages: Int = 0  # how many calls had an answer
 
 
 class BlindPast(Record, frozen=True, tag="blind"):
@@ -50,7 +50,7 @@ class BlindPast(Record, frozen=True, tag="blind"):
     members: Names
     veterans: Ints  # the tokens of the members that came from the view before
     lineage: Lineage
-    leader: Int  # its token
+    leader: Int  # the leader's token
 
 
 class Hello(Message, frozen=True, kw_only=True):
@@ -67,16 +67,16 @@ class Hello(Message, frozen=True, kw_only=True):
 
 
 class Hangup(Message, frozen=True, kw_only=True):
-    """This connection seems dead, and the node tries another. So its closing is not the node's end.
+    """Says that this connection seems dead, so its closing does not mean that the node has ended.
 
-    The coordinator sends it to a node that it does not hear.
+    A node sends it before it tries another. The coordinator sends it to a node that it cannot hear.
     """
 
     kind: Text = "hangup"
 
 
 class Query(Message, frozen=True, kw_only=True):
-    """From `consensus status`, which sends the same bytes to a mesh node."""
+    """Asks for the run's state. `consensus status` sends it, and the same bytes to a mesh node."""
 
     kind: Text = "query"
 
@@ -86,7 +86,7 @@ class Query(Message, frozen=True, kw_only=True):
 
 class PacedTerms(Record, frozen=True, tag="paced"):
     max_level: Int
-    is_first: bool  # in node order, which makes this node the leader
+    is_first: bool  # this node is the first in node order, and so the leader
 
 
 class BlindTerms(Record, frozen=True, tag="blind"):
@@ -99,7 +99,7 @@ class Welcome(Message, frozen=True, kw_only=True):
     q: Int | None  # None without a quantizer
     timeout_seconds: Real
     beat_seconds: Real  # how often each side speaks up
-    nodes: Int  # that the cluster starts with
+    nodes: Int  # how many nodes the cluster starts with
     terms: PacedTerms | BlindTerms
 
     @property
@@ -134,7 +134,7 @@ class Count(Message, frozen=True, kw_only=True):
 
 
 class Awaited(Message, frozen=True, kw_only=True):
-    """The others wait for these nodes to make that call."""
+    """Says that the others are waiting for the nodes in `names` to make `call`."""
 
     kind: Text = "awaited"
     call: Int
@@ -142,7 +142,7 @@ class Awaited(Message, frozen=True, kw_only=True):
 
 
 class Notice(Message, frozen=True, kw_only=True):
-    """Why the node is kept waiting, for its user."""
+    """Tells the node's user why the node is kept waiting."""
 
     kind: Text = "notice"
     text: Text

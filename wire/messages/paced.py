@@ -1,4 +1,4 @@
-"""The messages of a paced run."""
+"""Defines the messages between a paced coordinator and its nodes."""
 
 from typing import Annotated
 
@@ -27,7 +27,7 @@ class Offer(Message, frozen=True, kw_only=True):
 
 
 class Forfeit(Message, frozen=True, kw_only=True):
-    """The node has given up that call, which so fails on all."""
+    """The node has given up `call`, which therefore fails on all nodes."""
 
     kind: Text = "forfeit"
     call: Int
@@ -40,7 +40,7 @@ class Ready(Message, frozen=True, kw_only=True):
 
 
 class Report(Message, frozen=True, kw_only=True):
-    """The rounds of the tick that began at `round`, up to the first that diverged."""
+    """Reports the rounds of the tick that began at `round`, up to the first that diverged."""
 
     kind: Text = "report"
     round: Int
@@ -117,7 +117,7 @@ class TickLinks(Record, frozen=True):
 
 
 class Tick(Message, frozen=True, kw_only=True):
-    """Leave to run `count` rounds from `round`."""
+    """Lets the node run `count` rounds, starting at `round`."""
 
     kind: Text = "tick"
     round: Int
@@ -130,7 +130,7 @@ class Fetch(Message, frozen=True, kw_only=True):
 
     kind: Text = "fetch"
     round: Int
-    keep: Annotated[tuple[Int, ...], Meta(max_length=2)] = ()  # earlier ones that may be the result
+    keep: Annotated[tuple[Int, ...], Meta(max_length=2)] = ()  # earlier rounds that may be the end
 
 
 class Finish(Message, frozen=True, kw_only=True):
@@ -145,7 +145,7 @@ class Finish(Message, frozen=True, kw_only=True):
     last: bool
     averages: Int = 0  # calls that had an answer
     bad_input: bool = False
-    took_all_rounds: bool = False  # of --rounds, which is success without convergence
+    took_all_rounds: bool = False  # it ran all of --rounds, a success without convergence
 
 
 class Rounds(Record, frozen=True):
@@ -156,7 +156,7 @@ class Rounds(Record, frozen=True):
     names: Names
     tracked: Ints  # the coordinates that `values` has
     values: Packed
-    links: Packed  # the first of the `link_count` that this round has
+    links: Packed  # the first links of this round, which has `link_count` in all
     link_count: Int
     directed: bool
     curve: Packed  # rows of a round, and the share of the disagreement that was left in it
@@ -172,7 +172,7 @@ class RunState(Message, frozen=True, kw_only=True):
     protocol: Text
     nodes: Int
     joined: Int
-    averages: Int  # that are finished
+    averages: Int  # how many are finished
     awaited: Names
     rounds: Rounds | None  # of the present average, or else the last
     ended: Text | None  # how the run has ended
