@@ -15,13 +15,14 @@ _GROUPS = {
     "--neighbour --watch",
     "Network": "--topology --nodes --schedule --trace --round-length --positions --radius "
     "--directed --largest-component --weights --seed --fixed-trees",
-    "Values": "--values --value --field --stale --share --column --dim -Q --quantizer --bits",
-    "Protocol": "--protocol --loss --delay --epsilon --max-rounds --window --pace",
+    "Values": "--values --value --field --stale --share --column --dim --data -Q "
+    "--quantizer --bits",
+    "Protocol": "--protocol --param --loss --delay --epsilon --rounds --max-rounds --window --pace",
     "Reading files": "--topology-format --link-columns --position-columns --time-column "
-    "--name-column --where --separator --no-link --encoding",
+    "--name-column --sensor-columns --where --link-where --separator --no-link --encoding",
     "Addresses and security": "--name --bind --advertise --cluster --secret-file --insecure",
     "Faults": "--timeout --join-timeout --on-loss --min-nodes --patience --restarts --grace",
-    "Output": "--out --overwrite --figures --json --metrics --verbose",
+    "Output": "--out --overwrite --keep-every --figures --json --metrics --dashboard --verbose",
     "Other options": "",
 }
 _GROUP_OF = {flag: title for title, flags in _GROUPS.items() for flag in flags.split()}

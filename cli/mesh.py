@@ -18,6 +18,7 @@ from ..mesh.readings import reading_of
 from ..mesh.runner import MeshDriver, MeshSettings, run
 from ..mesh.sensor_lines import NoSuchFields, comma_note, sensor_value
 from ..mesh.sharing import Reading
+from ..mesh.status import plain
 from .input_lines import Line, input_lines
 from .shell import check_output, say, warn
 from .status_line import TERMINAL_SECONDS, StatusLine
@@ -144,10 +145,6 @@ def as_fields(view: Estimate) -> dict[str, Any]:
 
 def as_neighbours(readings: dict[str, Reading]) -> dict[str, dict[str, Any]]:
     return {name: {"value": plain(one.value), "age": one.age} for name, one in readings.items()}
-
-
-def plain(value: Any) -> Any:
-    return value.tolist() if isinstance(value, np.ndarray) else value
 
 
 def spell(entries: Any) -> str:

@@ -62,13 +62,14 @@ def _prepare_streams() -> None:
             stream.reconfigure(errors="backslashreplace")
 
 
-def _origins(message: str) -> str:
+def _origins(message: str, arguments: Iterable[object]) -> str:
     """Return sentences that say which options in an error's message came from the environment."""
     typed, found = {word.partition("=")[0] for word in sys.argv}, ""
+    received = "\n".join(map(str, arguments))
     for name, value in os.environ.items():
         flag = "-Q" if name == "CONSENSUS_Q" else "--" + name[10:].lower().replace("_", "-")
         is_named = flag in re.findall(r"--?[\w-]+", message) or (
-            len(value) > 3 and value in message
+            len(value) > 3 and value in message and value in received
         )
         if name.startswith("CONSENSUS_") and value and is_named and flag not in typed:
             found += f" {flag} came from the variable {name}={quoted(value)}."
@@ -143,7 +144,8 @@ def guarded(command: Callable[_P, int]) -> Callable[_P, None]:
         try:
             status = _with_all_output(partial(command, *args, **kwargs))
         except InputError as error:
-            first, *offers = f"error: {error}{_origins(str(error))}".split(" With `--")
+            origins = _origins(str(error), kwargs.values())
+            first, *offers = f"error: {error}{origins}".split(" With `--")
             for line in (first, *(f"  With `--{offer}" for offer in offers)):
                 warn(line)
             status = BAD_INPUT

@@ -14,12 +14,12 @@ from typing import Any, Self
 from ..errors import InputError
 from ..monitor.observer import Observer
 from ..monitor.recorder import Recorder
+from ..monitor.verdicts import FINISHED
 from ..plan.blind import BlindPlan, blind_plan
 from ..plan.options import Options
 from ..plan.plan import draft_plan
 from ..wire.address import Address
 from ..wire.arguments import pack_params
-from .blind.core import FINISHED
 from .blind.server import BlindServer
 from .paced_server import PacedServer
 

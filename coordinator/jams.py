@@ -1,9 +1,12 @@
 """Notices that every node is alive and yet none can go on, as after a message was lost."""
 
+from collections.abc import Sequence
+
 from ..errors import InputError
 from ..errors.wording import listed
 from ..protocols.own_links import SAME_EXCHANGES
 from .epoch import Epoch
+from .roster import Registration
 
 # A jam takes this long a wait by all nodes, plus the time to send a round's values on a slow link.
 _PATIENCE_SECONDS = 2.0
@@ -80,11 +83,16 @@ def describe_jam(epoch: Epoch) -> str:
     members, owing = epoch.members, epoch.waiting_for()
     place = {member.name: (member.status.round, member.status.exchange) for member in owing}
     pairs = [
-        f"node {members[sender].name} cannot reach node {member.name} at {member.hello.address}"
+        (members[sender], member)
         for member in owing
         for sender in member.status.missing
         if 0 <= sender < len(members)
         and place.get(members[sender].name, place[member.name]) >= place[member.name]
     ]
-    more = f"; and {len(pairs) - 4} more" if len(pairs) > 4 else ""
-    return "; ".join(pairs[:4]) + more or f"no values reach {listed([m.name for m in owing])}"
+    return describe_unreachable(pairs) or f"no values reach {listed([m.name for m in owing])}"
+
+
+def describe_unreachable(pairs: Sequence[tuple[Registration, Registration]]) -> str:
+    """Name the first few pairs in which the first node cannot reach the second."""
+    shown = (f"node {a.name} cannot reach node {b.name} at {b.hello.address}" for a, b in pairs[:4])
+    return "; ".join(shown) + (f"; and {len(pairs) - 4} more" if len(pairs) > 4 else "")

@@ -185,7 +185,7 @@ class Membership:
         if departure := self.departures.pop(name, None):
             how = None if departure.is_clean else "is back"
         if how and (how != "reconnected" or (former and former.is_successor)):
-            member.succeed()
+            member.become_successor()
         if not how:
             self.journal.note(f"Node {name} joined.")
         return Admitted(member, how, former)
@@ -321,7 +321,8 @@ class Membership:
             if not one.left
             and self.now - one.heard > self.timeout * (timeouts if one.name in longer else 1)
         ]
-        return Loss(names, f"stayed silent for {self.timeout:g} s") if names else None
+        seconds = self.timeout * (timeouts if longer.issuperset(names) else 1)
+        return Loss(names, f"stayed silent for {seconds:g} s") if names else None
 
     def new_epoch(self, after: int = 0) -> int:
         """Begin the next epoch, with a number above `after`.

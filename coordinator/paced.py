@@ -178,7 +178,7 @@ class PacedCoordinator:
         assert self.outcome
         self.membership.advance(now)
         verdict = self.outcome.verdict
-        self._tally.succeed(verdict, self.monitor.round if self.monitor else 0)
+        self._tally.count_average(verdict, self.monitor.round if self.monitor else 0)
         is_served = self._repeat is not None and self._tally.averages >= self._repeat
         last = is_served or not verdict.is_success
         finish = structs.replace(self._tally.finish(self._tally.calls - 1), last=last)

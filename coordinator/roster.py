@@ -64,7 +64,7 @@ class Registration:
         if not self.left:
             self.presence = _LAST_WORDS.get(type(message), Presence.HERE)
 
-    def succeed(self) -> None:
+    def become_successor(self) -> None:
         self.is_successor = True
 
     def expect(self, heartbeat: Heartbeat) -> None:

@@ -17,7 +17,7 @@ class Tally:
         self._failures: dict[int, m.Forfeit] = {}
         self._last = m.Finish(done=0, converged=True, answered=True, text="", last=False)
 
-    def succeed(self, verdict: Verdict, round_: int) -> None:
+    def count_average(self, verdict: Verdict, round_: int) -> None:
         """Count the present call as an average that ended at `round_`."""
         self._last = m.Finish(
             round=round_,

@@ -27,7 +27,9 @@ def status_of(answer: Answer) -> Status:
             return mesh_status(answer)
         return _blind(answer) if isinstance(answer, m.Overview) else _paced(answer)
     except (PeerError, LookupError, ValueError, ArithmeticError) as error:
-        raise RunError(f"The answer holds {error}. Is it from the same release?") from None
+        raise RunError(
+            f"The answer makes no sense ({error}). Is it from the same release?"
+        ) from None
 
 
 def _paced(run: m.RunState) -> Status:

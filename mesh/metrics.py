@@ -65,7 +65,7 @@ def mesh_families(status: Mapping[str, Any]) -> Iterator[Metric]:
         rows = ((key, node, 1) for key, node in entries(status[name]))
         yield gauge(name, f"1 for the node with the {word}.", rows, label, "node")
     yield gauge("nodes", "Nodes in the mean.", status["nodes"])
-    yield gauge("reading_age_seconds", "Of this node's own.", status["reading_age_seconds"])
+    yield gauge("reading_age_seconds", "Age of its own reading.", status["reading_age_seconds"])
     yield gauge("settled", "1 if the mean is over the whole mesh.", status["settled"])
     yield gauge("neighbours", "This node's links.", len(status["neighbours"]))
     for name, (key, text) in _COUNTS.items():

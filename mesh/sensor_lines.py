@@ -35,7 +35,8 @@ def sensor_value(text: str, fields: Sequence[str], origin: str) -> str | dict[st
         cells = _SEPARATOR.split(text.strip("[] "), MAX_NUMBERS)
         if len(cells) > MAX_NUMBERS:
             raise InputError(
-                f"{origin} is past a mesh's limit of {MAX_NUMBERS:,} numbers. For more, use --blind."
+                f"{origin} is past a mesh's limit of {MAX_NUMBERS:,} numbers. "
+                "For more, use --blind."
             )
         # A vector of which a part has failed is no reading either.
         has_failed = any(map(_is_absence, cells)) and all(

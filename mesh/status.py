@@ -28,5 +28,9 @@ def mesh_status(found: MeshReport) -> dict[str, Any]:
 def _neighbour(one: Neighbour) -> dict[str, Any]:
     value = one.numbers and value_of(one.numbers)
     fields = {"name": one.name, "address": one.address, "silent_seconds": one.silent_seconds}
-    plain = value.tolist() if isinstance(value, np.ndarray) else value
-    return fields | {"value": plain, "age": one.age}
+    return fields | {"value": plain(value), "age": one.age}
+
+
+def plain(value: Any) -> Any:
+    """A reading as JSON can hold it."""
+    return value.tolist() if isinstance(value, np.ndarray) else value

@@ -102,7 +102,10 @@ class Options:
         None, "C", "The column that names the nodes in a table of values or positions."
     )
     where: str | Sequence[str] | None = _option(
-        None, "C=TEXT", "Keep the rows of values with this in column C. May be repeated.", list
+        None,
+        "C=TEXT",
+        "Keep the values' rows with this in C (!=: without). May be repeated.",
+        list,
     )
     separator: str | None = _option(None, "CHAR", "What separates a table's cells, or `tab`.")
     no_link: str | float | None = _option(None, "X", "A matrix's entry for no link: -1, inf…")
@@ -249,10 +252,21 @@ class Options:
             None if one is None else str(one).removesuffix(".0")
             for one in (self.time_column, self.name_column, self.no_link)
         )
-        first = self.encoding, ends, time, self.largest_component, separator, no_link, name, axes
-        wishes = _wishes(self.where, "--where"), _wishes(self.link_where, "--link-where")
-        columns = split_columns(self.column), split_columns(self.sensor_columns)
-        return Reading(*first, *wishes, *columns, self.topology_format)
+        return Reading(
+            encoding=self.encoding,
+            link_columns=ends,
+            time_column=time,
+            drops_small_parts=self.largest_component,
+            separator=separator,
+            no_link=no_link,
+            name_column=name,
+            position_columns=axes,
+            where=_wishes(self.where, "--where"),
+            link_where=_wishes(self.link_where, "--link-where"),
+            column=split_columns(self.column),
+            sensor_columns=split_columns(self.sensor_columns),
+            topology_format=self.topology_format,
+        )
 
     def describe(self) -> dict[str, Any]:
         """The options for the record. Objects are named by type; the secret's path is left out."""

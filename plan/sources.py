@@ -27,7 +27,7 @@ from ..topology.network import Network
 from ..topology.one_peer import OnePeerWeights
 from ..topology.sequences import Cycle, Source
 from ..topology.weights import RULES, Constant, Matrix, Weights
-from .options import Options, split_columns
+from .options import Options
 
 _DEFAULT_NODES = 8
 
@@ -67,7 +67,7 @@ def load(options: Options, reading: Reading, *, rows_only: bool = False) -> Sour
     given = None
     if not (isinstance(pattern, str) and pattern in GENERATED_VALUES):
         expected = named[0] if named else options.nodes and _numbered(options.nodes)
-        given = read_values(pattern, split_columns(options.column), expected or None, reading)
+        given = read_values(pattern, expected or None, reading)
     elif options.column:
         raise InputError("--column picks from a values file. Give one with --values FILE.")
     _check_applied(reading)

@@ -94,6 +94,8 @@ def test_variables_are_taken_whole_and_named_in_errors(fleet, write):
     coordinator = fleet.coordinator()
     node = fleet.node(coordinator, env={"CONSENSUS_BIND": coordinator.address})
     assert "--bind came from the variable CONSENSUS_BIND" in node.ends(2).err
+    check = fleet.consensus("check", nodes=0, env={"CONSENSUS_NAME": "node"})
+    assert "came from" not in check.ends(2).err
 
 
 @pytest.mark.parametrize("closing", [">&-", ">/dev/full", "| true"])

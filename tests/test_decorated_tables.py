@@ -28,7 +28,8 @@ def read(kind, path, options):
 def offers(error):
     for text in re.findall(r"With `(.*?)`: ", str(error)):
         words = shlex.split(text)
-        yield {flag[2:].replace("-", "_"): value for flag, value in zip(words[::2], words[1::2])}
+        pairs = zip(words[::2], words[1::2])
+        yield {k[2:].replace("-", "_"): int(v) if k == "--nodes" else v for k, v in pairs}
 
 
 def outcome(maker, seed, path):

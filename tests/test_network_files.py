@@ -312,7 +312,7 @@ def test_direction(write):
         ("1 18.5\n2 19.25\n3 17", "--values"),
         ("1 2\n2 3\n3 4\nDONE", "line 4: 'DONE'"),
         ("from,to\n1,2\n2,NA\n2,3", "line 3: '2 NA'"),
-        ("edge,left,right\n1,1,2\n2,1,3\n3,2,4\n4,3,4", "--link-columns 2,3"),
+        ("edge,left,right\n1,1,2\n2,1,3\n3,2,4\n4,3,4", "--link-columns left,right"),
         ("".join(f"{20 * i} {i % 13} {(i + 1) % 13}\n" for i in range(40)), "--trace"),
         (saved(np.save, np.zeros((10**12, 0))), "empty"),
         (

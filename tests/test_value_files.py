@@ -206,7 +206,7 @@ def test_what_only_looks_like_a_log_or_a_total(write):
     assert read(write("seconds,load,mem\n9,1,1\n7,2,2\n8,3,3"), None)["0"] == [900, 100, 100]
     weather = write("date,t,sky\n2026-01-01,1,sun\n2026-01-02,2,sun\n2026-01-03,3,fog")
     assert len(read(weather, None, column="t", nodes=3)) == 3
-    with pytest.raises(InputError, match="`--name-column date --column t`: 3 nodes"):
+    with pytest.raises(InputError, match="`--column t --nodes 3`: 3 nodes"):
         read(weather, None, column="t")
     assert len(read(write("0\n0.5\n1\n1.5"), None)) == 4
 
@@ -300,3 +300,39 @@ def test_a_word_for_the_first_nodes_value_is_named_as_the_cause(header, cell, wr
 def test_a_header_may_begin_with_the_name_of_a_node(write):
     levels = read(write("room,temp\nroom,1\nhall,2\n"), ["room", "hall"])
     assert levels == {"room": 100, "hall": 200}
+
+
+def offered(path, **options):
+    with pytest.raises(InputError) as caught:
+        read(path, None, **options)
+    return str(caught.value)
+
+
+@pytest.mark.parametrize("times", ["09:51 09:56 09:56 10:01", "09:51 09:56 10:01 10:06"])
+@pytest.mark.parametrize("between", [" ", ","])
+def test_each_row_of_one_sensors_history_can_be_a_node(times, between, write):
+    rows = (f"2010-03-24{between}{time},{i}.5\n" for i, time in enumerate(times.split()))
+    path = write(f"date{between}time,glucose\n" + "".join(rows))
+    assert "With `--column glucose --nodes 4`: 4 nodes" in offered(path)
+    assert "With `--sensor-columns glucose`: 1 node, the first with 3.5" in offered(path)
+    assert [*read(path, None, column="glucose", nodes=4).values()] == [50, 150, 250, 350]
+
+
+@pytest.mark.parametrize("gap", ["", "N/A", "offline"])
+@pytest.mark.parametrize("time", ["", "2026-11-18T21:00,"])
+def test_rows_without_a_reading_can_be_left_out(gap, time, write):
+    rows = (f"{name},{time}{cell},4\n" for name, cell in zip("abcd", ("1.5", gap, "2", gap)))
+    path = write(f"station,{'time,' * bool(time)}heat,wind\n" + "".join(rows))
+    assert f"With `--where 'heat!={gap}'`: 2 nodes" in offered(path, column="heat")
+    assert [*read(path, None, column="heat", where=f"heat!={gap}").values()] == [150, 200]
+
+
+def test_a_heading_may_end_in_an_exclamation_mark(write):
+    path = write("name,ok!,value\na,y,1\nb,n,2\nc,y,3\n")
+    assert read(path, "ac", where="ok!=y") == {"a": 100, "c": 300}
+
+
+def test_the_one_time_that_is_unlike_the_others_is_blamed(write):
+    times = "1/13/2014 0:00", "1/13/2014 0:15", "soon", "1/13/2014 0:45"
+    path = write("time,a,b\n" + "".join(f"{time},1,2\n" for time in times))
+    assert "line 4: 'soon' is not a date like the others" in offered(path)

@@ -1,6 +1,7 @@
 """Defines `Team`, which makes a model and its optimizer one worker among several."""
 
 import contextlib
+import itertools
 import os
 from collections.abc import Iterator, Mapping
 from types import TracebackType
@@ -86,6 +87,7 @@ class Team:
         self._healed: dict[str, Any] = {}  # one dict for all loops, so it is copied only once
         self._pending: dict[str, Any] | None = None  # a checkpoint whose loop is still to come
         self._block: contextlib.ExitStack | None = None
+        self._name = ""  # which tells its streams from those of the node's other open teams
 
     @property
     def node(self) -> Node:
@@ -103,11 +105,12 @@ class Team:
                 raise InputError("A Team needs a blind cluster. Give the coordinator --blind.")
             if self._file:
                 self._file.try_out(self._node.name)
-            name = f"team {len(self._other_optimizers())}"
+            taken = {one._name for one in _open if one.node is self._node}
+            self._name = next(name for i in itertools.count() if (name := f"team {i}") not in taken)
             _open.append(self)
             stack.callback(_open.remove, self)
             stack.push(lambda kind, *_: None if kind else self._loops.close())
-            stack.enter_context(self._worker.working(self._optimizer, name))
+            stack.enter_context(self._worker.working(self._optimizer, self._name))
             self._block = stack.pop_all()
         return self
 

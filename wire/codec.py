@@ -5,7 +5,7 @@ So a message cannot make us build more objects than its type allows.
 """
 
 from collections.abc import Callable, Mapping
-from typing import TypeVar
+from typing import Annotated, TypeVar
 
 import msgspec
 import numpy as np
@@ -13,6 +13,7 @@ import numpy as np
 VERSION = 4
 
 Bytes = bytes | bytearray | memoryview
+Count = Annotated[int, msgspec.Meta(ge=0, le=2**63 - 1)]
 
 # A field that is only skipped can still be nested too deeply.
 DECODE_ERRORS = (msgspec.DecodeError, UnicodeDecodeError, RecursionError)

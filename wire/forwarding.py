@@ -11,9 +11,8 @@ from typing import Annotated
 
 from msgspec import Meta
 
-from .codec import VERSION, Bytes, PeerError, Record, decoder, encode, prefix_of
+from .codec import VERSION, Bytes, Count, PeerError, Record, decoder, encode, prefix_of
 from .limits import MAX_MESSAGE_BYTES, MAX_NEIGHBOURS
-from .routes import Count
 
 CHUNK_BYTES = 2**16
 # The most chunks that the coordinator holds for one receiver. ZeroMQ queues 1,000 messages for a

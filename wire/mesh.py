@@ -8,7 +8,7 @@ from typing import Annotated, Literal
 from msgspec import Meta
 
 from ..protocols.rules import Int, Real, Text
-from .codec import VERSION, Record, decoder
+from .codec import VERSION, Count, Record, decoder
 
 MAX_NUMBERS = 2**15
 MAX_AXES = 32
@@ -19,17 +19,16 @@ MAX_GROUPS = 4
 MAX_NODES = 2**27
 MAX_LINKS = 256  # only fixed links, and those of nodes behind NAT, can be this many
 
-_Count = Annotated[int, Meta(ge=0, le=2**63 - 1)]
 _Number = Annotated[float, Meta(ge=-(2.0**140), le=2.0**140)]
 _Nodes = Annotated[int, Meta(ge=1, le=MAX_NODES)]
 _Integer = Annotated[bytes, Meta(max_length=48)]  # little-endian, with a sign
 _Address = Annotated[str, Meta(max_length=300)]
 
 # The form of a reading: an array's shape, or a set of numbers by name.
-Form = Annotated[tuple[_Count, ...], Meta(max_length=MAX_AXES)] | Literal["named"]
+Form = Annotated[tuple[Count, ...], Meta(max_length=MAX_AXES)] | Literal["named"]
 
 # A tree's number, and its root's token. The highest wins.
-Term = tuple[_Count, _Count]
+Term = tuple[Count, Count]
 
 # Why a node wants a link: it has too few, the other may be in another mesh, or it was told to.
 Purpose = Literal["more", "merge", "fixed"]
@@ -41,14 +40,14 @@ class Word(Record, frozen=True, tag=VERSION):
 
 class Contact(Record, frozen=True):
     address: _Address
-    mark: _Count  # as in News, since a stranger may take over an address; 0 for anyone
+    mark: Count  # as in News, since a stranger may take over an address; 0 for anyone
 
 
 class Seek(Word, frozen=True):
     """A node asks for a link. Any node with room may offer one, and others pass the request on."""
 
     address: _Address  # of the seeker; the sockets fill in an empty one
-    token: _Count
+    token: Count
     purpose: Purpose
     hops: Annotated[int, Meta(ge=-64, le=64)]  # left to walk before it may be accepted
     term: Term
@@ -56,14 +55,14 @@ class Seek(Word, frozen=True):
     form: Form | None  # None if the seeker takes the mesh's form
     callee: Contact | None  # whom the seeker dialled. None once it is on its way through the mesh
     cluster: Text = ""
-    refusals: _Count = 0  # how often that callee has said Full
+    refusals: Count = 0  # how often that callee has said Full
 
 
 class Here(Word, frozen=True):
     """The answer to a Seek that need not be repeated."""
 
     callee: Contact
-    token: _Count
+    token: Count
 
 
 class Full(Word, frozen=True):
@@ -82,7 +81,7 @@ class Column(Record, frozen=True):
     """The statistics of one entry of the readings, over the nodes that have that entry."""
 
     name: Text  # empty in an array
-    count: _Count
+    count: Count
     total: _Integer  # in units of 10^−12/Q
     squares: _Integer
     low: _Number
@@ -90,14 +89,14 @@ class Column(Record, frozen=True):
     high: _Number
     high_node: Text
     points: Annotated[bytes, Meta(max_length=8 * 512)]  # some readings in order, as float64
-    weights: Annotated[tuple[_Count, ...], Meta(max_length=512)]  # empty if all are 1
+    weights: Annotated[tuple[Count, ...], Meta(max_length=512)]  # empty if all are 1
 
 
 class Group(Record, frozen=True):
     """The readings of one form. A long form has a `total`, and any other has `columns`."""
 
     form: Form
-    firmness: _Count  # see mesh/sensor.py
+    firmness: Count  # see mesh/sensor.py
     readings: _Nodes
     total: bytes  # see mesh/summary.py
     columns: Annotated[tuple[Column, ...], Meta(max_length=MAX_NAMES)]
@@ -112,15 +111,15 @@ class Share(Record, frozen=True):
     nodes: _Nodes  # with or without a reading
     summary: Summary
     is_whole: bool
-    asked: _Count  # the sender's number for the latest roll call from its side
-    answered: _Count  # the receiver's number for the latest call that this side has answered
+    asked: Count  # the sender's number for the latest roll call from its side
+    answered: Count  # the receiver's number for the latest call that this side has answered
 
 
 class News(Record, frozen=True):
     """All that a node has to say on one link. It replaces what it said before."""
 
     name: Text
-    mark: _Count  # lets a later call to the sender's address tell whether it found the same node
+    mark: Count  # lets a later call to the sender's address tell whether it found the same node
     is_fixed: bool
     # Neighbours that others may call. On the wire, None stands for the same as before.
     near: Annotated[tuple[Contact, ...], Meta(max_length=16)] | None
@@ -138,12 +137,12 @@ class MeshBeat(Word, frozen=True):
     """
 
     address: _Address
-    token: _Count
-    to: _Count
-    mine: _Count
-    yours: _Count  # 0 in an offer
-    serial: _Count  # of the sender's latest news
-    seen: _Count  # the serial of the receiver's latest news that the sender has
+    token: Count
+    to: Count
+    mine: Count
+    yours: Count  # 0 in an offer
+    serial: Count  # of the sender's latest news
+    seen: Count  # the serial of the receiver's latest news that the sender has
     is_urgent: bool  # answer on the next beat
     news: News | None
 
@@ -151,8 +150,8 @@ class MeshBeat(Word, frozen=True):
 class MeshBye(Word, frozen=True):
     """Ends a link, or answers a beat on a link that the sender does not have."""
 
-    token: _Count
-    yours: _Count
+    token: Count
+    yours: Count
     is_leaving: bool
 
 
@@ -165,7 +164,7 @@ class Numbers(Record, frozen=True):
 
 
 class Stamped(Record, frozen=True):
-    version: _Count
+    version: Count
     set_at: Real  # on the sender's clock
     numbers: Numbers | None  # None if it is withdrawn
 
@@ -173,11 +172,11 @@ class Stamped(Record, frozen=True):
 class Shared(Word, frozen=True):
     """Carries a reading, or only acknowledges those received, on a link whose ends both share."""
 
-    token: _Count
-    yours: _Count
-    serial: _Count  # how many messages with a reading the sender has sent on this link
-    seen: _Count  # the highest `serial` that has come from the receiver
-    version: _Count  # of the receiver's reading that the sender holds
+    token: Count
+    yours: Count
+    serial: Count  # how many messages with a reading the sender has sent on this link
+    seen: Count  # the highest `serial` that has come from the receiver
+    version: Count  # of the receiver's reading that the sender holds
     is_urgent: bool  # answer at once
     sent_at: Real
     lead: Real | None  # the least by which the sender's clock was ahead of a `sent_at`
@@ -207,9 +206,9 @@ class MeshReport(Word, frozen=True):
     own_seconds: Real | None  # since the node's own reading was last renewed
     settled: bool
     neighbours: Annotated[tuple[Neighbour, ...], Meta(max_length=MAX_LINKS)]
-    bytes_sent: _Count
-    bytes_received: _Count
-    dropped_messages: _Count
+    bytes_sent: Count
+    bytes_received: Count
+    dropped_messages: Count
     seconds: Real
 
 

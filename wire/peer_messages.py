@@ -9,11 +9,10 @@ from typing import Annotated, Literal
 from msgspec import Meta, structs
 
 from ..protocols.rules import Int, Ints, Text
-from .codec import VERSION, Record, decoder, encode
+from .codec import VERSION, Count, Record, decoder, encode
 from .limits import MAX_WEIGHT
 from .messages import Texts
 
-_Count = Annotated[int, Meta(ge=0, le=2**63 - 1)]
 _Exponent = Annotated[int, Meta(ge=-1200, le=1200)]
 ShareCode = Literal["f4", "f8", "u1", "i8", "u8"]
 
@@ -25,15 +24,15 @@ class PeerMessage(Record, frozen=True, tag=VERSION):
 
     kind: Text
     epoch: Int
-    call: _Count
-    sender: _Count  # the sender's place in the epoch's view
+    call: Count
+    sender: Count  # the sender's place in the epoch's view
 
 
 class Piece(PeerMessage, frozen=True):
     """A message with one piece of a value."""
 
     digest: Int  # of the verb and the value's layout
-    piece: _Count
+    piece: Count
 
 
 class Up(Piece, frozen=True):
@@ -53,7 +52,7 @@ class Up(Piece, frozen=True):
 class Down(Piece, frozen=True):
     """The result, in the value's own type. Nodes pass it on unchanged, so `sender` is the root."""
 
-    tree: _Count
+    tree: Count
     pauses: bool  # with piece 0: all are to wait for probes before they return
     absent: Ints
     pad: bytes
@@ -71,7 +70,7 @@ class Replay(Piece, frozen=True):
 class Part(Piece, frozen=True):
     """A neighbour's value for `mix`."""
 
-    serial: _Count  # with --bits: 1 for a whole public copy, then counting its corrections
+    serial: Count  # with --bits: 1 for a whole public copy, then counting its corrections
     pad: bytes
     data: memoryview
 
@@ -80,7 +79,7 @@ class Slice(Piece, frozen=True):
     """A slice of a neighbour's value for `exchange`. node/state/packets.py has its form."""
 
     # Only the first slice has the sizes, and only if the sender has a value for this call.
-    sizes: Annotated[tuple[_Count, ...], Meta(max_length=MAX_SLICE_PARTS)] | None
+    sizes: Annotated[tuple[Count, ...], Meta(max_length=MAX_SLICE_PARTS)] | None
     pad: bytes
     data: memoryview
 
@@ -107,30 +106,30 @@ class Failed(PeerMessage, frozen=True):
 class Keepalive(PeerMessage, frozen=True):
     """Shows life on a link that was quiet for a beat. `call` counts the sender's finished calls."""
 
-    sent: _Count  # messages before this one, so that a lost one shows
+    sent: Count  # messages before this one, so that a lost one shows
     digest: Int  # of the call that the sender is in, or 0
 
 
 class SnapshotRequest(PeerMessage, frozen=True):
     """Asks the donor of a state for its first bytes, or for more of them."""
 
-    loop: _Count
-    count: _Count | None  # of that loop
-    got: _Count  # bytes so far
+    loop: Count
+    count: Count | None  # of that loop
+    got: Count  # bytes so far
     held: bytes  # in the first request: the digests of the arrays that the sender has already
 
 
 class SnapshotChunk(PeerMessage, frozen=True):
     """The next bytes of a state. Its first part says what the other parts are."""
 
-    size: _Count  # of the whole part that these bytes belong to
+    size: Count  # of the whole part that these bytes belong to
     data: memoryview
 
 
 class Pull(PeerMessage, frozen=True):
     """Asks for a probe. Here and in the answer, `call` numbers the probes."""
 
-    size: _Count
+    size: Count
 
 
 class Filler(PeerMessage, frozen=True):

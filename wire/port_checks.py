@@ -26,6 +26,7 @@ class PortChecks:
         self._open: dict[str, socket.socket] = {}
         self._tries: dict[str, tuple[float, float]] = {}  # next try's time, and the pause after it
         self._known: set[str] = set()
+        self._refused: set[str] = set()  # at once, as BSD and macOS may on loopback
         self.hidden: set[str] = set()  # addresses that were tried, and have never been open
 
     def closed_among(self, suspects: Collection[str], everyone: set[str], now: float) -> set[str]:
@@ -43,7 +44,7 @@ class PortChecks:
             if now >= due and address not in self._open:
                 self._tries[address] = now + pause, min(2 * pause, _LAST_PAUSE_SECONDS)
                 self._call(address)
-        closed: set[str] = set()
+        closed, self._refused = self._refused, set()
         for address in self._answered() | (self._open.keys() - everyone):
             with self._open.pop(address) as probe:
                 if not (error := probe.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)):
@@ -70,9 +71,11 @@ class PortChecks:
             if address.is_numeric:
                 probe = socket.socket(socket.AF_INET6 if address.is_v6 else socket.AF_INET)
                 probe.setblocking(False)
-                if probe.connect_ex((address.host, address.port)) in _UNDER_WAY:
+                if (error := probe.connect_ex((address.host, address.port))) in _UNDER_WAY:
                     self._open[text] = probe
                 else:
                     probe.close()
+                if error == errno.ECONNREFUSED:
+                    self._refused.add(text)
                 return True
         return False

@@ -6,14 +6,11 @@ get through, one may choose the connection that both are to use.
 """
 
 from collections.abc import Container
-from typing import Annotated, Literal, get_args
+from typing import Literal, get_args
 
-from msgspec import Meta
-
-from .codec import VERSION, Bytes, Record, decoder, encode, prefix_of
+from .codec import VERSION, Bytes, Count, Record, decoder, encode, prefix_of
 from .router import Router, is_dialled
 
-Count = Annotated[int, Meta(ge=0, le=2**63 - 1)]
 _Purpose = Literal["dial", "answer", "choice"]
 
 _MAX_ROUTES = 4  # per peer. More than two are left over from connections that have ended

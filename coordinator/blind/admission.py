@@ -114,7 +114,7 @@ class Admission:
         self._leavers.pop(member.name, None)
         if len(self._roster.members) + len(membership.departures) > self._roster.places:
             membership.forget(next(iter(membership.departures)))
-            member.succeed()  # it has that node's place
+            member.become_successor()  # it has that node's place
         welcome = m.Welcome(
             name=member.name,
             q=self._plan.q,

@@ -11,6 +11,7 @@ import numpy as np
 
 from ...protocols.arrays import Array
 from ...topology.graph import Graph
+from ..jams import describe_unreachable
 from ..membership import Loss
 from ..roster import Registration
 from .reach import Reachability, TrustedLinks
@@ -100,7 +101,8 @@ class Blockages:
                 reach.stall(stalled, call, now)
                 self.stalls += 1
                 hint = f" {_MTU_ADVICE}" * any(reach.has_stalled(*pair) for pair in stalled)
-                return self._strike(now, f"Trying other links, since {_describe(stalled)}.{hint}")
+                who = describe_unreachable(stalled)
+                return self._strike(now, f"Trying other links, since {who}.{hint}")
         if reach.has_news and now >= self._thought_at + _RETHINK_SECONDS:
             self._thought_at, reach.has_news = now, False
             return self._rethink(members, now)
@@ -160,10 +162,5 @@ class Blockages:
         way_out += "." if self._forwards else ", or give the coordinator --forward."
         if any(self.reach.has_stalled(*pair) for pair in pairs):
             way_out = _MTU_ADVICE
-        how = f"got cut off: {_describe(pairs)}"
+        how = f"got cut off: {describe_unreachable(pairs)}"
         return Loss([one.name for one in lost], how, way_out)
-
-
-def _describe(pairs: _Pairs) -> str:
-    shown = (f"node {a.name} cannot reach node {b.name} at {b.hello.address}" for a, b in pairs[:4])
-    return "; ".join(shown) + (f"; and {len(pairs) - 4} more" if len(pairs) > 4 else "")

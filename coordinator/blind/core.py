@@ -9,7 +9,7 @@ import math
 from collections.abc import Container
 
 from ...errors.wording import nodes
-from ...monitor.verdicts import Verdict
+from ...monitor.verdicts import FINISHED, Verdict
 from ...plan.blind import BlindPlan
 from ...topology.names import natural_order
 from ...wire import messages as m
@@ -24,8 +24,6 @@ from .leavers import Leaver, Leavers
 from .overview import overview
 from .pace import Pace
 from .states import Blocked, Gathering, Serving, TooFew
-
-FINISHED = Verdict("finished")
 
 _CHECK_SECONDS = 0.05
 # A node whose connection was reset is back within this time, and is not taken for dead.

@@ -297,7 +297,8 @@ class Epochs:
         fresh = [one for one in inside if not goes_on(one, history)]
         if history.is_finished and len(fresh) < len(inside):
             for member in fresh:
-                member.succeed()  # so it is waited for, though its last process left in good order
+                # So it is waited for, though its last process left in good order.
+                member.become_successor()
                 self.set_aside(member)
         elif history.epoch and any(one.is_successor for one in inside):
             text = "All members have ended, so the newcomers begin with their own states."

@@ -68,7 +68,8 @@ def take_counts(table: Table) -> list[str]:
     stands_out = taken == 1 and len(cells) == 2 < min(len(body), *map(len, body))
     if stands_out and not counts_links and max(map(len, body)) == min(map(len, body)):
         raise table.file.error(
-            f"this looks like a count of {m:,} links, but {len(body):,} follow. Correct or remove it.",
+            f"this looks like a count of {m:,} links, but {len(body):,} follow. "
+            "Correct or remove it.",
             table.lines[0],
         )
     if (len(cells) > 1 and not counts_links) or (len(cells) == 3 and cells[0] != cells[1]):

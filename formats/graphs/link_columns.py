@@ -201,15 +201,19 @@ def ends_by_evidence(table: Table, header: list[str] | None) -> Ends:
 
 
 def link_choices(table: Table, header: list[str] | None) -> Iterator[Choice]:
-    """Every pair of columns that can hold names, the likeliest first. A keyword may pick the rows."""
+    """Each pair of columns that can hold names, the likeliest first. A keyword may pick rows."""
     parts = [({}, columns := table.columns(header)[:_MAX_COLUMNS])]
     parts += [({"--link-where": wish}, some) for wish, some in _by_keyword(table, columns, header)]
     found = [(wish, a, b) for wish, some in parts for a, b in _pairs(some)]
-    for wish, a, b in sorted(
-        found, key=lambda one: (not _are_ends(*one[1:]), -one[1].overlap(one[2]))
-    ):
+    for wish, a, b in sorted(found, key=lambda one: _unlikeliness(*one[1:])):
         if not wish or _is_connected(a, b):
-            yield wish | {"--link-columns": f"{a.at + 1},{b.at + 1}"}
+            yield wish | {"--link-columns": f"{a.flag},{b.flag}"}
+
+
+def _unlikeliness(a: Column, b: Column) -> tuple[bool, bool, float]:
+    """A key that sorts the pairs of columns most like the ends of links first."""
+    mostly_repeats = 2 * len(set(zip(a.cells, b.cells))) < len(a.cells)
+    return mostly_repeats, not _are_ends(a, b), -a.overlap(b)
 
 
 def _is_dated(column: Column) -> bool:

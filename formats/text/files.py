@@ -34,7 +34,7 @@ _NOT_WESTERN = re.compile(r"[^\0-\x7f]{3}|(?![°²³µºª’–ŠšŒœŽž])[^
 
 
 _COMMENT_STARTS = ("#", "%", "//")
-_SINGLE_OPTIONS = "name_column", "time_column", "topology_format"
+_SINGLE_OPTIONS = "name_column", "time_column", "topology_format", "nodes"
 _HEAD_LINES, _HEAD_CHARS = 40, 400
 _FENCE = re.compile(r"(?m)^[ \t]*(```|~~~)[\w-]*[ \t]*$")
 
@@ -64,6 +64,7 @@ class Reading:
     column: Sequence[str] = ()
     sensor_columns: Sequence[str] = ()
     topology_format: str | None = None
+    nodes: str | None = None  # only in a trial of the advice to give --nodes
     notices: list[str] = field(default_factory=list[str])
     has_two_tables: bool = False  # of positions and of values, and `name_column` may be either's
     applied: set[str] = field(default_factory=set[str])  # the flags that have picked a column

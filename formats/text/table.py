@@ -59,12 +59,13 @@ class Table:
         return [Column(self.rows, at, header) for at in range(width)]
 
     def keep_rows(self, header: Sequence[str] | None, column: str, text: str, flag: str) -> None:
-        """Only those that have this text in that column."""
-        cells = self.column(self.find_column(header, column, flag))
-        if not (kept := [at for at, cell in enumerate(cells) if cell == text]):
-            held = listed([*dict.fromkeys(cells)])
+        """Keep the rows that have this text in that column, or after `C!=` all the others."""
+        is_negated = column.endswith("!") and column not in (header or ())
+        cells = self.column(self.find_column(header, column[: -1 if is_negated else None], flag))
+        if not (kept := [at for at, cell in enumerate(cells) if (cell == text) != is_negated]):
+            which, held = "every" if is_negated else "no", listed([*dict.fromkeys(cells)])
             raise self.file.error(
-                f"no row has {quoted(text)} for {flag}. That column holds {held}."
+                f"{which} row has {quoted(text)} for {flag}. That column holds {held}."
             )
         self.file.notice(f"kept the {len(kept):,} of {len(cells):,} rows that {flag} picks.")
         self.rows, self.lines = [self.rows[i] for i in kept], [self.lines[i] for i in kept]

@@ -70,8 +70,11 @@ def in_time_order(file: File, cells: list[str], lines: Sequence[int]) -> list[in
     mark = decimal_mark(cells, ";")
     times = {cell: parse_time(cell, mark) for cell in dict.fromkeys(cells)}
     if odd := [cell for cell, time in times.items() if time is None]:
-        line = lines[cells.index(odd[0])]
-        raise file.error(f"{quoted(odd[0])} is not a time in seconds or in ISO form.", line)
+        strays = [cell for cell in times if not _LOCAL_DATE.fullmatch(cell)]
+        problem = "is not a time in seconds or in ISO form."
+        if 0 < 2 * len(strays) < len(times):
+            odd, problem = strays, "is not a date like the others. Correct or remove the line."
+        raise file.error(f"{quoted(odd[0])} {problem}", lines[cells.index(odd[0])])
     return sorted(range(len(cells)), key=lambda at: times[cells[at]] or 0)
 
 

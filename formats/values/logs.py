@@ -7,6 +7,7 @@ for each sensor. A time or a row's id is never a node, unless --name-column says
 import re
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import chain
 from operator import ne
 
 from ...errors.wording import counted, quoted
@@ -42,7 +43,9 @@ class _Log:
         self.numeric = [one for one in others if not one.is_worded]
         titles = [heading(cell) for cell in header or ()]
         is_called = "timestamp" in titles or titles[when.at + 1 :] in (["value"], ["reading"])
-        is_stamped = bool(table.file.reading.time_column) or when.is_stamped or width > 1
+        is_dated = all(map(DATE.match, (when.cells[0], when.cells[-1])))  # whatever lies between
+        is_given = bool(table.file.reading.time_column)
+        is_stamped = is_given or when.is_stamped or is_dated or width > 1
         # Any other numbers under `time` or `seconds` may be readings themselves.
         self.is_stamped = is_stamped or is_called
         is_plain = is_stamped or (when.title or "t").lower() != "t"
@@ -66,10 +69,19 @@ class _Log:
         named = nodes.intersection(one.title for one in self.numeric)
         return 2 * len(named) > len(self.numeric) > 1
 
-    def choices(self, picked: Sequence[Column]) -> Iterator[Choice]:
+    def choices(self, picked: Sequence[Column], nodes: Nodes) -> Iterator[Choice]:
         """Its readings as a long log, as a wide one, and with a node for each row."""
         values, times = picked or self.readings(None), len(set(self.times))
         flags = [",".join(one.flag for one in picked)] if picked else [o.flag for o in values[:8]]
+        count = {} if nodes else {"--nodes": str(len(self.times))}
+        others = [{"--column": flag} | count for flag in flags[:2]]
+        if is_history := 2 * times > len(self.times):
+            others.insert(0, {"--sensor-columns": ",".join(one.flag for one in values)})
+        # Only the first few are tried on a long file, so the likeliest go first.
+        long = self._as_long_log(flags, times)
+        return chain(others, long) if is_history and not self.worded else chain(long, others)
+
+    def _as_long_log(self, flags: list[str], times: int) -> Iterator[Choice]:
         names = (one for one in (*self.worded, *self.numeric[:3]) if not one.is_measured)
         for sensor in (one for one in names if len(one.distinct) < len(self.times) or times == 1):
             kinds = (one for one in self.worded if one is not sensor and one.is_keywords)
@@ -82,9 +94,6 @@ class _Log:
             for wish in ({}, *wishes):
                 named = wish | {"--name-column": sensor.flag}
                 yield from (named | {"--column": flag} for flag in flags if flag != sensor.flag)
-        if times == len(self.times):
-            yield {"--sensor-columns": ",".join(one.flag for one in values)}
-            yield from ({"--name-column": self.when.flag, "--column": flag} for flag in flags[:2])
 
 
 def last_readings(table: Table, header: Header, nodes: Nodes, wanted: Sequence[str]) -> Header:
@@ -102,7 +111,7 @@ def last_readings(table: Table, header: Header, nodes: Nodes, wanted: Sequence[s
     picked = [columns[table.find_column(header, one, "--column")] for one in wanted]
     if picked and given is None and len(known) == len(table.rows) != len(picked):
         return None  # with a node for each row, the rows of any table can serve as values
-    file.choices = lambda: log.choices(picked)
+    file.choices = lambda: log.choices(picked, nodes)
     sensor = columns[given] if given is not None else _sensor_column(log, known, picked)
     if sensor and not (given is None and log.is_headed_by(known) and sensor.distinct != known):
         if given is None and sensor.is_constant and len(table.rows) > 1 != len(known):

@@ -63,10 +63,9 @@ def generate_values(kind: str, n: int, dim: int | None, seed: int, q: int) -> Nu
     return Numbers(np.repeat(column.astype(float)[:, None], width, axis=1), shape, exact)
 
 
-def read_values(
-    given: Any, columns: Sequence[str], nodes: Sequence[str] | None, reading: Reading
-) -> Values:
+def read_values(given: Any, nodes: Sequence[str] | None, reading: Reading) -> Values:
     """`nodes` are the graph's names, if it has its own; they help to tell names from numbers."""
+    columns = reading.column
     if isinstance(given, str) and _is_list(given):
         given = [cell.strip() for cell in given.split(",")]
     if not isinstance(given, str | os.PathLike):
@@ -100,7 +99,8 @@ def read_values(
 
 def _from_table(file: File, nodes: Sequence[str] | None) -> Values:
     def read(file: File) -> Values:
-        return Values(*read_value_table(file, file.reading.column, nodes), file.path)
+        tried = [*map(str, range(int(file.reading.nodes or 0)))]
+        return Values(*read_value_table(file, file.reading.column, nodes or tried), file.path)
 
     def describe(found: Values) -> str:
         return f"{counted(len(found.numbers.values), 'node')}, the first with {_first(found)}"

@@ -5,7 +5,7 @@ import re
 from array import array
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
-from itertools import pairwise, product
+from itertools import chain, pairwise, product
 
 import numpy as np
 
@@ -68,6 +68,9 @@ def read_value_table(
         file.choices = lambda: _choices(profile, columns)
     if name_column is None:
         name_column = _name_column(table, header, known, picked, must_differ=only_rows)
+        is_counted = picked and len(nodes or ()) == len(table.rows) and not only_rows
+        if is_counted and name_column is not None and profile[name_column].is_stamped:
+            name_column = name_column if profile[name_column].is_unique else None
     if not picked:
         picked = _value_columns(table, header, profile, name_column)
         if len(picked) == len(nodes or ()) != len(table.rows) and not only_rows and width > 2:
@@ -276,6 +279,7 @@ def _numbers(table: Table, header: list[str] | None, picked: list[int]) -> Numbe
             try:
                 number = parse_number(row[i], mark)
             except NumberError as error:
+                _offer_other_rows(table, Column(table.rows, i, header), row[i])
                 if len(picked) == 1:
                     raise table.file.error(str(error), line) from None
                 raise table.file.error(
@@ -288,3 +292,10 @@ def _numbers(table: Table, header: list[str] | None, picked: list[int]) -> Numbe
             numbers.append(float(number))
     shape = () if len(picked) == 1 else (len(picked),)
     return Numbers(np.array(numbers).reshape(len(table.rows), -1), shape, exact)
+
+
+def _offer_other_rows(table: Table, column: Column, cell: str) -> None:
+    """Have the table tried without the rows that hold this cell, which is no number."""
+    if column.title and not column.flag.isdecimal():  # a log's columns have moved by now
+        others = table.file.choices
+        table.file.choices = lambda: chain([{"--where": f"{column.flag}!={cell}"}], others())

@@ -21,7 +21,7 @@ def _paced(run: Status) -> Iterator[Metric]:
     yield CounterMetricFamily("qconsensus_averages", "Finished averages.", run["averages"])
     yield gauge("round", "The round of the present average.", run["round"])
     yield gauge("spread", "The highest value less the lowest.", run["spread"])
-    yield gauge("disagreement_ratio", "As a share of that in round 0.", run["disagreement"])
+    yield gauge("disagreement_ratio", "The disagreement over round 0's.", run["disagreement"])
     yield gauge("remaining_seconds", "An estimate of the time left.", run["seconds_left"])
     yield gauge("links", "Links in this round.", run["link_count"])
     rows = (
@@ -39,12 +39,24 @@ def _blind(found: Status) -> Iterator[Metric]:
     yield CounterMetricFamily("qconsensus_calls", "Finished calls.", found["calls"])
     yield gauge("step", "The members' step.", found["step"])
     times = ((one["name"], *part) for one in members for part in (one["time"] or {}).items())
-    yield gauge("node_time_ratio", "Of the last minute.", times, "node", "activity")
+    yield gauge(
+        "node_time_ratio",
+        "The share of the last minute that a node spent on an activity.",
+        times,
+        "node",
+        "activity",
+    )
     rows = [(slow["node"], slow["cause"], slow["share"])] if slow else []
-    yield gauge("bottleneck_ratio", "The time that it has cost.", rows, "node", "cause")
+    yield gauge(
+        "bottleneck_ratio",
+        "The share of the time that the others waited for this node.",
+        rows,
+        "node",
+        "cause",
+    )
     for key, text in (
-        ("bytes", "Its speed, as last probed."),
-        ("traffic_bytes", "What it carries."),
+        ("bytes", "A link's speed, as last probed."),
+        ("traffic_bytes", "The bytes that a link carries in a second."),
     ):
         rates = ((*one["nodes"], one["kind"], one[f"{key}_per_second"]) for one in found["links"])
         yield gauge(f"link_{key}_per_second", text, rates, "node", "peer", "kind")

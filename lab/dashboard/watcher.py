@@ -50,7 +50,9 @@ class Watcher:
             except (InputError, RunError) as error:
                 if isinstance(error, InputError) and self._status is None:
                     raise
-                if not self._problem:
+                # Silence may turn into a refusal, as when the cluster is back with another secret.
+                is_news = isinstance(error, InputError) and self._problem != str(error)
+                if is_news or not self._problem:
                     say(self._ending or f"{error} It keeps asking.")
                 self._problem = str(error)
                 time.sleep(_LEAST_PAUSE_SECONDS)

@@ -25,8 +25,9 @@ def write_report(
             raise InputError(f"--out names the web page, so end it in .html, unlike {page}.")
         figures = draw_figures(runs)
         html = render_page(runs, figures)
-        for figure in figures if figure_folder else ():
-            save_figure(figure.drawing, figure_folder or Path(), figure.name)
+        if figure_folder:
+            for figure in figures:
+                save_figure(figure.drawing, figure_folder, figure.name)
     with writing(page):
         page.parent.mkdir(parents=True, exist_ok=True)
         page.write_text(html, encoding="utf-8", errors="backslashreplace")

@@ -242,7 +242,8 @@ class Stepper:
                 f"Node {session.name} cannot take the members' state. {cause(error)}"
             ) from error
         self._loops.renumber(loop, given.loop, given.mark)
-        self._stepping.renumber(given.loop)
+        with self._control.lock:
+            self._stepping.renumber(given.loop)
         if given.loop < linked.loop:
             if self._skipped is None:
                 session.notice(
