@@ -5,9 +5,11 @@ In a `console` block, each `$` line is run, and the lines below it must be part 
 commands. Other `py` blocks, and those of `sh`, need other hosts or the user's code.
 """
 
+import ast
 import dataclasses
 import re
 import shlex
+import tomllib
 
 import pytest
 from support import surface
@@ -84,3 +86,22 @@ def test_every_option_and_message_is_documented():
         for name, kind in kinds.items():
             fields = ", ".join(f"`{field}`" for field in kind.__struct_fields__[shared:])
             assert f"| `{name}` | {fields}".strip() + " |" in wire
+
+
+def test_the_index_leads_to_every_page():
+    index = (ROOT / "docs/README.md").read_text()
+    assert [page.name for page in PAGES[1:] if f"({page.name})" not in index] == ["README.md"]
+
+
+def test_each_listed_error_is_one_that_the_source_has():
+    def spell(node):
+        if isinstance(node, ast.JoinedStr):
+            return "".join(spell(part) or "…" for part in node.values)
+        return node.value if isinstance(node, ast.Constant) and type(node.value) is str else ""
+
+    rooms = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["pyright"]["include"]
+    trees = (ast.parse(file.read_text()) for room in rooms for file in (ROOT / room).rglob("*.py"))
+    source = "\n".join(filter(None, (spell(node) for tree in trees for node in ast.walk(tree))))
+    listed = re.findall(r"(?m)^\| `(.*?)` \|", (ROOT / "docs/errors.md").read_text())
+    patterns = {text: ".*".join(map(re.escape, text.strip("… ").split("…"))) for text in listed}
+    assert listed and [text for text in listed if not re.search(patterns[text], source)] == []
