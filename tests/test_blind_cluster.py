@@ -169,4 +169,4 @@ def test_status_says_who_is_waited_for(fleet):
     ]
     assert r"node b\x1b" in shown and "1 direct" in shown
     with Coordinator(nodes=2, blind=False) as hub:
-        assert "paced" in status().ends(2).err
+        assert status(json=True).result()["kind"] == "paced"
