@@ -1,4 +1,4 @@
-"""The table of formats. A file is recognised first, and only then read, or refused by name."""
+"""Lists the known formats, recognises a file's format, and reads it or refuses it by name."""
 
 import re
 from collections.abc import Callable
@@ -20,7 +20,7 @@ _EXPORT = "Export it as an edge list, with one link a line, or as GraphML."
 class Format:
     title: str
     signature: Callable[[File], bool]
-    read: Callable[[File], NamedLinks] | str  # or the way out, if it is not read
+    read: Callable[[File], NamedLinks] | str  # or advice, for a format that is not read
 
     def refusal(self, file: File) -> InputError:
         return file.error(f"this is {self.title}, which is not read. {self.read}")
@@ -44,7 +44,7 @@ def _matrix(file: File) -> NamedLinks:
     return read_matrix(file).links(file)
 
 
-# The first whose signature fits is taken. The binary ones come before any that needs the text.
+# The first format whose signature fits is taken. Binary ones go first, as the rest decode the text.
 FORMATS = {
     "npy": Format("a numpy array", array_files.is_npy, matrices.read_array_graph),
     "npz": Format("a numpy or scipy archive", array_files.is_npz, matrices.read_array_graph),
@@ -140,7 +140,7 @@ def read_matrix(file: File) -> Entries:
 
 
 def expect_table(file: File, wanted: str) -> None:
-    """Refuse a file of another format by that format's name."""
+    """Refuse a file that is not a plain table, and name the format that it has instead."""
     if (name := recognise(file)) not in _TABLES:
         format_ = FORMATS[name]
         if isinstance(format_.read, str):

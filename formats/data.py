@@ -1,4 +1,4 @@
-"""`--data`: named arrays for a user's protocol, with a row for each node."""
+"""Reads `--data`, which gives a user's protocol named arrays with a row for each node."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -17,7 +17,7 @@ from .text.files import File, Reading
 
 @dataclass(frozen=True)
 class NodeData:
-    """Arrays as the user gave them, before it is known which nodes there are."""
+    """Holds the arrays of `--data` as the user gave them, until the nodes are known."""
 
     origin: str
     arrays: dict[str, Array]
@@ -25,11 +25,11 @@ class NodeData:
 
     @property
     def rows(self) -> int:
-        """Of the first array that has any."""
+        """The number of rows of the first array that is not a scalar, or 0 if all are."""
         return next((len(array) for array in self.arrays.values() if array.ndim), 0)
 
     def in_node_order(self, names: Sequence[str], kept: Array | None) -> dict[str, Array]:
-        """For the nodes of the graph, or for those among them that are `kept`."""
+        """Return the arrays with their rows in node order, and only the `kept` rows if given."""
         ordered: dict[str, Array] = {}
         for name, array in self.arrays.items():
             labels = self.labels.get(name, [])
@@ -53,7 +53,7 @@ class NodeData:
         return self._within_limit(ordered)
 
     def of_one_node(self, nodes: int) -> dict[str, Array]:
-        """As node arrays of one row, for a node that has brought them to a cluster of `nodes`.
+        """Return the data that one node brings to a cluster of `nodes`, as arrays of one row.
 
         If every array has one row, that is the node's. Otherwise each array is the row itself.
         """
@@ -77,7 +77,7 @@ class NodeData:
 
 
 def node_data(given: Any, reading: Reading) -> NodeData:
-    """From the path of a .npz file, or from a mapping of names to arrays."""
+    """Load the arrays from the path of a .npz file, or from a mapping of names to arrays."""
     origin = "data"
     if isinstance(given, str | bytes | os.PathLike):
         origin = os.fsdecode(given)

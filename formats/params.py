@@ -1,4 +1,4 @@
-"""`--param NAME=VALUE`: the keyword arguments of a user's protocol."""
+"""Reads `--param NAME=VALUE`, which gives the keyword arguments of a user's protocol."""
 
 import contextlib
 import json
@@ -13,12 +13,12 @@ from ..protocols.arrays import frozen
 from .text.numbers import NumberError, exact_number
 
 _WORDS = {"True": True, "False": False, "None": None}
-# A record spells out a parameter whose JSON is up to this long, and gives only the type of another.
+# A record holds a parameter in full if its JSON is at most this long, and otherwise only its type.
 _MAX_DESCRIBED_CHARS = 20_000
 
 
 def read_params(given: object) -> dict[str, Any]:
-    """From a program's mapping, or from the command line's NAME=VALUE."""
+    """Return the parameters from a program's mapping, or from the command line's NAME=VALUE."""
     if isinstance(given, Mapping):
         pairs = list(given.items())
     else:
@@ -36,7 +36,7 @@ def read_params(given: object) -> dict[str, Any]:
 
 
 def _parse(text: object) -> tuple[str, Any]:
-    """A value is a number, a fraction, True, False, None or JSON. Anything else is text."""
+    """Split NAME=VALUE. The value is a number, fraction, True, False, None, JSON or else text."""
     if not (isinstance(text, str) and "=" in text):
         raise InputError(
             f"--param takes NAME=VALUE, such as rate=0.02 (in Python, a dict), not "
@@ -56,7 +56,7 @@ def _fraction(text: str) -> float:
 
 
 def describe_param(value: object) -> Any:
-    """As JSON can hold it."""
+    """Return the value in a form that JSON can hold, or its type's name if it does not fit."""
 
     def plain(part: Any) -> Any:
         is_short = isinstance(part, np.ndarray | np.generic) and part.size <= _MAX_DESCRIBED_CHARS

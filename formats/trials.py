@@ -1,4 +1,4 @@
-"""Advice on a table that is tried before it is given.
+"""Tries other options on a refused table, so that the error suggests only those that work.
 
 A reader lists in `File.choices` the options that the table's columns would allow. If it then
 refuses the table, each of those is tried, and the refusal shows the ones that work.
@@ -13,12 +13,14 @@ from ..errors import InputError
 from .text.files import Choice, Doubt, File
 
 _MAX_TRIALS, _MAX_OFFERS = 80, 16
-_TRIAL_CHARS = 20_000_000  # that all trials together may read, so that a refusal stays quick
+_TRIAL_CHARS = 20_000_000  # the most that all trials may read, so that a refusal stays quick
 
 _Found = TypeVar("_Found")
 
 
 class Trials(Generic[_Found]):
+    """Reads a file, and if that fails, finds the options with which it can be read."""
+
     def __init__(
         self,
         file: File,
@@ -31,13 +33,13 @@ class Trials(Generic[_Found]):
         self._unread = file.choosing({})
 
     def result(self) -> _Found:
-        """Raises InputError. A doubt is settled without one if a single reading `fits`."""
+        """Read the file, or raise InputError. If just one reading `fits`, it settles a Doubt."""
         try:
             return self._read(self._file)
         except InputError as error:
             working = self._working()
             is_settled = isinstance(error, Doubt) and self._fits and len(working) == 1
-            if not is_settled or "--where" in working[0][0]:  # which rows count is for the user
+            if not is_settled or "--where" in working[0][0]:  # only the user may drop rows
                 raise InputError(f"{error}{self._offer(working)}") from None
         choice, file, found = working[0]
         self._file.form, self._file.remarks = file.form, file.remarks
@@ -46,7 +48,7 @@ class Trials(Generic[_Found]):
         return found
 
     def advice(self) -> str:
-        """For a result that has turned out not to fit. Empty if no other reading does."""
+        """Return a text that offers the other readings that fit the nodes, or "" if none do."""
         return self._offer(self._working())
 
     def _working(self) -> list[tuple[Choice, File, _Found]]:
@@ -67,7 +69,7 @@ class Trials(Generic[_Found]):
 
 
 def _spell(choice: Choice) -> str:
-    """As typed in a shell. After a space, a text that begins with - would be another option."""
+    """Spell options for a shell. A value that begins with - needs =, or it reads as a flag."""
     return " ".join(
         f"{flag}{'=' if text[:1] == '-' else ' '}{shlex.quote(text)}"
         for flag, text in choice.items()

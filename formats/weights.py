@@ -1,4 +1,4 @@
-"""`--weights FILE`: a doubly stochastic matrix, or for a user's protocol a row-stochastic one."""
+"""Reads `--weights`: a doubly stochastic matrix, or for a user's protocol a row-stochastic one."""
 
 from collections.abc import Sequence
 from decimal import Decimal
@@ -17,7 +17,7 @@ from .text.numbers import NumberError, exact_number
 def read_weights(
     file: File, names: Sequence[str] | None, *, rows_only: bool = False
 ) -> tuple[list[str], Matrix]:
-    """Rows are in node order, unless the file names them. Without `names`, the file sets them."""
+    """Return the node names and the weights. Unnamed rows are taken to be in node order."""
     entries = read_matrix(file)
     labels = entries.labels()
     if names is None:
@@ -63,7 +63,7 @@ def _is_too_long(cells: Cells) -> bool:
 
 
 def _decimals(entries: Entries) -> int:
-    """How many decimals the file was saved with, taking its largest entries' word for it."""
+    """Estimate how many decimals the file was saved with, from the digits of its entries."""
     texts = {text.replace(",", ".") for text in entries.cells.values() if "/" not in text}
     numbers = [Decimal(text).normalize() for text in texts if text.replace(".", "")[:1].isdigit()]
     digits = max((len(number.as_tuple().digits) for number in numbers), default=0)

@@ -1,1 +1,1 @@
-"""A reader for each format of graph."""
+"""This package has a reader for each format of graph file."""

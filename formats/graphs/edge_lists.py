@@ -1,4 +1,4 @@
-"""Edge lists. Every line is a link, a node, a title, a header, a count, a comment or an error."""
+"""Reads edge lists, and removes or refuses lines that are not links, such as counts and totals."""
 
 import re
 from collections import Counter
@@ -26,7 +26,7 @@ _COUNT = re.compile(
 
 
 def skip_worded_counts(table: Table) -> None:
-    """`Nodes: 4` above the links, and a database's `(3 rows)` below them."""
+    """Remove counts such as `Nodes: 4` above the links, and a database's `(3 rows)` below them."""
     for at in (0, 0, -1):
         row = table.rows[at]
         if len(table.rows) <= 2 or not _COUNT.fullmatch(" ".join(row)):
@@ -37,7 +37,7 @@ def skip_worded_counts(table: Table) -> None:
 
 
 def take_roster(table: Table) -> list[str]:
-    """Remove a line that lists all nodes above the links, and a word such as END below them."""
+    """Remove a last word such as END. Remove and return a line that lists all the nodes."""
     rows = table.rows
     is_marked = len(rows) > 2 and len(rows[-1]) == 1 and _END_MARK.fullmatch(rows[-1][0])
     if is_marked and not any(rows[-1][0] in row for row in rows[:-1]):
@@ -56,7 +56,7 @@ def take_roster(table: Table) -> list[str]:
 
 
 def take_counts(table: Table) -> list[str]:
-    """Remove a leading `n`, `m`, `n m` or `n n m` that matches. Returns the nodes that n counts."""
+    """Remove a leading count `n`, `m`, `n m` or `n n m` that matches, and return its n nodes."""
     rows = table.rows
     taken = 2 if len(rows) > 2 and len(rows[0]) == len(rows[1]) == 1 < len(rows[2]) else 1
     cells, body = [cell for row in rows[:taken] for cell in row], rows[taken:]
@@ -64,7 +64,7 @@ def take_counts(table: Table) -> list[str]:
         return []
     n, m = int(cells[0]), int(cells[-1])
     counts_links = m == len(body) or (2 * m == len(body) > 2 and len(cells) == 2)
-    # Above links that all have a weight, a bare pair is none of them.
+    # If every row below has three or more cells, a first row of two is not a link.
     stands_out = taken == 1 and len(cells) == 2 < min(len(body), *map(len, body))
     if stands_out and not counts_links and max(map(len, body)) == min(map(len, body)):
         raise table.file.error(
@@ -83,7 +83,7 @@ def take_counts(table: Table) -> list[str]:
         return []
     if taken == 1 and len(cells) == len(body[0]) == 2 and cells[0] in names and n != m:
         if any(set(row[:2]) == set(cells) for row in body) or m != len(body):
-            return []  # as a link it would change nothing
+            return []  # keep the row as a link, since it repeats one or miscounts the links
         raise table.file.error(
             f"{quoted(' '.join(cells))} is a link, or a count of the nodes and links. For a count, "
             "remove it or put # before it.",
@@ -96,7 +96,7 @@ def take_counts(table: Table) -> list[str]:
 
 
 def refuse_strays(table: Table, ends: Ends) -> None:
-    """Lines that would read as links, and are none."""
+    """Refuse lines that would read as links but are not, and remove a last row of totals."""
     file, (a, b, _) = table.file, ends
     if len(table.rows) > max(map(len, table.rows)) == 1 and re.search(
         r"\w\W+\w", table.rows[-1][0]
@@ -137,7 +137,7 @@ def refuse_strays(table: Table, ends: Ends) -> None:
 
 
 def _refuse_tables_of_nodes(table: Table, nodes: set[str], seconds: list[str]) -> None:
-    """With a row for each node, the second column may hold something other than one neighbour."""
+    """Refuse a table of nodes whose second column holds lists of neighbours or measurements."""
     lists = (re.split(r"[,; ]+", cell.strip("[]")) for cell in seconds if cell not in nodes)
     if any(len(names) > 1 and nodes.issuperset(names) for names in lists):
         what = "lists of neighbours. Write an adjacency list as `a: b, c`"
@@ -159,14 +159,14 @@ def read_edge_list(table: Table, ends: Ends, nodes: list[str]) -> NamedLinks:
         strength = 2
     weights = () if strength is None else (row[strength] for row in table.rows if row[strength:])
     if strength is not None and all(_ZERO.fullmatch(one) or one[:1] in "-−" for one in weights):
-        strength = None  # they are gains in decibels or the like, of which 0 is the best
+        strength = None  # no weight is above 0, as with gains in decibels, so 0 is a link too
     table.file.form = f"an edge list, with the ends in {describe_columns(header, sender, receiver)}"
     width, between = max(map(len, table.rows), default=0), 1 if has_arrows(table.rows) else None
     table.file.form += leaving_out(header, width, sender, receiver, between)
     links, zeros, needed = NamedLinks(nodes=nodes), 0, max(sender, receiver) + 1
     for row, line in zip(table.rows, table.lines):
         if len(row) == 1 and table.delimiter == "\t" and not table.file.sheet:
-            row = row[0].split()  # typed by hand below lines that have tabs
+            row = row[0].split()  # this line was typed with spaces in a file that has tabs
         if len(row) < needed:
             row = row + [""] * (needed - len(row))
         a, b = row[sender], row[receiver]
@@ -186,7 +186,7 @@ def read_edge_list(table: Table, ends: Ends, nodes: list[str]) -> NamedLinks:
 
 
 def respell_whole_floats(*columns: list[str]) -> None:
-    """numpy saves node 3 as 3.000000000000000000e+00, and pandas as 3.0 in a column with a gap."""
+    """Turn names such as 3.0 or 3.000e+00, as pandas and numpy save them, back into 3."""
     odd = {name for column in columns for name in column if not name.isdecimal()}
     if odd and all(map(_WHOLE_FLOAT.fullmatch, odd)):
         plain = {name: f"{Decimal(name).normalize():f}" for name in odd}

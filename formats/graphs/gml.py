@@ -1,7 +1,7 @@
-"""GML, by Himsolt's specification: nested lists of keys and values.
+"""Reads GML, which by Himsolt's specification is nested lists of keys and values.
 
-networkx's reader refuses most of the Topology Zoo, and NaN as igraph writes it. Only ids, labels
-and ends matter here, so no other value is interpreted.
+networkx's reader is not used, because it refuses most of the Topology Zoo, and NaN as igraph writes
+it. Only ids, labels, ends and direction matter here, so no other value is interpreted.
 """
 
 import html
@@ -43,7 +43,7 @@ def read_gml(file: File) -> NamedLinks:
 
 
 def _items(file: File) -> dict[str, list[Item]]:
-    """The graphs, and their nodes and edges, each with its plain values."""
+    """Return the file's graphs, nodes and edges, each as a dict of the values other than lists."""
     found: dict[str, list[Item]] = {"graph": [], "node": [], "edge": []}
     path: list[tuple[str, Item]] = [("", {})]
     key = None

@@ -1,4 +1,4 @@
-"""Node-link JSON and schedule files."""
+"""Reads graphs in node-link JSON, and schedule files, which list the links of each round."""
 
 import re
 from typing import Any
@@ -34,7 +34,7 @@ def read_json_graph(file: File) -> NamedLinks:
     def name(item: Any) -> str:
         if isinstance(item, dict):
             item = item.get("id", item.get("name"))
-        if isinstance(item, list):  # networkx writes a tuple so
+        if isinstance(item, list):  # networkx writes a tuple as a list
             item = tuple(item)
         if item is None or isinstance(item, bool | dict):
             raise file.error("a node or a link's end has no id. Give each a number or a string.")

@@ -1,4 +1,4 @@
-"""Which two columns of a table hold the ends of its links, and where its header is."""
+"""Finds a table's header, and the two columns that hold the ends of its links."""
 
 import re
 from collections import Counter
@@ -26,7 +26,7 @@ _RECEIVER = re.compile(
     r"|(node|vertex|end|endnodes|endpoint|id|mote|host|site|person)(2|b|j|to)|tbus|termnode"
 )
 _PAIRS = (("u", "v"), ("i", "j"), ("v1", "v2"))
-# Two headings that differ only so, as bus0 and bus1 do, or from_stop and to_stop.
+# Two headings name the ends if they differ only by such a pair, as bus0 and bus1 do.
 _ENDINGS = (("0", "1"), ("1", "2"), ("a", "b"), ("from", "to"))
 _BEGINNINGS = (
     *(("from", "to"), ("source", "target"), ("source", "destination"), ("src", "dst")),
@@ -38,7 +38,7 @@ _NOUN = re.compile(
 _ARROWS = frozenset(("-", "--", "->", "-->", "<->", "=>", "→", "–", "—", "pp"))
 HEADER_ROWS = 10
 _MAX_COLUMNS = 12
-# Two columns look like ends if they share this part of their names. So many are no chance.
+# Ends share at least this fraction of their names, and this many shared names are no accident.
 _CLEAR_OVERLAP, _TELLING_NAMES = 0.5, 10
 
 
@@ -49,12 +49,12 @@ class Ends(NamedTuple):
 
 
 def named_ends(table: Table, *, is_trace: bool = False) -> Ends | None:
-    """By --link-columns, or by a header that says so. The header and its titles are removed."""
+    """Find the ends by --link-columns or by headings, and remove the header. None if neither."""
     wanted = table.file.reading.link_columns
     for at, row in enumerate(table.rows[:HEADER_ROWS]):
         names = [heading(cell) for cell in row]
         is_asked = any(heading(one) in names for one in wanted if not one.isdecimal())
-        if is_trace and len(row) > 3 and "time" not in names:  # there those two are the times
+        if is_trace and len(row) > 3 and "time" not in names:  # `start` and `end` are then times
             names = ["" if name in ("start", "end") else name for name in names]
         pair = _headed_pair(names, row, table)
         if is_asked or (pair and _is_header(table, at, pair)):
@@ -78,12 +78,12 @@ def _wanted(table: Table, header: list[str] | None) -> Ends:
 
 
 def _headed_pair(names: list[str], row: list[str], table: Table) -> tuple[int, int] | None:
-    # Above a matrix, names run on: node1, node2, node3, or the whole alphabet.
+    # Ignore headings in a series, such as node1, node2, node3 or a to z, which label a matrix.
     names = ["" if re.sub("[12]$", "3", name) in set(names) - {name} else name for name in names]
     for one, other in _PAIRS:
         if one in names and other in names and sum(len(name) == 1 for name in names) <= 4:
             return names.index(one), names.index(other)
-    if row == ["", "0", "1"] and len(table.rows) > 2:  # pandas' defaults
+    if row == ["", "0", "1"] and len(table.rows) > 2:  # pandas writes this header by default
         return 1, 2
     senders = [i for i, name in enumerate(names) if _SENDER.fullmatch(name)]
     receivers = [i for i, name in enumerate(names) if _RECEIVER.fullmatch(name)]
@@ -110,7 +110,7 @@ def _twins(names: list[str]) -> tuple[int, int] | None:
 
 
 def _is_header(table: Table, at: int, pair: tuple[int, int]) -> bool:
-    """Nodes may really be called node1 and node2, or source and sink: then they appear again."""
+    """Whether the row is a header. If nodes are really called source and sink, they recur."""
     row = table.rows[at]
     ends = {row[i] for i in pair} - {"0", "1"}
     others = (other for other in table.rows if other != row)
@@ -118,7 +118,7 @@ def _is_header(table: Table, at: int, pair: tuple[int, int]) -> bool:
 
 
 def _take_words_above_numbered_nodes(table: Table, ends: Ends) -> list[str] | None:
-    """Where nodes are numbers, the rows of words at the top are titles and a header."""
+    """If nodes are numbers, remove the rows of words at the top, and return any header there."""
     rows, (a, b, _) = table.rows, ends
     most = min(len(rows) - 1, HEADER_ROWS)
     words = next((i for i in range(most) if any(map(looks_numeric, rows[i][a : a + 1]))), most)
@@ -137,7 +137,7 @@ def _take_words_above_numbered_nodes(table: Table, ends: Ends) -> list[str] | No
 
 
 def take_plain_header(table: Table, ends: Ends) -> list[str] | None:
-    """Remove the titles and a header whose words say nothing, but stand above numbers."""
+    """Remove the titles, and remove and return a header known only by standing above numbers."""
     return _take_words_above_numbered_nodes(table, ends) or _take_word_above_numbers(table)
 
 
@@ -164,7 +164,7 @@ def has_arrows(rows: list[list[str]]) -> bool:
 
 
 def ends_by_evidence(table: Table, header: list[str] | None) -> Ends:
-    """The first two columns, unless their profile speaks for two others. Raises Doubt."""
+    """Choose the first two columns unless two others fit better. Raise Doubt if it is unclear."""
     if has_arrows(table.rows):
         return Ends(0, 2, header)
     columns = table.columns(header)[:_MAX_COLUMNS]
@@ -201,7 +201,7 @@ def ends_by_evidence(table: Table, header: list[str] | None) -> Ends:
 
 
 def link_choices(table: Table, header: list[str] | None) -> Iterator[Choice]:
-    """Each pair of columns that can hold names, the likeliest first. A keyword may pick rows."""
+    """Yield options for each pair of possible ends, likeliest first, some with --link-where."""
     parts = [({}, columns := table.columns(header)[:_MAX_COLUMNS])]
     parts += [({"--link-where": wish}, some) for wish, some in _by_keyword(table, columns, header)]
     found = [(wish, a, b) for wish, some in parts for a, b in _pairs(some)]
@@ -211,7 +211,7 @@ def link_choices(table: Table, header: list[str] | None) -> Iterator[Choice]:
 
 
 def _unlikeliness(a: Column, b: Column) -> tuple[bool, bool, float]:
-    """A key that sorts the pairs of columns most like the ends of links first."""
+    """Return a key that sorts first the pairs of columns that are most like the ends of links."""
     mostly_repeats = 2 * len(set(zip(a.cells, b.cells))) < len(a.cells)
     return mostly_repeats, not _are_ends(a, b), -a.overlap(b)
 
@@ -229,7 +229,7 @@ def _has_repeats(a: Column, b: Column) -> bool:
 
 
 def _is_two_sided(a: Column, b: Column) -> bool:
-    """Names of one style on both sides, which make a connected graph with each link once."""
+    """Whether both columns have names of one style, and make a connected graph with no repeats."""
     styles = [{re.sub(r"\d+", "0", name) for name in islice(one.cells, 100)} for one in (a, b)]
     return styles[0] == styles[1] and not _has_repeats(a, b) and _is_connected(a, b)
 
@@ -243,14 +243,14 @@ def _has_loops(a: Column, b: Column) -> bool:
 
 
 def _are_ends(a: Column, b: Column) -> bool:
-    """The ends of links share their names, yet differ in each row."""
+    """Whether two columns look like ends, which share their names but differ in each row."""
     if not (share := a.overlap(b)) or _has_loops(a, b) or (a.is_constant and a.is_numeric):
         return False
     return a.is_worded or share >= _CLEAR_OVERLAP or _is_connected(a, b)
 
 
 def _beats_first_two(a: Column, b: Column, first: Column, second: Column) -> bool:
-    """Where numbered nodes share their numbers with a count of the rows, or with a time."""
+    """Whether `a` and `b` are likelier ends than the first two, if `first` may be an id or time."""
     if not first.rises or len(b.distinct) < 3 or not _is_connected(a, b):
         return False
     lead = a.overlap(b) - first.overlap(second)
@@ -258,7 +258,7 @@ def _beats_first_two(a: Column, b: Column, first: Column, second: Column) -> boo
         return lead > 0 or first.is_unique
     if len(a.distinct & b.distinct) >= _TELLING_NAMES:
         return lead > 0
-    # An id makes a tree of the first two columns, and one with more links than that does not.
+    # A row id and any other column make a tree, so links with cycles are the likelier ones.
     has_cycles = (
         len({*map(frozenset, zip(a.cells, b.cells))}) == len(a.cells) > len(a.distinct | b.distinct)
     )
@@ -268,7 +268,7 @@ def _beats_first_two(a: Column, b: Column, first: Column, second: Column) -> boo
 def _by_keyword(
     table: Table, columns: Sequence[Column], header: list[str] | None = None
 ) -> Iterator[tuple[str, list[Column]]]:
-    """For each keyword that begins some rows: the wish that picks them, and their columns."""
+    """For each keyword in the first two columns, yield its `C=TEXT` and its rows' other columns."""
     for keys in (one for one in columns[:2] if one.is_keywords and not one.is_constant):
         for word in dict.fromkeys(keys.cells):
             rows = [row for row, cell in zip(table.rows, keys.cells) if cell == word]
@@ -281,7 +281,7 @@ def _rivals_by_keyword(table: Table, columns: Sequence[Column]) -> bool:
 
 
 def settle_first_row(table: Table, ends: Ends) -> Ends:
-    """A first row whose names occur nowhere else is a header, or a link apart from the rest."""
+    """Decide whether a first row whose names occur nowhere else is a header or a separate link."""
     rows, (a, b, header) = table.rows, ends
     first, pair = rows[0], [rows[0][i] for i in (a, b) if i < len(rows[0])]
     if header or len(rows) < 3 or len(pair) < 2:
@@ -298,7 +298,7 @@ def settle_first_row(table: Table, ends: Ends) -> Ends:
     degrees = Counter(
         name for link in {frozenset((row[a], row[b])) for row in links} for name in link
     )
-    # Names without digits above names that all have one.
+    # A row of names without digits is a header if all the names below it have a digit.
     has_digits = [bool(re.search(r"\d", name)) for name in (*pair, *degrees)]
     is_title = len(first) != len(rows[1]) == len(rows[-1])
     stem = heading(pair[0])[:-1]

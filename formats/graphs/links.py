@@ -1,4 +1,4 @@
-"""Links by name, as any reader finds them, and their way into a numbered cycle."""
+"""Holds the named links that every graph reader returns, and turns them into a numbered cycle."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -18,17 +18,19 @@ from ..text.files import File, Reading
 
 @dataclass
 class NamedLinks:
+    """Holds a graph as a reader found it, with nodes still known by name and not by number."""
+
     senders: list[str] = field(default_factory=list[str])
     receivers: list[str] = field(default_factory=list[str])
-    nodes: Iterable[str] = ()  # those that links do not name need to be here
-    rounds: list[int] | None = None  # for each link; None for a fixed graph
+    nodes: Iterable[str] = ()  # must include the nodes that no link names
+    rounds: list[int] | None = None  # the round of each link, or None for a fixed graph
     period: int = 1
-    # What the file says of itself. An edge list does not say.
+    # Whether the file says that it is directed. None if it does not say, as with an edge list.
     directed: bool | None = None
 
     @staticmethod
     def mixed(nodes: Iterable[str], links: Iterable[tuple[str, str, bool]]) -> "NamedLinks":
-        """Each link says whether it is an arc. Among arcs, any other link stands for two."""
+        """Build from (a, b, is_arc) triples. If any is an arc, each other link becomes two."""
         found, plain = NamedLinks(nodes=nodes, directed=False), bytearray()
         for a, b, is_arc in links:
             found.add(a, b)
@@ -56,7 +58,7 @@ class NamedLinks:
         self.receivers.append(receiver)
 
     def number(self, origin: str, directed: bool, reading: Reading) -> tuple[list[str], Cycle]:
-        """The names in natural order, and the links between their numbers."""
+        """Return the names in natural order, and the links as a cycle over their numbers."""
         distinct = {*self.nodes, *self.senders, *self.receivers}
         check_size(len(distinct), len(self.senders))
         if not distinct:
@@ -96,7 +98,7 @@ class NamedLinks:
 
 
 def names_for(file: File, ids: Sequence[str], labels: Sequence[str]) -> list[str]:
-    """networkx keeps the names in the labels, but in other people's files labels repeat."""
+    """Name nodes by their labels, as networkx does, or by ids if labels repeat or are missing."""
     labels = [*map(clean_name, labels)]
     if len(set(labels) - {""}) == len(ids):
         return labels
@@ -106,7 +108,7 @@ def names_for(file: File, ids: Sequence[str], labels: Sequence[str]) -> list[str
 
 
 def from_networkx(graphs: Sequence[Any]) -> NamedLinks:
-    """One graph, or one for each round."""
+    """Return the links of one networkx graph, or of a sequence with a graph for each round."""
     nodes = {node: clean_name(node) for graph in graphs for node in graph}
     links = NamedLinks(nodes=nodes.values(), directed=any(g.is_directed() for g in graphs))
     rounds: list[int] = []

@@ -1,4 +1,4 @@
-"""Tables whose first two columns are not their links, though they would read as such."""
+"""Refuses tables that would read as edge lists but look like another format, such as a matrix."""
 
 from ..text.numbers import looks_missing, looks_numeric
 from ..text.table import Table
@@ -41,7 +41,7 @@ def _likeness(table: Table) -> str | None:
 
 
 def refuse_odd_matrix(table: Table) -> None:
-    """One that is not square, or has shorter rows above it that nothing explains."""
+    """Refuse what looks like a matrix but is malformed, or has unexplained short rows above it."""
     size = len(table.rows[-1])
     above, rows = table.rows[:-size], table.rows[-size:]
     if size > 3 and above and all(len(row) < size for row in above):
@@ -66,7 +66,7 @@ def _has_hubs(table: Table) -> bool:
 
 
 def _is_metis(rows: list[list[str]]) -> bool:
-    """`n m`, and then lines of numbers whose lengths no edge list has."""
+    """Whether the rows look like METIS: `n m`, and then lines of numbers of varying length."""
     (first, *rest), widths = rows, set(map(len, rows[1:]))
     if len(first) != 2 or len(widths) < 2 or not all(c.isdecimal() for r in rows for c in r):
         return False
@@ -79,7 +79,7 @@ def _is_metis(rows: list[list[str]]) -> bool:
 
 def _is_matrix(rows: list[list[str]]) -> bool:
     widths, entry = set(map(len, rows)), "".join(rows[-1][1:2])
-    if widths == {1}:  # with nothing between its digits
+    if widths == {1}:  # the rows may be digits with no separator, such as 0110
         return len(rows) > 2 and all(len(c) == len(rows) and not c.strip("01") for (c,) in rows)
     has_corner = not rows[0][0] and len(rows) > 2
     body = [row[1:] for row in rows[1:]] if has_corner else rows

@@ -1,4 +1,4 @@
-"""Square matrices, from text or an array, as their nonzero entries."""
+"""Reads square matrices from text or arrays, and turns them or arrays of pairs into links."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -23,6 +23,8 @@ _TRUTHS = {"true": "1", "false": "0"}
 
 @dataclass
 class Entries:
+    """Holds the nonzero entries of a square matrix, for use as a graph or as weights."""
+
     size: int
     names: list[str] | None  # of rows and columns, if the file has them
     cells: dict[tuple[int, int], str]  # the nonzero ones, as typed
@@ -33,7 +35,7 @@ class Entries:
         return self.names or [str(i + self.first) for i in range(self.size)]
 
     def links(self, file: File) -> NamedLinks:
-        """As an adjacency matrix: a nonzero in row i, column j is a link from i to j."""
+        """Return the links, where a nonzero in row i, column j is a link from i to j."""
         names, cells = self.labels(), self._linked(file)
         symmetric = all((j, i) in cells for i, j in cells)
         links = NamedLinks(nodes=names, directed=not symmetric)
@@ -43,12 +45,12 @@ class Entries:
         return links
 
     def _linked(self, file: File) -> dict[tuple[int, int], str]:
-        """A table of costs may have −1 or 999 where there is no link."""
+        """Return the cells that are links. Refuse if an entry like −1 or 999 may mean no link."""
         given, cells = file.reading.no_link, self.cells
         numbers = {text: exact_number(text, self.mark) for text in set(cells.values())}
         if given is not None:
             file.notice(f"entries of {given} read as no link.")
-            mark = exact_number(given) if looks_numeric(given) else 0  # other text is 0 by now
+            mark = exact_number(given) if looks_numeric(given) else 0  # a word is 0 by this point
             if mark and mark not in numbers.values():
                 raise file.error(f"no entry is {given}. Check --no-link, or leave it out.")
             return {at: text for at, text in cells.items() if numbers[text] != mark}
@@ -89,7 +91,7 @@ def array_entries(file: File, array: Any) -> Entries:
 
 
 def read_array_graph(file: File) -> NamedLinks:
-    """A square array is a matrix. One of two columns or two rows lists links."""
+    """Read a square array as a matrix, and any other as a list of links."""
     array = read_array(file)
     if not isinstance(array, np.ndarray) or array.ndim != 2 or array.shape[0] == array.shape[1]:
         return array_entries(file, array).links(file)
@@ -127,7 +129,7 @@ def read_text_matrix(file: File) -> Entries:
 
 
 def refuse_odd_cell(table: Table, *, is_sure: bool = False) -> None:
-    """A square of numbers but for a few cells. A small one may also be a list of links."""
+    """Refuse a square of numbers with a few other cells, unless it may be a short edge list."""
     rows, size = table.rows, len(table.rows)
     if any(len(row) != size for row in rows):
         return
@@ -144,7 +146,7 @@ def refuse_odd_cell(table: Table, *, is_sure: bool = False) -> None:
 
 
 def text_matrix(table: Table) -> Entries | None:
-    """The table as a matrix, with or without names along its edges, if it is square."""
+    """Return the table as a matrix, with or without labels, or None if it is not a square one."""
     rows = table.rows
     if rows[-1][-1].lower() in _TRUTHS and len(rows) < len(rows[-1]) + _MAX_TITLE_ROWS:
         rows = [[_TRUTHS.get(cell.lower(), cell) for cell in row] for row in rows]
@@ -172,7 +174,7 @@ def text_matrix(table: Table) -> Entries | None:
 
 
 def _without_labels(rows: list[list[str]]) -> tuple[list[str] | None, list[list[str]]]:
-    """The names, if any, and the rows that would be the matrix if the table is one."""
+    """Return the labels, if any, and the rows that would be the matrix if the table is one."""
     width = max(map(len, rows[-3:]))
     if len(rows) > max(map(len, rows)) + _MAX_TITLE_ROWS:
         return None, []

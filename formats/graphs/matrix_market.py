@@ -1,6 +1,6 @@
-"""Matrix Market, by NIST's specification, with its numbers kept as typed.
+"""Reads Matrix Market files by NIST's specification, and keeps their numbers as typed.
 
-scipy's reader stops at the first character that it does not know, so it takes 0,5 for 0.
+scipy's reader is not used, because it stops at the first unknown character and so takes 0,5 for 0.
 """
 
 import re

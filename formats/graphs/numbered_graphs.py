@@ -1,4 +1,4 @@
-"""Pajek, DIMACS, PACE and METIS: a count of nodes, and then links between the numbers 1 to n."""
+"""Reads Pajek, DIMACS, PACE and METIS, which count the nodes and then link the numbers 1 to n."""
 
 import re
 
@@ -14,6 +14,8 @@ _METIS = re.compile(r"(\d{1,9})[ \t]+(\d{1,9})(?:[ \t]+([01]{1,3})(?:[ \t]+(\d{1
 
 
 class _Numbered:
+    """Collects links between nodes numbered 1 to n, and refuses any other number."""
+
     def __init__(self, file: File, n: int) -> None:
         check_size(n)
         self._file, self.ids = file, [str(i + 1) for i in range(n)]
@@ -45,10 +47,10 @@ def is_pajek(file: File) -> bool:
 
 
 def read_pajek(file: File) -> NamedLinks:
-    """networkx's reader needs a line for every vertex, and knows no lists of neighbours."""
+    """Read Pajek. networkx's reader needs a line for every vertex, and lacks neighbour lists."""
     file.form, graph, section = "Pajek", None, ""
     labels: dict[int, str] = {}
-    row = first_side = 0  # a two-mode network counts its first side too
+    row = first_side = 0  # a two-mode network also declares the size of its first side
     for line, text in file.lines():
         words = [inside or word for inside, word in _WORD.findall(text)]
         if section in _NO_LINKS and words[0].lower() != "*network":
@@ -92,7 +94,7 @@ def is_dimacs(file: File) -> bool:
 
 
 def read_dimacs(file: File) -> NamedLinks:
-    """PACE's form is the same, without the letter before a link."""
+    """Read DIMACS, or PACE, which is the same without the letter before each link."""
     if not (declared := _problem_line(file)):
         raise file.error("a DIMACS or PACE file begins with a line such as `p edge NODES LINKS`.")
     n, count, *more = map(int, declared[2].split())
@@ -109,7 +111,7 @@ def read_dimacs(file: File) -> NamedLinks:
 
 
 def _metis_lists(file: File) -> list[list[str]] | None:
-    """Each node's neighbours, if they match the first line's counts and name each other."""
+    """Return each node's neighbours, or None unless they match the counts and name each other."""
     if not (declared := _METIS.fullmatch(file.head.partition("\n")[0])):
         return None
     n, flags = int(declared[1]), (declared[3] or "").zfill(3)

@@ -1,4 +1,4 @@
-"""A plain table as a graph: by its evidence an edge list, a matrix or an adjacency list."""
+"""Reads a plain table as an edge list, a matrix or an adjacency list, whichever it resembles."""
 
 import re
 from itertools import chain
@@ -77,7 +77,7 @@ def keep_wanted_links(table: Table, header: list[str] | None) -> None:
 
 
 def read_edges(file: File) -> NamedLinks:
-    """The user has said that it is an edge list, so only a plain header is not a link."""
+    """Read a file that is known to be an edge list, so every line below a header is a link."""
     table = read_table(file)
     if (ends := named_ends(table)) is None:
         ends = Ends(0, 2 if has_arrows(table.rows) else 1, None)
@@ -99,7 +99,7 @@ def read_konect(file: File) -> NamedLinks:
 
 
 def tell_sides_apart(table: Table) -> None:
-    """In KONECT's two-sided networks, each side counts its nodes from 1."""
+    """Prefix the names in a bipartite KONECT network, where each side counts its nodes from 1."""
     if konect_kind(table.file) == "bip":
         table.file.notice(
             "a bipartite network, so the nodes of its sides are named a1, a2… and b1, b2…"
@@ -115,7 +115,7 @@ def is_adjacency_list(file: File) -> bool:
 
 
 def read_adjacency_list(file: File) -> NamedLinks:
-    """A node and its neighbours on each line, perhaps with a colon after the node."""
+    """Read a node and its neighbours from each line, perhaps with a colon after the node."""
     file.form, nodes = "an adjacency list", []
     links, rows = NamedLinks(nodes=nodes), read_table(file).rows
     if all(":" in line for _, line in file.lines()):
@@ -137,7 +137,7 @@ def _neighbours(text: str) -> list[str]:
 
 
 def _lists_neighbours(rows: list[list[str]]) -> bool:
-    """Each node heads one line, and the lines are ragged or name each other."""
+    """Whether each node heads one line, and the lines are ragged or name each other."""
     widths = set(map(len, rows))
     if max(widths) < 3 or len({row[0] for row in rows}) < len(rows):
         return False

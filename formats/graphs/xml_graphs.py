@@ -1,5 +1,5 @@
-"""GraphML and GEXF. The structure is streamed, and attributes are skipped, since networkx's
-refusals of real files come from those.
+"""Reads the nodes and edges of GraphML and GEXF as a stream. Data attributes are skipped, since
+they are what makes networkx refuse real files.
 """
 
 import re
@@ -42,12 +42,14 @@ def is_gexf(file: File) -> bool:
 
 
 class _Reader:
+    """Collects the nodes and links of a GraphML or GEXF file from the XML parser's events."""
+
     def __init__(self, file: File) -> None:
         self._file, self._parser, self.root = file, expat.ParserCreate(), ""
         self.nodes: list[str] = []
         self.links: list[tuple[str, str, bool]] = []
         self._graphs = 0
-        # Each open element, or "" for a foreign one, with whether edges in it are directed.
+        # This stack holds each open element's tag ("" if foreign), and whether its edges are arcs.
         self._path: list[tuple[str, bool]] = []
         self._parser.StartElementHandler, self._parser.EndElementHandler = self._start, self._end
         self._parser.EntityDeclHandler = self._entity

@@ -1,1 +1,1 @@
-"""Graphs that follow from where nodes are, or from when they meet."""
+"""This package builds graphs from where nodes are, or from when they meet."""

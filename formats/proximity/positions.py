@@ -1,4 +1,4 @@
-"""`--positions`: a name and two or three coordinates a line, or its latitude and longitude."""
+"""Reads `--positions`, the nodes' coordinates, and links the nodes that are within a radius."""
 
 import math
 import re
@@ -31,7 +31,7 @@ _AXES = [
 
 
 def read_positions(file: File, radius: float) -> tuple[list[str], Cycle]:
-    """For latitude and longitude, `radius` is in metres along the Earth."""
+    """Return the names and the graph. For latitude and longitude, `radius` is in metres."""
     expect_table(file, "a table of positions")
     table = read_table(file)
     drop_totals(table, None)
@@ -52,7 +52,7 @@ def read_positions(file: File, radius: float) -> tuple[list[str], Cycle]:
     else:
         nodes = [row[0] for row in table.rows if len(row) == width and looks_numeric(row[-1])]
         nodes = nodes if width > max(2, len(columns)) else None
-    # The reader of values would try to match the code page.
+    # Hide the guessed encoding, or `read_value_table` would try other code pages.
     guessed, file.guessed_encoding = file.guessed_encoding, False
     numbers, names = read_value_table(file, columns, nodes, only_rows=True)
     file.guessed_encoding = guessed
@@ -77,7 +77,7 @@ def read_positions(file: File, radius: float) -> tuple[list[str], Cycle]:
 
 
 def _headed_columns(table: Table) -> tuple[list[str], bool]:
-    """The coordinates' columns, if a header names them, and whether they are angles."""
+    """Return the columns that a header names as coordinates, and whether they are angles."""
     for row in table.rows[:10]:
         axes = [next(filter(pattern.search, row), "") for pattern in _AXES]
         angles = [next(filter(pattern.search, row), "") for pattern in _ANGLES]
@@ -94,7 +94,7 @@ def _headed_columns(table: Table) -> tuple[list[str], bool]:
 
 
 def _given_columns(table: Table, given: list[str]) -> tuple[list[str], bool]:
-    """Under the headings of angles they are angles, in any order, and also if given by number."""
+    """Return the given columns and whether they are headed as angles, with latitude first if so."""
     for row in (*table.rows[:10], _commented_header(table)):
         titles = {str(at): cell for at, cell in enumerate(row, 1)}
         found = [next((c for c in given if p.search(titles.get(c, c))), "") for p in _ANGLES]

@@ -1,4 +1,4 @@
-"""`--trace`: contacts over time, as a graph for each round."""
+"""Reads `--trace`, a table of contacts over time, and turns it into a graph for each round."""
 
 import bisect
 import math
@@ -29,11 +29,11 @@ _CHANGES = {"up": "up", "on": "up", "down": "down", "off": "down"}
 _START_HEADING = re.compile(rf"(t|time|)(start|begin|onset)(time|)|{TIME_HEADING.pattern}")
 _END_HEADING = re.compile(r"(t|time|)(end|stop|terminus)(time|)|duration.*")
 _MAX_COLUMNS = 8
-_UNIX_BITS = 29  # seconds since 1970 have more, and few names do
+_UNIX_BITS = 29  # seconds since 1970 need more bits than this, and few numeric names do
 
 
 def read_trace(file: File, round_length: Fraction | None) -> NamedLinks:
-    """A link is up in each round that its contact touches. Time counts from the first contact."""
+    """Link two nodes in each round that their contact touches, counting from the first contact."""
     expect_table(file, "a table of contacts")
     return Trials(file, lambda one: _read(one, round_length), NamedLinks.describe).result()
 
@@ -51,11 +51,11 @@ def _read(file: File, round_length: Fraction | None) -> NamedLinks:
         file.form += leaving_out(header, len(table.rows[-1]), when, *until, a, b)
     is_duration = bool(until and header and heading(header[until[0]]).startswith("dur"))
     mark = table.decimal_mark(row[when] for row in table.rows if when < len(row))
-    events: list[tuple[Time, str, str, str, Time]] = []  # with the time at which each is over
+    events: list[tuple[Time, str, str, str, Time]] = []  # (start, one end, other end, kind, stop)
     parse = lru_cache(2**16)(parse_time)
     table.rows.reverse()
     for line in table.lines:
-        row = table.rows.pop()  # which makes room for its event
+        row = table.rows.pop()  # free each row as its event is made, to save memory
         connection = len(row) > 1 and row[1].upper() == "CONN"
         cells = (
             [row[0], *row[2:5]] if connection else [row[i] for i in (when, a, b) if i < len(row)]
@@ -119,7 +119,7 @@ def _read(file: File, round_length: Fraction | None) -> NamedLinks:
 
 
 def _columns(table: Table) -> tuple[list[int], Ends]:
-    """The column of the time, or those of the start and the end, and then those of the names."""
+    """Return the column of the time (or the two of start and end), and the columns of the ends."""
     file, wanted = table.file, table.file.reading.time_column
     ends = named_ends(table, is_trace=True)
     header = (ends and ends.header) or _take_timed_header(table)
@@ -160,7 +160,7 @@ def _columns(table: Table) -> tuple[list[int], Ends]:
 
 
 def _span(columns: list[Column], free: Sequence[int]) -> list[int] | None:
-    """Two columns side by side that are more varied than names, as a start and an end are."""
+    """Find adjacent columns of start and end times, which vary more than the names do."""
     pairs = pairwise(columns if len(columns) > 3 else ())
     if not (spans := [(a, b) for a, b in pairs if a.at in free and _is_span(a, b)]):
         return None
@@ -171,7 +171,7 @@ def _span(columns: list[Column], free: Sequence[int]) -> list[int] | None:
 
 
 def _is_span(start: Column, end: Column) -> bool:
-    """Each row's second time follows its first, and by much less than the trace is long."""
+    """Whether each row's second time follows its first, by much less than the trace's length."""
     rows = list(islice(zip(start.cells, end.cells), 0, None, 1 + len(start.cells) // 1000))
     pairs = ((parse_time(a, "."), parse_time(b, ".")) for a, b in rows)
     times = [(a, b) for a, b in pairs if a is not None and b is not None and a <= b]
@@ -181,7 +181,7 @@ def _is_span(start: Column, end: Column) -> bool:
 
 
 def _choices(table: Table, header: list[str] | None) -> Iterator[Choice]:
-    """Each column that can be the time or the start, with the others that best share names."""
+    """Yield options for each possible time or span, with the columns that best share names."""
     table.skip(table.rows.index(header) + 1 if header and header in table.rows else 0)
     columns = table.columns(header)[:_MAX_COLUMNS]
     clocks = ([one] for one in columns if holds_times(one.cells) and not one.is_constant)
@@ -207,7 +207,7 @@ def _take_timed_header(table: Table) -> list[str] | None:
 
 
 def _skip_titles(table: Table) -> None:
-    """A row of words at the top is a title, unless it is a contact whose time is spoilt."""
+    """Remove the rows of words at the top, but keep a contact whose time is only malformed."""
     rows = table.rows
 
     def is_title(at: int) -> bool:
@@ -222,7 +222,7 @@ def _skip_titles(table: Table) -> None:
 
 
 def _one_time(table: Table, columns: list[int], header: list[str] | None) -> int:
-    """Of the columns beside the ends, the one that can be the time."""
+    """Return the one column among these that can be the time, or raise Doubt."""
     found = [i for i in columns if holds_times(table.column(i))]
     for test in (_is_unix_time, lambda cells: len(set(cells)) > 1, rises):
         if len(found) > 1:
@@ -238,7 +238,7 @@ def _one_time(table: Table, columns: list[int], header: list[str] | None) -> int
 
 
 def _bits(cells: list[str]) -> float:
-    """Roughly, in the largest of these numbers."""
+    """Estimate the number of bits in the largest of these numbers."""
     longest = max(cells, key=lambda cell: (len(cell), cell))
     return math.log2(2 + abs(parse_time(longest, ".") or 0))
 
@@ -248,7 +248,7 @@ def _is_unix_time(cells: list[str]) -> bool:
 
 
 def _time_by_evidence(table: Table) -> int:
-    """`time a b`, or `a b time` with perhaps a weight before the time."""
+    """Return the time's column, by deciding between `time a b` and `a b [weight] time`."""
     width = len(table.rows[-1])
     if konect_kind(table.file):
         if width < 4:
@@ -257,7 +257,7 @@ def _time_by_evidence(table: Table) -> int:
     profile = [Column(table.rows, at, None) for at in range(3)]
     first, second, third = (one.cells for one in profile)
     later = [i for i in range(2, min(width, 8)) if holds_times(table.column(i))]
-    later = [i for i in later if not table.column(i)[-1].startswith("-")]  # a signal's strength
+    later = [i for i in later if not table.column(i)[-1].startswith("-")]  # likely signal strength
     if not later or second[-1].upper() == "CONN":
         return 0
     if not holds_times(first):

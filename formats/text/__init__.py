@@ -1,1 +1,1 @@
-"""From a file to its bytes, text, table or array. Nothing here knows what a file is for."""
+"""This package turns a file into bytes, text, a table or an array, whatever the file is for."""

@@ -1,4 +1,4 @@
-"""numpy's .npy and .npz, scipy's sparse .npz, and MATLAB's .mat. Nothing is unpickled."""
+"""Reads arrays from numpy's .npy and .npz, scipy's .npz and MATLAB's .mat, without unpickling."""
 
 import contextlib
 import io
@@ -17,7 +17,7 @@ from ...topology.graph import check_size
 from .files import File, Reading
 from .matlab import read_variables
 
-# A larger matrix from a program is handed on as a sparse one, which keeps it within a file's limit.
+# A program's matrix with more entries is saved as sparse, to keep it within the limit on file size.
 _MAX_DENSE_ENTRIES = 2**20
 
 
@@ -44,7 +44,7 @@ def is_matrix(given: object) -> bool:
 
 
 def as_file(matrix: Any, name: str, reading: Reading) -> File:
-    """A program's matrix as the file that it would be saved in, so that both are read alike."""
+    """Save a program's matrix as a file in memory, so that it is read just as a file would be."""
     from scipy.sparse import coo_array, save_npz
 
     if matrix.dtype.kind not in "biuf":
@@ -59,7 +59,7 @@ def as_file(matrix: Any, name: str, reading: Reading) -> File:
 
 
 def read_named_arrays(file: File) -> dict[str, Array]:
-    """All arrays of a .npz file."""
+    """Return all arrays of a .npz file by name."""
     if not is_npz(file):
         raise file.error(
             "this is not a .npz file with arrays. Save them by name, as in "
@@ -70,7 +70,7 @@ def read_named_arrays(file: File) -> dict[str, Array]:
 
 
 def read_array(file: File) -> Any:
-    """The file's one array of real numbers, which may be one of scipy's sparse ones."""
+    """Return the file's one array of real numbers, which may be one of scipy's sparse ones."""
     kind = ".mat" if is_mat(file) else ".npz" if is_npz(file) else ".npy"
     file.form = f"a {kind} array"
     with _reading(file, kind):
@@ -89,7 +89,7 @@ def _reading(file: File, kind: str) -> Generator[None]:
             yield
     except InputError:
         raise
-    except Exception as error:  # these readers raise many kinds
+    except Exception as error:  # the array readers raise many kinds of exception on a damaged file
         raise file.error(f"this {kind} file is damaged ({error!s:.200}). Save it again.") from None
 
 
@@ -99,7 +99,7 @@ def _members(file: File) -> dict[str, Array]:
 
 
 def _npy(file: File, data: bytes | None = None) -> Array:
-    """It allocates no more than the file holds, whatever that declares."""
+    """Read a .npy array as a view of its bytes, so that a false header cannot allocate memory."""
     stream = io.BytesIO(data := data or file.data)
     header = np.lib.format.read_array_header_1_0, np.lib.format.read_array_header_2_0
     shape, fortran, dtype = header[np.lib.format.read_magic(stream) != (1, 0)](stream)

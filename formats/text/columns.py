@@ -1,4 +1,4 @@
-"""The profile of a column: what its cells are, judged over all rows. Readers decide by it."""
+"""Profiles what a table's columns hold, so that readers can decide what each column is for."""
 
 import re
 from collections.abc import Sequence
@@ -17,12 +17,12 @@ _ROW_ID = re.compile(
 
 
 def heading(cell: str) -> str:
-    """A column's name without case, spaces or punctuation."""
+    """Return a heading without case, spaces or punctuation, for comparing it with others."""
     return re.sub(r"[\W_]+", "", cell).casefold()
 
 
 class Column:
-    """Each trait is worked out when it is first asked for, and then kept."""
+    """Describes what one column holds over all rows. Costly traits are computed on first use."""
 
     def __init__(
         self, rows: Sequence[Sequence[str]], at: int, header: Sequence[str] | None
@@ -31,7 +31,7 @@ class Column:
         self.title = header[at] if header and at < len(header) else None
         is_once = bool(self.title) and list(header or ()).count(self.title or "") == 1
         is_clear = is_once and not re.search(r"^\d+$|[,=]", self.title or "")
-        # How an option names it: by its heading if that is clear, and else by its number.
+        # An option names the column by its heading if that is unambiguous, or else by its number.
         self.flag = str(self.title if is_clear else at + 1)
 
     @cached_property
@@ -40,7 +40,7 @@ class Column:
 
     @cached_property
     def distinct(self) -> set[str]:
-        """Its different cells, but for the blank one."""
+        """The set of different cells in the column, without the blank one."""
         return set(self.cells) - {""}
 
     @cached_property
@@ -49,22 +49,22 @@ class Column:
 
     @cached_property
     def is_worded(self) -> bool:
-        """It holds something, and no number."""
+        """Whether the column holds some text and no number."""
         return not (self.is_empty or any(map(looks_numeric, self.cells)))
 
     @cached_property
     def is_numeric(self) -> bool:
-        """It holds numbers, and perhaps gaps."""
+        """Whether the column holds numbers, and nothing else but missing cells."""
         return not self.is_empty and all(looks_numeric(c) or looks_missing(c) for c in self.cells)
 
     @cached_property
     def is_measured(self) -> bool:
-        """Many of its numbers have a fraction, as no names do."""
+        """Whether over a quarter of the distinct cells have a fraction, which names do not."""
         return 4 * sum(map(bool, map(_FRACTION.fullmatch, self.distinct))) > len(self.distinct)
 
     @cached_property
     def is_stamped(self) -> bool:
-        """It holds dates, clocks or seconds since 1970."""
+        """Whether the column holds dates, clocks or seconds since 1970."""
         return not self.is_empty and all(is_stamp(c) or looks_missing(c) for c in self.cells)
 
     @cached_property
@@ -81,19 +81,19 @@ class Column:
 
     @property
     def is_keywords(self) -> bool:
-        """A few words that come again and again."""
+        """Whether the column holds only a few different words, and some of them repeat."""
         return self.is_worded and len(self.distinct) <= min(_MAX_KEYWORDS, len(self.cells) - 1)
 
     @cached_property
     def counts_rows(self) -> bool:
-        """Whole numbers that go up by one in each row."""
+        """Whether the cells are whole numbers that go up by one in each row."""
         if len(self.cells) < 3 or not all(c.isdecimal() and len(c) < 19 for c in self.cells):
             return False
         return all(b == a + 1 for a, b in pairwise(map(int, self.cells)))
 
     @property
     def is_row_id(self) -> bool:
-        """It differs in each row, under a heading such as `index` or `reading_id`, or a blank."""
+        """Whether all cells differ, under a heading like `index`, `reading_id` or a blank."""
         return (
             self.title is not None
             and bool(_ROW_ID.fullmatch(heading(self.title)))
@@ -101,6 +101,6 @@ class Column:
         )
 
     def overlap(self, other: "Column") -> float:
-        """The share of all their names that both have."""
+        """Return the fraction of the two columns' distinct cells that occur in both."""
         shared = len(self.distinct & other.distinct)
         return shared and shared / (len(self.distinct) + len(other.distinct) - shared)

@@ -1,4 +1,4 @@
-"""The one place where a user's file becomes bytes and text."""
+"""Loads and decodes a user's file, and holds the options that say how to read it."""
 
 import codecs
 import copy
@@ -23,7 +23,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-# Tried in turn against the names that a file must hold, when it does not say what it is in.
+# If a file's encoding is unknown, these code pages are tried until one gives the graph's names.
 CODE_PAGES = (
     *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp874"),
     *("cp932", "gb18030", "cp949", "cp950", "mac_roman", "cp850", "cp437", "cp866", "koi8_r"),
@@ -39,24 +39,24 @@ _HEAD_LINES, _HEAD_CHARS = 40, 400
 _FENCE = re.compile(r"(?m)^[ \t]*(```|~~~)[\w-]*[ \t]*$")
 
 
-Choice = dict[str, str]  # options as they are typed: the text of each flag
-Wishes = Sequence[tuple[str, str]]  # columns, and their text in the rows to keep
+Choice = dict[str, str]  # maps each flag to its text, as typed on the command line
+Wishes = Sequence[tuple[str, str]]  # pairs of a column and the text it has in the rows to keep
 
 
 class Doubt(InputError):
-    """A table can be read in several ways."""
+    """A table is refused because it can be read in several ways."""
 
 
 @dataclass
 class Reading:
-    """How files are to be read, and what the user should be told about how they were."""
+    """Holds the options for reading files, and collects the notices on how they were read."""
 
     encoding: str | None = None
     link_columns: Sequence[str] = ()
     time_column: str | None = None
-    drops_small_parts: bool = False  # so a stray link does no harm
+    drops_small_parts: bool = False  # set by --largest-component, which makes a stray link harmless
     separator: str | None = None
-    no_link: str | None = None  # a matrix's entry for that, beside 0
+    no_link: str | None = None  # the entry that means "no link" in a matrix, besides 0
     name_column: str | None = None
     position_columns: Sequence[str] = ()
     where: Wishes = ()
@@ -64,13 +64,13 @@ class Reading:
     column: Sequence[str] = ()
     sensor_columns: Sequence[str] = ()
     topology_format: str | None = None
-    nodes: str | None = None  # only in a trial of the advice to give --nodes
+    nodes: str | None = None  # set only while the advice to give --nodes is being tried
     notices: list[str] = field(default_factory=list[str])
-    has_two_tables: bool = False  # of positions and of values, and `name_column` may be either's
+    has_two_tables: bool = False  # positions and values are both given, and share `name_column`
     applied: set[str] = field(default_factory=set[str])  # the flags that have picked a column
 
     def choosing(self, choice: Choice) -> "Reading":
-        """A copy with these options too, and without notices."""
+        """Return a copy with these options added, and with no notices or applied flags."""
         changes: dict[str, Any] = {"notices": [], "applied": set()}
         for flag, text in choice.items():
             name = flag.removeprefix("--").replace("-", "_")
@@ -82,15 +82,17 @@ class Reading:
 
 
 class File:
+    """Holds a user's file as bytes and text, and words the errors and notices about it."""
+
     def __init__(self, path: str, reading: Reading, data: bytes | None = None) -> None:
-        """With `data` nothing is opened, and `path` only names it in messages."""
+        """If `data` is given, no file is opened, and `path` is only a name for messages."""
         self.path, self.reading = path, reading
         self.suffix = Path(packing.SUFFIX.sub("", path.lower())).suffix
         self.guessed_encoding = False
         self.form = ""  # the format and the columns, in words, once a reader has settled them
-        self.sheet = ""  # of a workbook
+        self.sheet = ""  # which sheet was read, if the file is a workbook
         self.remarks: list[str] = []
-        self.choices: Callable[[], Iterable[Choice]] = tuple  # to try, if it is refused
+        self.choices: Callable[[], Iterable[Choice]] = tuple  # options to try after a refusal
         self._text: str | None = None
         try:
             self.data = packing.unpacked(self._load() if data is None else data)
@@ -106,13 +108,13 @@ class File:
         return max(len(self.data), len(self._text or ""))
 
     def choosing(self, choice: Choice) -> "File":
-        """The same file, to be read afresh with more options."""
+        """Return a copy of this file, to be read afresh with these options added."""
         other = copy.copy(self)
         other.reading, other.remarks = self.reading.choosing(choice), list(self.remarks)
         return other
 
     def account(self, first: str) -> str:
-        """Say in one line how the file was read. `first` is its first link or value."""
+        """Add and return a notice on how the file was read, with its `first` link or value."""
         sheet, remarks = self.sheet and f", from {self.sheet}", dict.fromkeys(self.remarks)
         more = "".join(f"; {text.removesuffix('.')}" for text in remarks)
         self.reading.notices.append(f"{self.path}: read as {self.form}{sheet}; {first}{more}.")
@@ -127,33 +129,33 @@ class File:
         return "\n".join(islice(kept, _HEAD_LINES))
 
     def lines(self, *comments: str) -> Iterator[tuple[int, str]]:
-        """The numbers and text of the lines that are neither blank nor comments."""
+        """Yield the number and text of each line that is neither blank nor a comment."""
         numbered = enumerate(map(str.strip, split_lines(self.text)), 1)
         starts = (*_COMMENT_STARTS, *comments)
         return ((number, line) for number, line in numbered if line and not line.startswith(starts))
 
     def line(self, number: int) -> str:
-        """As it stands in the file, counting from 1. Empty past the end."""
+        """Return the line with this number, counting from 1, or "" past the end."""
         return next(islice(split_lines(self.text), number - 1, None), "")
 
     def error(self, problem: str, line: int | None = None) -> InputError:
-        """With a `line`, it shows that."""
+        """Return an InputError that names the file, and quotes the line if one is given."""
         text = self.line(line).strip() if line and self._text else ""
         shown = f" The line is {quoted(text, 80)}." if text else ""
         return InputError(f"{self.path}{f', line {line}' if line else ''}: {problem}{shown}")
 
     def doubt(self, problem: str, line: int | None = None, choices: Sequence[Choice] = ()) -> Doubt:
-        """An error that only the user can settle, by one of these choices or of the file's."""
+        """Return a Doubt about the file. Any `choices` replace the options to be tried."""
         self.choices = (lambda: choices) if choices else self.choices
         return Doubt(str(self.error(problem, line)))
 
     def notice(self, text: str) -> None:
-        """A choice that the reader has made, or rows that it has passed over."""
+        """Note for the user a choice that the reader has made, or rows that it has skipped."""
         self.remarks.append(text)
 
     @property
     def text(self) -> str:
-        """Decoded and composed (NFC), with every kind of line ending as a newline."""
+        """The decoded text in composed form (NFC), with every line ending as a newline."""
         if self._text is None:
             self._text = _tidy(self._decode())
             if "\0" in self._text:
@@ -161,7 +163,7 @@ class File:
         return self._text
 
     def recode(self, encoding: str) -> bool:
-        """Read the text in another code page, if it can be one."""
+        """Decode the text again in another code page, and return whether that worked."""
         try:
             self._text = _tidy(self.data.decode(encoding))
         except (LookupError, UnicodeError):
@@ -179,7 +181,7 @@ class File:
                 )
 
     def _likely_code_page(self) -> str:
-        """Only ever a suggestion: on a few short names, statistics are often wrong."""
+        """Guess a code page to suggest. It is not applied, as short names often mislead it."""
         from charset_normalizer import from_bytes
 
         best = from_bytes(self.data[: 2**16], cp_isolation=list(CODE_PAGES[1:])).best()
@@ -234,7 +236,7 @@ _WINDOWS_1252 = {byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for
 
 
 def split_lines(text: str) -> Iterator[str]:
-    """As `text.split("\\n")`, but a part at a time, since a list of all would take much memory."""
+    """Split the text at newlines a part at a time, since a list of all lines takes much memory."""
     start = 0
     while (end := text.find("\n", start + 2**16)) >= 0:
         yield from text[start:end].split("\n")
@@ -244,7 +246,7 @@ def split_lines(text: str) -> Iterator[str]:
 
 def _tidy(text: str) -> str:
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-    if "```" in text or "~~~" in text:  # it was copied from Markdown
+    if "```" in text or "~~~" in text:  # remove the fences of text that was copied from Markdown
         text = _FENCE.sub("", text)
     if text.isascii():
         return text

@@ -1,7 +1,7 @@
-"""The arrays of numbers in a MATLAB data file of version 5 to 7.
+"""Reads the arrays of numbers in a MATLAB data file of version 5 to 7.
 
-scipy's reader is compiled and trusts the file: one damaged byte can crash the process, and a small
-file can unpack without limit.
+scipy's reader is not used, because it is compiled and trusts the file: one damaged byte can crash
+the process, and a small file can unpack without limit.
 """
 
 import struct
@@ -17,7 +17,7 @@ from .files import File
 from .packing import MAX_FILE_BYTES, TOO_LARGE
 
 _HEADER_BYTES = 128
-# The types of an element, and the classes of an array.
+# These are MATLAB's codes for the types of elements and for the classes of arrays.
 _DTYPES = {
     1: "i1",
     2: "u1",
@@ -36,7 +36,7 @@ _IS_LOGICAL, _IS_COMPLEX = 0x200, 0x800
 
 
 def read_variables(file: File) -> dict[str, Any]:
-    """By name. Of a structure, only the field A counts, which is SuiteSparse's matrix."""
+    """Return the arrays by name. Of a structure, only SuiteSparse's matrix field A is read."""
     if file.data.startswith(b"MATLAB 7.3") or not file.data.startswith(b"MATLAB"):
         raise file.error("only .mat versions 5 to 7 are read. In MATLAB, save it with '-v7'.")
     order, room = "<" if file.data[126:128] == b"IM" else ">", MAX_FILE_BYTES
@@ -69,7 +69,7 @@ def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
 
 
 def _variable(body: memoryview, order: str) -> tuple[str, Any]:
-    """Its name, and its numbers or None."""
+    """Return a variable's name and its array, which is None if it holds no numbers."""
     parts = _elements(body, order)
 
     def numbers() -> Array:
@@ -87,7 +87,7 @@ def _variable(body: memoryview, order: str) -> tuple[str, Any]:
                 return f"{name}.A", _variable(field, order)[1]
         return name, None
     if flags & _IS_COMPLEX:
-        return name, np.empty(2, complex)  # to be refused by its type
+        return name, np.empty(2, complex)  # `read_array` refuses this stand-in by its type
     if class_ != _SPARSE:
         return name, numbers().reshape(shape, order="F")
     from scipy.sparse import coo_array

@@ -1,4 +1,4 @@
-"""Numbers as people type them, kept exact."""
+"""Parses numbers as people type them, in any common notation, and keeps them exact."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -15,13 +15,13 @@ _MAX_CHARS, _MAX_EXPONENT = 400, 300
 _PLAIN = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d{1,4})?")
 _RATIO = re.compile(r"([-+]?\d+)/(0*[1-9]\d*)")
 _LOOSE = re.compile(r"[-+−–]?(\d[\d.,'’ ]*|[.,]\d+)([eE][-+−]?\d+)?(/\d+)?")
-# Could be 1.234 or 1234, depending on the country.
+# A number such as 1,234 or 1.234 has decimals or thousands, depending on the country.
 _DOUBTFUL = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _MISSING = re.compile(r"(?i)|[-–?.]+|#?n/?a|[-+]?(nan|inf(inity)?)|null|none|missing|#.*[!?]|##+")
 
 
 class NumberError(ValueError):
-    """A cell is not a number. The caller knows the file and the line."""
+    """A cell is not a number. The caller adds the file and the line to the message."""
 
 
 def looks_numeric(cell: str) -> bool:
@@ -37,7 +37,7 @@ def looks_missing(cell: str) -> bool:
 
 
 def decimal_mark(cells: Iterable[str], delimiter: str | None) -> str:
-    """The mark that these cells show themselves to use, or "" if their commas could be either."""
+    """Return the decimal mark that these cells use, or "" if their commas are ambiguous."""
     commas = points = False
     for cell in cells:
         if "," in cell:
@@ -53,7 +53,7 @@ def decimal_mark(cells: Iterable[str], delimiter: str | None) -> str:
 
 
 def parse_number(cell: str, mark: str = ".") -> float | Fraction:
-    """A float if its shortest form spells the number out, or else the exact fraction."""
+    """Return a float if its shortest form equals the typed number, or else the exact fraction."""
     text = cell if mark == "." and _PLAIN.fullmatch(cell) else _respell(cell, mark)
     if len(text) <= 15 and "e" not in text and "E" not in text and "/" not in text:
         return float(text)

@@ -1,4 +1,4 @@
-"""What a file may be packed in: gzip, xz and bzip2, and the zip archives of .npz and .xlsx."""
+"""Unpacks gzip, xz and bzip2 files, checks zip archives, and turns .xlsx workbooks into text."""
 
 import bz2
 import csv
@@ -28,7 +28,7 @@ TOO_LARGE = f"it is past the limit of {MAX_FILE_BYTES >> 20} MiB, unpacked."
 
 
 class PackingError(Exception):
-    """The caller knows the file's path."""
+    """A file cannot be unpacked. The caller adds the file's path to the message."""
 
 
 def unpacked(data: bytes) -> bytes:
@@ -48,7 +48,7 @@ def unpacked(data: bytes) -> bytes:
 
 
 def members(data: bytes) -> list[str]:
-    """The names in a zip archive, whose reader then never yields more than its declared sizes."""
+    """List the names in a .npz or .xlsx archive, after checking the sizes that it declares."""
     if not data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return []
     try:
@@ -72,14 +72,14 @@ def members(data: bytes) -> list[str]:
 
 
 def is_workbook(names: list[str]) -> bool:
-    """Its main part may have any name, which the list of content types gives to openpyxl."""
+    """Whether these zip members make a workbook. Its main part may have any name."""
     return "[Content_Types].xml" in names and any(
         "sheet" in name.lower() and name.endswith(".xml") for name in names
     )
 
 
 def sheet_text(data: bytes) -> tuple[str, str]:
-    """A workbook's first sheet with data, with a line for each row, and which sheet that is."""
+    """Return the first visible sheet with data as tab-separated text, and a label for it."""
     openpyxl = import_extra("openpyxl", "xlsx", "Reading a workbook")
     try:
         archive = zipfile.ZipFile(io.BytesIO(data))
@@ -97,7 +97,7 @@ def sheet_text(data: bytes) -> tuple[str, str]:
                     return text, f"sheet {quoted(sheet.title)}{among}"
     except (PackingError, InputError):
         raise
-    except Exception as error:  # openpyxl lets many kinds through
+    except Exception as error:  # openpyxl raises many kinds of exception on a damaged file
         raise PackingError(f"this workbook is damaged ({error!s:.100}). Save it again.") from None
     raise PackingError("it holds no data.")
 

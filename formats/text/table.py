@@ -1,4 +1,4 @@
-"""Text as rows of cells, whatever separates them."""
+"""Splits a file's text into rows of cells, and works out what separates them."""
 
 import bisect
 import csv
@@ -19,9 +19,9 @@ _COMMENT = re.compile(r"\s[#%](?:\s.*)?$|\s#.*$")
 _QUOTED = re.compile(r'"[^"]*"')
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
 _SPACED_DECIMAL_COMMAS = re.compile(r"[^\s,]+(,\d+)?(\s+[^\s,]+(,\d+)?)+")
-# Such as #N/A, or the #### of a cell that is too narrow.
+# This matches a spreadsheet's errors, such as #N/A, or the #### of a cell that is too narrow.
 _SPREADSHEET_ERROR = re.compile(r"#(N/[A-Z]\b|NV\b|Н/Д|[¡¿]?[^\W\da-z]{3,9}(/0)?[!?]|#{2,}[,;\t|])")
-# The line under a heading in Markdown, and in what databases print.
+# This matches the line under a table's header in Markdown, and in what databases print.
 _RULE = re.compile(r"[-=+|: \t]*")
 _OPEN_CELL = re.compile(r'(^|[,;\t|]) ?"[^"]*(""[^"]*)*$')
 _MATLAB_ROW = re.compile(r"[-+\d./e ,\t]+;?\s*")
@@ -39,13 +39,13 @@ _UNIT = re.compile(
 
 @dataclass
 class Table:
-    """Rows that hold something, each with its line. Cells are trimmed; an empty one is ""."""
+    """Holds a file's non-empty rows of trimmed cells, and their line numbers, for a reader."""
 
     file: File
     rows: list[list[str]]
     lines: MutableSequence[int]
     delimiter: str | None  # None for white space
-    # Comment lines, split like rows, in case one is a node whose name begins with #.
+    # Comment lines are kept, split like rows, in case one is a node whose name begins with #.
     comments: dict[int, list[str]]
 
     def skip(self, count: int) -> None:
@@ -71,7 +71,7 @@ class Table:
         self.rows, self.lines = [self.rows[i] for i in kept], [self.lines[i] for i in kept]
 
     def find_column(self, header: Sequence[str] | None, column: str, flag: str) -> int:
-        """The column that the user has named, or numbered from 1."""
+        """Return the index of the column that the user gave by heading, or by number from 1."""
         self.file.reading.applied.add(flag)
         for same in (str, heading):
             found = [i for i, cell in enumerate(header or ()) if same(cell) == same(column)]
@@ -87,7 +87,7 @@ class Table:
         )
 
     def given_names(self, header: Sequence[str] | None) -> int | None:
-        """The column of --name-column, unless that is a heading of another file."""
+        """Return the index of --name-column, or None if it is unset or meant for another file."""
         wanted = self.file.reading.name_column or ""
         is_here = wanted.isdecimal() or heading(wanted) in map(heading, header or ())
         if not wanted or (self.file.reading.has_two_tables and not is_here):
@@ -95,7 +95,7 @@ class Table:
         return self.find_column(header, wanted, "--name-column")
 
     def take_header(self, at: int) -> list[str]:
-        """Remove a header, the titles above it, and its repetitions."""
+        """Remove the header at this row, its titles, repeats and units, and return the header."""
         header = self.rows[at]
         self.skip_titles(at)
         self.lines = array("q", (line for row, line in zip(self.rows, self.lines) if row != header))
@@ -108,7 +108,7 @@ class Table:
         return header
 
     def skip_units(self) -> None:
-        """A row such as `-, -, kV` under a header."""
+        """Remove a first row that holds units, such as `-, -, kV`."""
         cells = [cell for cell in self.rows[0] if cell] if len(self.rows) > 1 else []
         if are_units(cells) and not set(cells) & {cell for row in self.rows[1:] for cell in row}:
             is_plain = len(cells) == len(self.rows[0]) and all(map(str.isalpha, cells))
@@ -118,7 +118,7 @@ class Table:
                 self.skip(1)
 
     def decimal_mark(self, cells: Iterable[str]) -> str:
-        """What marks the decimals in these cells; "" if their commas could be either."""
+        """Return the decimal mark of these cells, or "" if their commas are ambiguous."""
         cells = list(cells)
         mark = decimal_mark(cells, self.delimiter)
         if mark == "." and self.delimiter == ";":
@@ -140,7 +140,7 @@ class Table:
 
 
 def read_table(file: File) -> Table:
-    """Raises InputError for one past the limits before it has split its lines into cells."""
+    """Split the file into a table. The limit on rows is checked before any line is split."""
     text, comments = _without_breaks_in_cells(file.text), dict[int, str]()
     if text.count("\n") > MAX_LINKS and count_rows(text) > MAX_LINKS + _SAMPLE_LINES:
         raise file.error(f"it is past the limit of {MAX_LINKS:,} rows. Give a part of it.")
@@ -159,7 +159,7 @@ def read_table(file: File) -> Table:
         if row and not row[0].startswith("# "):  # a comment that a spreadsheet put in quotes
             if len(shared) > _MAX_SHARED_CELLS:
                 shared.clear()
-            rows.append([*map(shared.setdefault, row, row)][:])  # a slice has no spare room
+            rows.append([*map(shared.setdefault, row, row)][:])  # slicing frees spare capacity
             lines.append(number)
     if not any(map(any, rows)):
         raise file.error("it holds no data.")
@@ -172,12 +172,12 @@ def read_table(file: File) -> Table:
 
 
 def count_rows(text: str) -> int:
-    """The lines that are neither blank nor comments, without taking them apart."""
+    """Count the lines that are neither blank nor comments, without splitting them."""
     return text.count("\n") + 1 - sum(1 for _ in re.finditer(r"(?m)^[ \t]*(?:[#%]|//|$)", text))
 
 
 def _data_lines(text: str, comments: dict[int, str]) -> Iterator[tuple[int, str]]:
-    """With their numbers. It puts the comments into that dict."""
+    """Yield each line of data with its number, and collect the comment lines in `comments`."""
     count = 0
     for number, line in enumerate(split_lines(text), 1):
         start = line.lstrip()
@@ -194,7 +194,7 @@ def _data_lines(text: str, comments: dict[int, str]) -> Iterator[tuple[int, str]
 
 
 def _with_keys_as_header(table: Table) -> Table:
-    """Cells such as `from=a to=b` name their own columns."""
+    """If rows hold cells such as `from=a to=b`, turn the keys into a header above the values."""
     if not all(sum(map(bool, map(_KEYED.fullmatch, row))) > 1 for row in table.rows):
         return table
     keys, rows = dict[str, None](), list[dict[str, str]]()
@@ -211,7 +211,7 @@ def _with_keys_as_header(table: Table) -> Table:
 
 
 def _are_matlab_rows(lines: list[str]) -> bool:
-    """A square of numbers whose rows end in semicolons, perhaps but for the last."""
+    """Whether the lines are a square of numbers with a semicolon in each row but the last."""
     size = len(lines)
     rows = (_MATLAB_ROW.fullmatch(line) and re.findall(r"[^\s,;]+", line) for line in lines)
     is_square = size > 1 and all(row and len(row) == size for row in rows)
@@ -221,7 +221,7 @@ def _are_matlab_rows(lines: list[str]) -> bool:
 
 
 def _without_breaks_in_cells(text: str) -> str:
-    """A line break inside a quoted cell becomes a space. Blank lines keep the numbering."""
+    """Join the lines of a quoted cell with spaces, and add blank lines to keep the numbering."""
     if '"' not in text or not any(line.count('"') % 2 for line in split_lines(text)):
         return text
     for at, line in enumerate(lines := text.split("\n")):
@@ -242,7 +242,7 @@ def _without_comment(line: str) -> str:
 
 
 def _delimiter(lines: list[str]) -> str | None:
-    """The first of tab, semicolon, bar and comma that most lines have. Titles may lack it."""
+    """Return the first of tab, semicolon, bar and comma in half of the lines or in the last."""
     sample = [_QUOTED.sub("x", line) for line in lines]
     for mark in "\t;|,":
         marked = [line.strip() for line in sample if mark in line.strip(" \t")]
@@ -283,7 +283,7 @@ def are_units(row: list[str]) -> bool:
 
 
 def is_spoilt(cell: str) -> bool:
-    """A spreadsheet has put its own error in place of the content."""
+    """Whether a spreadsheet has put its own error, such as #REF!, in place of the content."""
     return cell.startswith("#") and bool(
         _SPREADSHEET_ERROR.fullmatch(cell) or set(cell[1:]) == {"#"}
     )
@@ -298,6 +298,6 @@ def describe_columns(header: Sequence[str] | None, *columns: int) -> str:
 
 
 def leaving_out(header: Sequence[str] | None, width: int, *used: int | None) -> str:
-    """For the account: the columns that a reading has no use for."""
+    """Return a phrase for the "read as" notice that lists the unused columns, or "" if none."""
     others = [i for i in range(width) if i not in used]
     return f", leaving out {describe_columns(header, *others)}" if others else ""

@@ -1,4 +1,4 @@
-"""Times in a table: numbers, or dates."""
+"""Recognises, parses and orders the times in a table, which are numbers, dates or clocks."""
 
 import re
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ TIME_HEADING = re.compile(r"t|ts|start|when|round|epoch|(unix|)(time|date|second
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _PART = rf"(\d\d?|(?i:{_MONTHS})[a-z]*)"
 _CLOCK = r"(\d?\d)[:.](\d\d)(?:[:.](\d\d(?:\.\d+)?))? ?([AaPp][Mm])?"
-# With the year last. After dots it has four digits, since 1.2.30 may be a version or a name.
+# A date with the year last. After a dot the year needs four digits, as 1.2.30 may be a version.
 _LOCAL_DAY = rf"{_PART}[-/. ]{_PART},?(?:[-/. ]((?:19|20)\d\d)|[-/](\d\d))"
 DATE = re.compile(rf"\d{{4}}[-/]\d\d?[-/]\d\d?|{_LOCAL_DAY}(?![-/.\d])")
 CLOCK = re.compile(r"\d?\d(:\d\d(:\d\d(\.\d+)?)?|\.\d\d\.\d\d)( ?[AaPp][Mm])?")
@@ -49,7 +49,7 @@ def holds_times(cells: list[str]) -> bool:
 
 
 def rises(cells: Sequence[str]) -> bool:
-    """Like a time: numbers, ISO dates or clocks that never fall, and do not all stay the same."""
+    """Whether the cells are numbers, ISO dates or clocks that never fall and are not all equal."""
     try:
         keys: list[float] | Sequence[str] = [float(cell) for cell in cells]
     except ValueError:
@@ -62,9 +62,9 @@ def is_stamp(cell: str) -> bool:
 
 
 def in_time_order(file: File, cells: list[str], lines: Sequence[int]) -> list[int]:
-    """The places of these times, from the earliest. Raises InputError for one that is no time."""
+    """Return the cells' indices from earliest to latest. Raises InputError for a bad time."""
     if all(map(CLOCK.fullmatch, cells)) and rises([cell.zfill(8) for cell in cells]):
-        return list(range(len(cells)))  # a clock that fell would need its date
+        return list(range(len(cells)))  # clocks without dates are accepted only if already in order
     if order := _order_of_local_dates(cells):
         return order
     mark = decimal_mark(cells, ";")
@@ -79,13 +79,13 @@ def in_time_order(file: File, cells: list[str], lines: Sequence[int]) -> list[in
 
 
 def _order_of_local_dates(cells: Sequence[str]) -> list[int] | None:
-    """Dates with the year last. Either the day or the month is first, whichever makes sense."""
+    """Order dates that end in the year, day or month first. Return None if that is unclear."""
     orders = list[list[int]]()
     for is_day_first in (True, False) if _LOCAL_DATE.fullmatch(cells[0]) else ():
         keys = {cell: _local_date(cell, is_day_first=is_day_first) for cell in set(cells)}
         if all(keys.values()):
             orders.append(sorted(range(len(cells)), key=lambda at: keys[cells[at]] or ()))
-    if len(orders) == 2 and orders[0] != orders[1]:  # then a long log is in order as it stands
+    if len(orders) == 2 and orders[0] != orders[1]:  # ambiguous, so trust a long log's own order
         orders = [one for one in orders if len(one) > 9 and one == sorted(one)]
     return orders[0] if orders else None
 
@@ -103,7 +103,7 @@ def _local_date(cell: str, *, is_day_first: bool) -> tuple[float, ...] | None:
 
 
 def join_date_and_clock(row: list[str]) -> int | None:
-    """Make one cell of the two. Returns where the clock was."""
+    """Merge a date and the clock after it into one cell. Return the clock's old index, or None."""
     for at in range(1, len(row)):
         if ":" in row[at] and _MOMENT.match(moment := f"{row[at - 1]} {row[at]}"):
             row[at - 1 : at + 1] = [moment]

@@ -1,1 +1,1 @@
-"""The nodes' values, from files and from Python's objects."""
+"""This package reads the nodes' values from files and from Python objects."""

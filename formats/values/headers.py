@@ -1,4 +1,4 @@
-"""Where a table of values begins: below its titles and header, and never below a bad reading."""
+"""Finds the titles and header of a table of values, without mistaking a bad reading for them."""
 
 import re
 from collections import Counter
@@ -30,7 +30,7 @@ def heads_places(cell: str) -> bool:
 
 
 def heads_index(cell: str) -> bool:
-    """The row numbers that pandas and R put first."""
+    """Whether this heading is that of the row numbers that pandas and R put first."""
     return _INDEX_HEADING.fullmatch(heading(cell)) is not None
 
 
@@ -78,7 +78,7 @@ def take_header(table: Table, nodes: Sequence[str] | None) -> list[str] | None:
 
 
 def _take_rows_above_times(table: Table) -> list[str] | None:
-    """A log begins at its first date or clock. Above that may be settings, headings and units."""
+    """Remove the settings, headings and units above a log's first time, and return the header."""
     rows = table.rows
     stamped = [
         at for at, cell in enumerate(rows[-1][:4]) if is_stamp(cell) and not cell.isdecimal()
@@ -108,7 +108,7 @@ def _first_reading(table: Table, width: int, nodes: Sequence[str] | None) -> int
 
     def is_heading(row: list[str]) -> bool:
         if len(row) == width > 1 and named[row[0]] == 1 < len(named) and known.isdisjoint(row[1:]):
-            return False  # a node's only row, whatever stands for its value
+            return False  # this is a node's only row, so it is data even if its value is bad
         if row is rows[0] and width > 1 and row == [str(i) for i in range(width)]:
             # pandas numbers its columns from 0, and would write a reading of 0 as 0.0.
             return len(rows) > 1 and all("." in cell for other in rows[1:] for cell in other)
@@ -140,7 +140,7 @@ def _first_reading(table: Table, width: int, nodes: Sequence[str] | None) -> int
 
 
 def _ends_blank(table: Table, at: int) -> bool:
-    """It is under a whole header, and ends with a separator where the next row does not."""
+    """Whether this row lies under a wider one and ends in a separator, unlike the next row."""
     if not (table.delimiter and at and len(table.rows[at - 1]) > len(table.rows[at])):
         return False
     this, below = (table.file.line(one).rstrip(" ")[-1:] for one in table.lines[at : at + 2])
@@ -148,7 +148,7 @@ def _ends_blank(table: Table, at: int) -> bool:
 
 
 def _refuse_lone_name(table: Table, first: int) -> None:
-    """`a,` just above `b,2` is a blank reading."""
+    """Refuse a row such as `a,` just above `b,2`, which is a blank reading and not a title."""
     if first and table.delimiter and table.lines[first] - table.lines[first - 1] == 1:
         row, line = table.rows[first - 1], table.lines[first - 1]
         if " " not in row[0] and table.delimiter in table.file.line(line):
@@ -158,7 +158,7 @@ def _refuse_lone_name(table: Table, first: int) -> None:
 
 
 def _refuse_second_word(table: Table, at: int) -> None:
-    """In one column, `err` under `value` is a bad reading as likely as a header under a title."""
+    """Refuse a word such as `err` right under `value`, which may be a bad reading or a header."""
     above, line = " ".join(table.rows[at - 1]), table.lines[at]
     if " " not in above and line - table.lines[at - 1] == 1:
         raise table.file.error(

@@ -1,6 +1,6 @@
-"""Tables of values that are not simply a row for each node: one long row, or rows that are none.
+"""Reshapes tables of values that have one long row, a header of numbers, or rows of totals.
 
-Each function turns such a table into the plain one, or refuses it where two readings remain.
+The result has a row for each node. A table is refused if two readings of it remain.
 """
 
 import re
@@ -20,7 +20,7 @@ _MAX_SUMMED_ROWS = 10_000
 
 
 def take_numeric_header(table: Table, nodes: Nodes, columns: Sequence[str]) -> Header:
-    """Years above other numbers, or the 0 that pandas puts above a column of floats."""
+    """Remove and return a header of years, or the 0 that pandas puts above a column of floats."""
     (first, *rest), known = table.rows, set(nodes or ())
     at = next((i for i, cell in enumerate(first) if looks_numeric(cell)), 0)
     one_too_many = len(rest) == len(known)
@@ -47,7 +47,7 @@ def take_numeric_header(table: Table, nodes: Nodes, columns: Sequence[str]) -> H
 
 
 def drop_totals(table: Table, nodes: Nodes) -> None:
-    """Rows that are called Total or the like, and the Min and Max that follow them."""
+    """Remove the rows that are called Total or the like, and the Min and Max that follow them."""
     known, totals = set(nodes or ()), set[int]()
     for at, row in enumerate(table.rows):
         label = row[0] or "".join(row[1:2])
@@ -61,7 +61,7 @@ def drop_totals(table: Table, nodes: Nodes) -> None:
 
 
 def drop_sum(table: Table, header: Header, nodes: Nodes, columns: Sequence[str]) -> None:
-    """A last row that adds up the rest, whatever it is called."""
+    """Remove a last row that sums the rest if the node count confirms it, or else refuse it."""
     rows, known = table.rows, set(nodes or ())
     if len(rows) == len(known) or (len(rows[-1]) > 1 and rows[-1][0] in known):
         return
@@ -83,7 +83,7 @@ def _drop_total(table: Table, at: int) -> None:
 
 
 def _ends_in_sum(cells: list[str]) -> bool:
-    """Among a few small whole numbers, or in even steps from 0, that would be chance."""
+    """Whether the last cell sums the rest. Small whole sums and even steps may be chance."""
     if len(cells) > _MAX_SUMMED_ROWS or len(set(cells)) < 4:
         return False
     mark = "," if any("," in cell for cell in cells) else "."
@@ -97,13 +97,13 @@ def _ends_in_sum(cells: list[str]) -> bool:
 
 
 def stand_one_row_up(table: Table, header: Header, nodes: Nodes) -> Header:
-    """One row of numbers is a value for each node. Returns the new header, if it is such a row."""
+    """Turn a single row of numbers into a row for each node. Return the new header, or None."""
     if len(table.rows) != 1 or (nodes and len(nodes) == 1):
         return None
     cells = table.rows[0]
     # It may begin with a label such as `temperature`, or with pandas' row number.
     at = int(not looks_numeric(cells[0]) or bool(header and heads_index(header[0])))
-    # Alone, 18,61 is as likely one number.
+    # With no header or nodes to go by, 18,61 may as well be one number with a decimal comma.
     if len(cells) - at < (2 if nodes or header or table.delimiter != "," else 3):
         return None
     table.file.form = "one row of values"
@@ -112,7 +112,7 @@ def stand_one_row_up(table: Table, header: Header, nodes: Nodes) -> Header:
 
 
 def uses_names(names: Collection[str], nodes: Nodes) -> bool:
-    """Nodes that are only counted from 0 take the values of other names in order."""
+    """Whether to match values by name. Nodes 0 to n−1 take values with other names in order."""
     if not (names and nodes):
         return False
     return not set(nodes).isdisjoint(names) or any(n != str(i) for i, n in enumerate(nodes))

@@ -1,4 +1,4 @@
-"""A log of readings over time, reduced to each sensor's last one.
+"""Recognises a log of readings over time, and reduces it to each sensor's last reading.
 
 A long log has a row for each reading, and a column that names the sensor. A wide one has a column
 for each sensor. A time or a row's id is never a node, unless --name-column says so.
@@ -26,13 +26,13 @@ _CONTEXT = re.compile(rf"lat(itude)?|lon(gitude)?|lng|elevation|table|{'|'.join(
 _REMARK = re.compile(r"stat(us|e)|flag|quality|note|remark|comment|level|mode|day|time|week")
 _DEVICE = re.compile("device|sensor|mote|node")
 _QUANTITY = re.compile(r"type|kind|unit|quantity|metric|measure|param|variable|field|channel")
-_MAX_COLUMNS = 20  # that are searched for the time and the sensor
-# The name of the sensor changes from one row to the next at least this often, as a remark need not.
+_MAX_COLUMNS = 20  # only this many columns are searched for the time and the sensor
+# A sensor's name changes between at least this fraction of adjacent rows, while a remark need not.
 _TAKING_TURNS = 0.4
 
 
 class _Log:
-    """A table with a column of times, which may still turn out to have a row for each node."""
+    """Sorts the columns of a possible log into times, words and numbers, to decide its layout."""
 
     def __init__(self, table: Table, header: Header, columns: list[Column], when: Column) -> None:
         self.table, self.header, self.when = table, header, when
@@ -43,7 +43,7 @@ class _Log:
         self.numeric = [one for one in others if not one.is_worded]
         titles = [heading(cell) for cell in header or ()]
         is_called = "timestamp" in titles or titles[when.at + 1 :] in (["value"], ["reading"])
-        is_dated = all(map(DATE.match, (when.cells[0], when.cells[-1])))  # whatever lies between
+        is_dated = all(map(DATE.match, (when.cells[0], when.cells[-1])))  # judged by the two ends
         is_given = bool(table.file.reading.time_column)
         is_stamped = is_given or when.is_stamped or is_dated or width > 1
         # Any other numbers under `time` or `seconds` may be readings themselves.
@@ -52,7 +52,7 @@ class _Log:
         self.starts_with_time = is_plain and all(when.at < one.at for one in others[:1])
 
     def readings(self, sensor: Column | None) -> list[Column]:
-        """The columns of numbers that are measured, and neither name nor place anything."""
+        """Return the columns of measurements, without those of names, places or dates."""
         numbers = [one for one in self.numeric if one is not sensor]
         if sensor:
             numbers = [one for one in numbers if not heads_names(one.title or "")]
@@ -62,7 +62,7 @@ class _Log:
 
     @cached_property
     def order(self) -> list[int]:
-        """The rows, from the earliest. Raises InputError for a time that cannot be read."""
+        """The rows' indices from earliest to latest. Raises InputError for an unreadable time."""
         return in_time_order(self.table.file, self.times, self.table.lines)
 
     def is_headed_by(self, nodes: set[str]) -> bool:
@@ -70,7 +70,7 @@ class _Log:
         return 2 * len(named) > len(self.numeric) > 1
 
     def choices(self, picked: Sequence[Column], nodes: Nodes) -> Iterator[Choice]:
-        """Its readings as a long log, as a wide one, and with a node for each row."""
+        """Yield options that read the table as a long log, a wide log, or a node for each row."""
         values, times = picked or self.readings(None), len(set(self.times))
         flags = [",".join(one.flag for one in picked)] if picked else [o.flag for o in values[:8]]
         count = {} if nodes else {"--nodes": str(len(self.times))}
@@ -100,7 +100,7 @@ def last_readings(table: Table, header: Header, nodes: Nodes, wanted: Sequence[s
     """If the table is a log, reduce it to a row for each sensor and return its new header."""
     file, columns, known = table.file, table.columns(header), set(nodes or ())
     if header and len(columns) > len(header):
-        return None  # and the row that is too long is refused by its line
+        return None  # `read_value_table` then refuses the long row, with its line
     when, given = _time_column(table, header, columns), table.given_names(header)
     if asked := file.reading.sensor_columns:
         sensors = [columns[table.find_column(header, one, "--sensor-columns")] for one in asked]
@@ -154,7 +154,7 @@ def _read_long(log: _Log, sensor: Column, nodes: Nodes, picked: list[Column]) ->
 
 
 def _read_wide(table: Table, log: _Log | None, sensors: list[Column], nodes: Nodes) -> Header:
-    """Without a column of times, the last row is the latest."""
+    """Reduce a wide log to each column's last reading. Without times, the last row is latest."""
     if (
         log
         and 2 * len(set(log.times)) <= len(log.times) > 2
@@ -181,7 +181,7 @@ def _account(table: Table, log: _Log | None, rest: str) -> None:
 
 
 def _joined_times(columns: Sequence[Column]) -> tuple[list[str], int]:
-    """The times that begin in the first of these columns, and how many columns they take."""
+    """Return the times that begin in the first of these columns, and how many columns they span."""
     first, parts = columns[0], [heading(one.title or "") for one in columns[: len(_CALENDAR)]]
     if width := next((k for k in (5, 4, 3) if tuple(parts[:k]) == _CALENDAR[:k]), 0):
         rows = zip(*(one.cells for one in columns[:width]))
@@ -197,7 +197,7 @@ def _time_column(table: Table, header: Header, columns: list[Column]) -> Column 
     searched = columns[:_MAX_COLUMNS]
     dated = [one for one in searched if DATE.match(one.cells[0])] if columns[1:] else []
     dated += [one for one in searched if _joined_times(columns[one.at : one.at + 3])[1] == 3]
-    # Of several, such as a query's start and stop and a reading's time, the one that changes.
+    # Of several dates, such as a query's start and a reading's time, prefer one that changes.
     if dated := sorted(dated, key=lambda one: len(set(_joined_times(columns[one.at :])[0])) == 1):
         return dated[0]
     if len(columns) < 3:
@@ -206,13 +206,13 @@ def _time_column(table: Table, header: Header, columns: list[Column]) -> Column 
     # Under `time`, cells that cannot be read are an error. Under `t`, they are something else.
     headed = [one for one, title in titles.items() if TIME_HEADING.fullmatch(title)]
     headed = [one for one in headed if titles[one] == "time" or holds_times(one.cells)]
-    headed.sort(key=lambda one: titles[one] == "t")  # which may be a temperature
+    headed.sort(key=lambda one: titles[one] == "t")  # `t` goes last, as it may be a temperature
     stamped = [one for one in searched[:3] if one.is_stamped and (one.rises or not one.at)]
     return next(iter(headed + stamped), columns[0] if not header and columns[0].rises else None)
 
 
 def _sensor_column(log: _Log, known: set[str], picked: list[Column]) -> Column | None:
-    """The column that says whose reading a row is. None if there is a column for each sensor."""
+    """Return the column that names each row's sensor, or None if each sensor has a column."""
     times, header = log.times, log.header
     may_be_numbered = len(log.numeric) > 1 and (header or log.is_stamped or known)
     labelled = [one for one in (*log.worded, *log.numeric) if heads_names(one.title or "")]
@@ -224,7 +224,7 @@ def _sensor_column(log: _Log, known: set[str], picked: list[Column]) -> Column |
             return True
         if one.is_worded:
             return not one.is_constant
-        # Whole numbers that come round again, once at each time.
+        # Whole numbers can be sensors' ids if they repeat, but never twice at the same time.
         repeats = times_repeat and len(one.distinct) < len(times) == len(set(zip(times, one.cells)))
         is_log = (
             repeats
@@ -280,7 +280,7 @@ def _share_of_changes(column: Column) -> float:
 
 
 def _names_sensors(log: _Log, words: Column, picked: list[Column]) -> bool:
-    """Whether a column does, and is no remark in a wide log. Each row has a time of its own."""
+    """Whether a column names sensors, or is a remark in a wide log. Raises Doubt if unclear."""
     readings, takes_turns = log.readings(words), _share_of_changes(words) >= _TAKING_TURNS
     comes_first = all(words.at < one.at for one in readings)
     is_remark = bool(_REMARK.search(heading(words.title or "")))
@@ -294,10 +294,10 @@ def _names_sensors(log: _Log, words: Column, picked: list[Column]) -> bool:
 
 
 def _refuse_mixed_quantities(log: _Log, sensor: Column, first_value: Column) -> None:
-    """A word that differs between one sensor's rows may say what each measures.
+    """Refuse a log in which a word differs between one sensor's rows, as it may name a quantity.
 
-    It is taken for a remark only if it follows the value or is headed like one, and does not tell
-    two rows of one moment apart.
+    The word is taken for a remark only if it follows the value or is headed like a remark or a
+    place, and does not tell two rows of one moment apart.
     """
     for words in (one for one in log.worded if one is not sensor and not one.is_unique):
         title = heading(words.title or "")

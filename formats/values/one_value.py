@@ -1,4 +1,4 @@
-"""One node's value, from text or a Python object."""
+"""Reads one node's value from text or from a Python object."""
 
 import math
 import numbers
@@ -17,7 +17,7 @@ from ..text.numbers import NumberError, collect, parse_number
 
 
 def node_value(value: Any, origin: str) -> Numbers:
-    """One node's own input, as a single row. Text is a number, or a list such as 1,2,3."""
+    """Return a node's own input as a single row. Text is a number, or a list such as 1,2,3."""
     if isinstance(value, str):
         text = value.strip().removeprefix("\ufeff")
         inner = text.removeprefix("[").removesuffix("]").strip()
@@ -65,12 +65,12 @@ def describe_shape(shape: tuple[int, ...]) -> str:
 
 
 def is_masked(given: Any) -> bool:
-    """A DataFrame has its columns as attributes, so the class is asked."""
+    """Whether any entry is masked. It checks the class, as a DataFrame's columns are attributes."""
     return hasattr(type(given), "filled") and bool(np.any(given.mask))
 
 
 def unmasked(given: Any) -> Array:
-    """A masked entry is a missing one, whatever number lies under the mask."""
+    """Return a plain array with NaN for each masked entry, whatever lies under the mask."""
     if is_masked(given):
         return given.astype(float).filled(np.nan)
     return np.asarray(given)

@@ -1,4 +1,4 @@
-"""`--values`, from a name, a list, a file or a Python object."""
+"""Reads `--values` from a list, a file or a Python object, or generates a named pattern."""
 
 import math
 import os
@@ -36,11 +36,11 @@ class Values:
     numbers: Numbers
     names: list[str] | None  # None for values in node order
     origin: str
-    advice: Callable[[], str] = str  # other readings of its file, if this one does not fit
+    advice: Callable[[], str] = str  # offers other readings of the file, if this one does not fit
 
 
 def generate_values(kind: str, n: int, dim: int | None, seed: int, q: int) -> Numbers:
-    """Every coordinate gets the same pattern, but for `random`."""
+    """Generate a pattern of values. Except with `random`, all coordinates of a node are equal."""
     width, shape, nodes = dim or 1, () if dim is None else (dim,), np.arange(n)
     if n * width > MAX_NUMBERS:
         raise InputError(f"--nodes times --dim is past the limit of {MAX_NUMBERS:,} numbers.")
@@ -64,7 +64,7 @@ def generate_values(kind: str, n: int, dim: int | None, seed: int, q: int) -> Nu
 
 
 def read_values(given: Any, nodes: Sequence[str] | None, reading: Reading) -> Values:
-    """`nodes` are the graph's names, if it has its own; they help to tell names from numbers."""
+    """Read the values. `nodes` are the graph's names, if any, to tell names from numbers."""
     columns = reading.column
     if isinstance(given, str) and _is_list(given):
         given = [cell.strip() for cell in given.split(",")]
@@ -84,7 +84,7 @@ def read_values(given: Any, nodes: Sequence[str] | None, reading: Reading) -> Va
         array = read_array(file)
         if not isinstance(array, np.ndarray):
             raise file.error("its array is sparse. Save the values as a dense one.")
-        if is_mat(file) and 1 in array.shape and len(nodes or "..") > 1:  # MATLAB has no vectors
+        if is_mat(file) and 1 in array.shape and len(nodes or "..") > 1:  # MATLAB's vectors are 2-D
             array = array.ravel()
         found = _from_object(array, path, columns)
     elif is_json:
@@ -116,7 +116,7 @@ def _from_table(file: File, nodes: Sequence[str] | None) -> Values:
 
 
 def _check_row_count(file: File) -> None:
-    """Only a log may have more rows than the limit of nodes. Its two ends show if it is one."""
+    """Refuse more rows than the limit of nodes, unless the file's two ends show it is a log."""
     ends = file.text[: 2**15].rpartition("\n")[0], file.text[-(2**15) :].partition("\n")[2]
     sample = File(file.path, file.reading.choosing({}), "\n".join(ends).encode())
     try:
@@ -138,7 +138,7 @@ def _is_list(text: str) -> bool:
 
 
 def _json_values(file: File, columns: Sequence[str]) -> Any:
-    """A list, an object by name, or a list of records. Numbers stay the text they were typed as."""
+    """Read a JSON list, object by name or list of records, and keep its numbers as typed."""
 
     def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         if len(found := dict(pairs)) < len(pairs):

@@ -1,4 +1,4 @@
-"""Tables of values: which column holds the names, and which the readings."""
+"""Reads a table of values, and decides which column holds the names and which the readings."""
 
 import bisect
 import re
@@ -21,13 +21,13 @@ from . import layouts
 from .headers import LEADING_NUMBER, heads_index, heads_names, take_header
 from .logs import last_readings
 
-_MAX_OFFERED = 8  # columns of each kind
+_MAX_OFFERED = 8  # the most columns of names, and of numbers, that trials consider
 
 
 def read_value_table(
     file: File, columns: Sequence[str], nodes: Sequence[str] | None, *, only_rows: bool = False
 ) -> tuple[Numbers, list[str] | None]:
-    """With `only_rows`, every row is a node."""
+    """Return the values and any names. With `only_rows`, every row is a node, as in positions."""
     table = read_table(file)
     if file.guessed_encoding and nodes:
         table = _in_matching_code_page(file, set(nodes)) or table
@@ -58,7 +58,7 @@ def read_value_table(
         if len(row) < width:
             row += [""] * (width - len(row))
 
-    if is_recast and header:  # it has kept just the names and the values
+    if is_recast and header:  # a reshaped table holds only the names and the values
         name_column = 0 if header[0] == "name" and width > 1 else None
         picked = list(range(name_column is not None, width))
         return _numbers(table, header, picked), _names(table, name_column)
@@ -96,7 +96,7 @@ def read_value_table(
 def _value_columns(
     table: Table, header: list[str] | None, profile: list[Column], names: int | None
 ) -> list[int]:
-    """All but the names, the rows' ids, and what is empty or holds only words."""
+    """Return the columns of values, leaving out names, row ids, and empty or text columns."""
     others = [one for one in profile if one.at != names]
     if len(others) > 1:
         first = others[0]
@@ -116,7 +116,7 @@ def _value_columns(
 
 
 def _choices(profile: list[Column], wanted: Sequence[str]) -> Iterator[Choice]:
-    """Of a table without times: each column of numbers by itself, and the table as a log."""
+    """Yield options to try: each column of numbers by itself, and the table read as a log."""
     numbers = [one for one in profile if one.is_numeric and not one.is_row_id]
     flags = [",".join(wanted)] if wanted else [one.flag for one in numbers[:_MAX_OFFERED]]
     clocks = [one for one in profile[:2] if one.rises]
@@ -134,7 +134,7 @@ def _choices(profile: list[Column], wanted: Sequence[str]) -> Iterator[Choice]:
 def _as_plain_table(
     table: Table, header: list[str] | None, nodes: Sequence[str] | None, columns: Sequence[str]
 ) -> tuple[bool, list[str] | None]:
-    """Whether its layout has changed, and its header."""
+    """Reshape the table to a row for each node. Return whether that was needed, and the header."""
     header = header or layouts.take_numeric_header(table, nodes, columns)
     recast = last_readings(table, header, nodes, columns)
     if not (recast or columns):
@@ -145,14 +145,14 @@ def _as_plain_table(
 
 
 def _join_dates_under_one_heading(table: Table) -> None:
-    """Splitting at spaces has made two cells of a date and its clock."""
+    """Rejoin each date and its clock, which splitting at spaces has made into two cells."""
     if table.delimiter is None and len(table.rows[0]) != len(table.rows[-1]):
         for row in table.rows:
             join_date_and_clock(row)
 
 
 def _in_matching_code_page(file: File, nodes: set[str]) -> Table | None:
-    """The table in the first code page that makes it hold the graph's names, if there is one."""
+    """Return the table in the first code page that gives it all the graph's names, or None."""
     for page in CODE_PAGES:
         if file.recode(page):
             table = read_table(file)
@@ -165,7 +165,7 @@ def _in_matching_code_page(file: File, nodes: set[str]) -> Table | None:
 
 
 def _restore_commented_rows(table: Table, nodes: Sequence[str] | None) -> None:
-    """A node may be called #1, and then its line is not a comment."""
+    """Put back the comment lines that begin with a node's name, since a node may be called #1."""
     known = set(nodes or ()) if table.comments else ()
     for line, cells in table.comments.items():
         if cells[0].strip() in known:
@@ -177,7 +177,7 @@ def _restore_commented_rows(table: Table, nodes: Sequence[str] | None) -> None:
 def _join_decimal_commas(
     table: Table, header: list[str] | None, known: set[str], columns: Sequence[str]
 ) -> None:
-    """One column of numbers with decimal commas looks just like two columns of whole numbers."""
+    """Rejoin numbers such as 18,61 that were split at a decimal comma, or refuse if unclear."""
     rows = table.rows
     whole = all(
         re.fullmatch(r"[-+−]?[0-9]+(,[0-9]+([eE][-+]?[0-9]+)?)?", ",".join(row)) for row in rows
@@ -214,7 +214,7 @@ def _name_column(
     worded = [i for i in free if not any(looks_numeric(row[i]) for row in rows)]
     worded = [i for i in worded if any(not looks_missing(row[i]) for row in rows)]
     unique = [i for i in worded if len(set(table.column(i))) == len(rows)]
-    if must_differ and unique:  # nothing but a name is needed of such a column
+    if must_differ and unique:  # prefer columns whose cells all differ, as names must
         labelled, worded = [i for i in labelled if len(set(table.column(i))) == len(rows)], unique
     likely = labelled + worded + index
     # Row numbers always look like generated names, so they count only when nothing else is a name.
@@ -224,7 +224,7 @@ def _name_column(
                 table.file.notice(f"column {quoted(header[column])} read as the nodes' names.")
             return column
     if likely:
-        # Of `country, city`, the one that never repeats; but a `name` that repeats is an error.
+        # Of `country, city`, take the unique one. A `name` column wins even if it repeats.
         return (labelled or unique or likely)[0]
     cells = [row[0] for row in rows]
     counting = cells == [str(i + 1) for i in range(len(rows))] and len(rows) > 2
@@ -249,10 +249,10 @@ def _names(table: Table, column: int | None) -> list[str] | None:
 
 
 def _refuse_gaps(table: Table, nodes: int) -> None:
-    """Where only the order names a node, an empty line may be a blank reading."""
+    """Refuse a blank line or #### among unnamed values, since it may be a missing reading."""
     lines = table.lines
     for line, cells in table.comments.items() if len(lines) != nodes else ():
-        # A ruler stands beside other comments.
+        # A line of #### next to other comments is a divider, not a spreadsheet's error.
         is_alone = table.comments.keys().isdisjoint((line - 1, line + 1))
         if is_alone and is_spoilt("".join(cells).strip()) and lines[0] - 1 <= line <= lines[-1] + 1:
             raise table.file.error(
@@ -295,7 +295,7 @@ def _numbers(table: Table, header: list[str] | None, picked: list[int]) -> Numbe
 
 
 def _offer_other_rows(table: Table, column: Column, cell: str) -> None:
-    """Have the table tried without the rows that hold this cell, which is no number."""
-    if column.title and not column.flag.isdecimal():  # a log's columns have moved by now
+    """Add a trial of --where that leaves out the rows with this cell, which is not a number."""
+    if column.title and not column.flag.isdecimal():  # a log's column numbers have changed by now
         others = table.file.choices
         table.file.choices = lambda: chain([{"--where": f"{column.flag}!={cell}"}], others())
