@@ -1,6 +1,6 @@
 """The ways to train digits.py on 8 nodes: a table, and a plot of accuracy against bytes.
 
-Usage: python digits_compared.py [PLOT.png]
+Usage: python digits_compared.py [PLOT.png [NODES]]
 """
 
 import os
@@ -16,7 +16,7 @@ import torch
 from qconsensus.lab import spawn
 from qconsensus.node import Node
 
-NODES, DEATH_STEP = 8, 100
+NODES, DEATH_STEP = int(sys.argv[2]) if sys.argv[2:] else 8, 100
 WAYS = {
     "average": ("average", {}),
     "average, a worker killed": ("average", {"restarts": 1}),

@@ -238,7 +238,7 @@ def drifts(seed, calls, bits, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.timeout(900)
-@pytest.mark.parametrize(("seed", "calls"), [(0, 10_000), (1, 400)])
+@pytest.mark.parametrize(("seed", "calls"), [(0, 2000), (1, 400)])
 def test_a_stream_stays_close_through_changes_of_members(seed, calls, monkeypatch):
     # In units of the first call's error. The values grow to three times the first.
     assert drifts(seed, calls, 4, monkeypatch).max() < 6

@@ -450,3 +450,16 @@ def test_a_bad_cell_of_a_matrix_is_named(write):
 def test_chosen_columns_of_degrees_stay_degrees(write, columns):
     path = write("name,lat,lon,x,y\na,60,10,0,0\nb,60,10.001,0,0\nc,60,10.002,0,0\n")
     assert check(positions=path, radius=70, position_columns=columns).edges == 2
+
+
+@pytest.mark.parametrize("text", ["1/0", "1,2,3", "1e999"])
+def test_no_link_that_is_no_number(text, write):
+    with pytest.raises(InputError, match="for --no-link"):
+        check(topology=write("0,1,999\n1,0,1\n999,1,0\n"), no_link=text)
+
+
+def test_naming_the_format_keeps_a_plain_headers_words(write):
+    path = write("p,q,weight,kind\n1,2,5,x\n2,10,3,x\n1,10,0,x\n1,7,2,y\n")
+    assert read(topology=path, topology_format="edges", link_where="kind=x")[1] == PATH
+    path = write("p,q,gain\n1,2,5\n2,10,3\n1,10,0\n")
+    assert read(topology=path, topology_format="edges")[1] == PATH

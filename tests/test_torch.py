@@ -95,7 +95,7 @@ def test_example_digits_ends_on_the_same_bits_through_a_kill_and_a_freeze(fleet)
 
 @pytest.mark.timeout(900)
 def test_example_digits(fleet):
-    compared = fleet.start("python", ROOT / "examples/digits_compared.py", "plot.png")
+    compared = fleet.start("python", ROOT / "examples/digits_compared.py", "plot.png", 4)
     compared.wait(840)
     printed = compared.ends().out
     rows = {

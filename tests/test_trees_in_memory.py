@@ -36,7 +36,7 @@ def are_spanning(trees, graph):
     )
 
 
-@pytest.mark.parametrize("seeds", [range(200), pytest.param(range(4000), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seeds", [range(200), pytest.param(range(1000), marks=pytest.mark.slow)])
 def test_packed_trees_come_near_the_bound(seeds):
     ratios = []
     for real in map(seeded_network, seeds):

@@ -336,3 +336,9 @@ def test_the_one_time_that_is_unlike_the_others_is_blamed(write):
     times = "1/13/2014 0:00", "1/13/2014 0:15", "soon", "1/13/2014 0:45"
     path = write("time,a,b\n" + "".join(f"{time},1,2\n" for time in times))
     assert "line 4: 'soon' is not a date like the others" in offered(path)
+
+
+@pytest.mark.parametrize("days", ["12/30/99 12/31/99 01/01/00", "30-Dec-99 31-Dec-1999 1-Jan-00"])
+def test_short_years_run_on_across_a_century(days, write):
+    rows = (f"{day},{i},{2 * i}\n" for i, day in enumerate(days.split()))
+    assert read(write("date,a,b\n" + "".join(rows)), "ab") == {"a": 200, "b": 400}

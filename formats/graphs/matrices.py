@@ -50,7 +50,10 @@ class Entries:
         numbers = {text: exact_number(text, self.mark) for text in set(cells.values())}
         if given is not None:
             file.notice(f"entries of {given} read as no link.")
-            mark = exact_number(given) if looks_numeric(given) else 0  # a word is 0 by this point
+            try:
+                mark = exact_number(given) if looks_numeric(given) else 0  # a word is 0 by now
+            except NumberError as error:
+                raise file.error(f"for --no-link, {error}") from None
             if mark and mark not in numbers.values():
                 raise file.error(f"no entry is {given}. Check --no-link, or leave it out.")
             return {at: text for at, text in cells.items() if numbers[text] != mark}

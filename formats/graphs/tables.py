@@ -78,12 +78,14 @@ def keep_wanted_links(table: Table, header: list[str] | None) -> None:
 
 def read_edges(file: File) -> NamedLinks:
     """Read a file that is known to be an edge list, so every line below a header is a link."""
-    table = read_table(file)
+    table, is_weighted = read_table(file), False
     if (ends := named_ends(table)) is None:
         ends = Ends(0, 2 if has_arrows(table.rows) else 1, None)
-        take_plain_header(table, ends)
+        ends = ends._replace(header=take_plain_header(table, ends))
+        is_weighted = len(ends.header or ()) == 3  # whatever the third heading is
     keep_wanted_links(table, ends.header)
     tell_sides_apart(table)
+    ends = ends._replace(header=None) if is_weighted else ends
     return read_edge_list(table, ends, [])
 
 

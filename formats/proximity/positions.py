@@ -7,7 +7,7 @@ import numpy as np
 
 from ...errors.wording import quoted
 from ...protocols.arrays import Array
-from ...topology.graph import check_size, within
+from ...topology.graph import within
 from ...topology.names import natural_order
 from ...topology.sequences import Cycle
 from ..catalog import expect_table
@@ -69,7 +69,6 @@ def read_positions(file: File, radius: float) -> tuple[list[str], Cycle]:
     if on_earth:
         points = _in_space(file, points)
         radius = 2 * _EARTH_METRES * math.sin(min(radius / _EARTH_METRES, math.pi) / 2)  # the chord
-    check_size(len(points))
     file.check_names(names or ())
     row_of = {name: row for row, name in enumerate(names or map(str, range(len(points))))}
     ordered = natural_order(row_of)

@@ -73,8 +73,6 @@ def _read(file: File, round_length: Fraction | None) -> NamedLinks:
         if (end := time if end is None else end + time * is_duration) < time:
             raise file.error("this contact ends before it starts.", line)
         events.append((time, cells[1], cells[2], sys.intern(cells[3].lower()), end))
-    if not events:
-        raise file.error("it holds no contacts.")
     events.sort(key=lambda event: event[0])
 
     times = sorted({time for event in events for time in (event[0], event[4])})

@@ -74,7 +74,8 @@ def read_array(file: File) -> Any:
     kind = ".mat" if is_mat(file) else ".npz" if is_npz(file) else ".npy"
     file.form = f"a {kind} array"
     with _reading(file, kind):
-        array = {".mat": _mat, ".npz": _npz, ".npy": _npy}[kind](file)
+        read = _npz if kind == ".npz" else _npy
+        array = _the_one(file, read_variables(file)) if kind == ".mat" else read(file)
     if array.dtype.kind not in "biuf":
         raise file.error(f"it holds {array.dtype}, not real numbers. Save a numeric array.")
     if 0 in array.shape:
@@ -124,10 +125,6 @@ def _npz(file: File) -> Any:
         if (array.indptr[1:] < array.indptr[:-1]).any():
             raise ValueError("its rows are out of order")
     return array
-
-
-def _mat(file: File) -> Any:
-    return _the_one(file, read_variables(file))
 
 
 def _the_one(file: File, arrays: dict[str, Any]) -> Any:

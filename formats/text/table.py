@@ -63,7 +63,10 @@ class Table:
         is_negated = column.endswith("!") and column not in (header or ())
         cells = self.column(self.find_column(header, column[: -1 if is_negated else None], flag))
         if not (kept := [at for at, cell in enumerate(cells) if (cell == text) != is_negated]):
-            which, held = "every" if is_negated else "no", listed([*dict.fromkeys(cells)])
+            which, held = (
+                "every" if is_negated else "no",
+                listed([*dict.fromkeys(cells)]) or "nothing",
+            )
             raise self.file.error(
                 f"{which} row has {quoted(text)} for {flag}. That column holds {held}."
             )

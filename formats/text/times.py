@@ -99,7 +99,9 @@ def _local_date(cell: str, *, is_day_first: bool) -> tuple[float, ...] | None:
     hours = int(hour) if half == "0" else int(hour) % 12 + 12 * (half[0] in "Pp")
     if not day.isdecimal() or number > 12:
         return None
-    return int(year) + int(short_year), number, int(day), hours, int(minute), float(second)
+    # As in POSIX, the years 69 to 99 are of the last century.
+    years = int(year) or int(short_year) + (1900 if int(short_year) >= 69 else 2000)
+    return years, number, int(day), hours, int(minute), float(second)
 
 
 def join_date_and_clock(row: list[str]) -> int | None:

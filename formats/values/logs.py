@@ -104,7 +104,9 @@ def last_readings(table: Table, header: Header, nodes: Nodes, wanted: Sequence[s
     when, given = _time_column(table, header, columns), table.given_names(header)
     if asked := file.reading.sensor_columns:
         sensors = [columns[table.find_column(header, one, "--sensor-columns")] for one in asked]
-        return _read_wide(table, when and _Log(table, header, columns, when), sensors, nodes)
+        return _read_wide(
+            table, header, when and _Log(table, header, columns, when), sensors, nodes
+        )
     if when is None or when.at == given or (when.distinct == known and given is None):
         return None
     log = _Log(table, header, columns, when)
@@ -121,7 +123,7 @@ def last_readings(table: Table, header: Header, nodes: Nodes, wanted: Sequence[s
         return None
     if len(sensors := picked or log.readings(None)) == 1 != len(known) and len(table.rows) > 1:
         raise file.doubt(f"{describe_columns(header, sensors[0].at)} is the history of one sensor.")
-    return _read_wide(table, log, sensors, nodes)
+    return _read_wide(table, header, log, sensors, nodes)
 
 
 def _is_wide(log: _Log, known: set[str], picked: list[Column]) -> bool:
@@ -153,7 +155,9 @@ def _read_long(log: _Log, sensor: Column, nodes: Nodes, picked: list[Column]) ->
     return ["name"] * named + [one.title or f"column {one.at + 1}" for one in values]
 
 
-def _read_wide(table: Table, log: _Log | None, sensors: list[Column], nodes: Nodes) -> Header:
+def _read_wide(
+    table: Table, headings: Header, log: _Log | None, sensors: list[Column], nodes: Nodes
+) -> Header:
     """Reduce a wide log to each column's last reading. Without times, the last row is latest."""
     if (
         log
@@ -168,7 +172,7 @@ def _read_wide(table: Table, log: _Log | None, sensors: list[Column], nodes: Nod
     ]
     table.lines = [table.lines[order[-1]]]
     header = set_rows(table, [one.title for one in sensors if one.title], last, nodes)
-    columns = describe_columns(log and log.header, *(one.at for one in sensors))
+    columns = describe_columns(headings, *(one.at for one in sensors))
     _account(table, log, f" and the sensors' values in {columns}")
     return header
 
