@@ -54,7 +54,7 @@ class Trials(Generic[_Found]):
     def _working(self) -> list[tuple[Choice, File, _Found]]:
         working: list[tuple[Choice, File, _Found]] = []
         most = min(_MAX_TRIALS, max(2, _TRIAL_CHARS // max(1, self._file.size)))
-        for choice in islice(self._file.choices(), most):
+        for choice in {_spell(one): one for one in islice(self._file.choices(), most)}.values():
             try:
                 found = self._read(file := self._unread.choosing(choice))
             except InputError:

@@ -265,8 +265,11 @@ def _in_node_order(
     if missing or strange:
         lacks = f" It lacks {listed(missing)}." if missing else ""
         extra = f" The graph has no {listed(strange)}." if strange else ""
+        way_out = " Generated nodes are named from 0."
+        if not strange:
+            way_out = " To run without a node that has no reading, take it out of the graph."
         raise InputError(
             f"The names in {given.origin} differ from the graph's.{lacks}{extra} Use the same "
-            f"names in both. Generated nodes are named from 0.{given.advice()}"
+            f"names in both.{way_out}{given.advice()}"
         )
     return given.numbers.rows(np.array([row_of[name] for name in names]))

@@ -463,3 +463,13 @@ def test_naming_the_format_keeps_a_plain_headers_words(write):
     assert read(topology=path, topology_format="edges", link_where="kind=x")[1] == PATH
     path = write("p,q,gain\n1,2,5\n2,10,3\n1,10,0\n")
     assert read(topology=path, topology_format="edges")[1] == PATH
+
+
+@pytest.mark.parametrize("between", [",", " "])
+@pytest.mark.parametrize("first", ["", "contact_id"])
+def test_contacts_that_start_and_end_at_a_date_and_clock(between, first, write):
+    rows = [[first, "device", "peer", "start", "end"]]
+    for i, (a, b) in enumerate(("ab", "bc", "ca")):
+        rows.append([str(i + 1), a, b, f"2026-05-03 10:0{i}:00", f"2026-05-03 10:0{i + 1}:00"])
+    path = write("\n".join(between.join(row[not first :]) for row in rows))
+    assert read(trace=path, round_length=60)[1][:3] == [{("a", "b")}, {("b", "c")}, {("a", "c")}]

@@ -218,7 +218,7 @@ def test_a_logs_columns_are_numbered_as_in_the_file(header, write):
     assert read(path, "ab", column=[4, 3]) == {"a": [6000, 300], "b": [5000, 200]}
     assert read(path, None, column=4) == {"0": 6000, "1": 5000}
     sensor, value = ("'sensor'", "'damp'") if header else (2, 4)
-    account = f"the sensor in column {sensor} and its value in column {value};"
+    account = f"the sensor in column {sensor} and its value in column {value}"
     assert any(account in notice for notice in simulate(values=path, column=4).notices)
 
 
@@ -342,3 +342,26 @@ def test_the_one_time_that_is_unlike_the_others_is_blamed(write):
 def test_short_years_run_on_across_a_century(days, write):
     rows = (f"{day},{i},{2 * i}\n" for i, day in enumerate(days.split()))
     assert read(write("date,a,b\n" + "".join(rows)), "ab") == {"a": 200, "b": 400}
+
+
+@pytest.mark.parametrize("headings", ["Temp,RH", "temp_c,batt_v", "AirTemperature,Pressure (hPa)"])
+@pytest.mark.parametrize("station", ["", "mill,"])
+def test_unlike_quantities_are_not_taken_for_sensors(headings, station, write):
+    rows = (f"2026-05-03 10:0{i},{station}2{i}.5,4{i}\n" for i in range(3))
+    path = write(f"time,{'station,' * bool(station)}{headings}\n" + "".join(rows))
+    first = headings.split(",")[0]
+    assert "unlike quantities" in offered(path)
+    assert f"With `--column {first} --nodes 3`: 3 nodes, the first with 20.5" in offered(path)
+
+
+def test_like_quantities_are_sensors(write):
+    path = write("time,temp_in,temp_out,attempts\n10:00,1,2,3\n10:01,4,5,6\n")
+    assert [*read(path, None).values()] == [400, 500, 600]
+
+
+@pytest.mark.parametrize("names", [",a,,b,,c,", ",a,a,b,b,c,c"])
+def test_sensors_above_their_quantities(names, write):
+    path = write(f"{names}\ntime,x,y,x,y,x,y\n10:00,9,9,9,9,9,9\n10:01,1,40,2,50,3,60\n")
+    with pytest.raises(InputError, match="`--sensor-columns 3,5,7`: 3 nodes, the first with 40"):
+        read(path, "abc")
+    assert read(path, "cba", sensor_columns="2,4,6") == {"a": 100, "b": 200, "c": 300}

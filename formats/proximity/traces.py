@@ -119,14 +119,16 @@ def _read(file: File, round_length: Fraction | None) -> NamedLinks:
 def _columns(table: Table) -> tuple[list[int], Ends]:
     """Return the column of the time (or the two of start and end), and the columns of the ends."""
     file, wanted = table.file, table.file.reading.time_column
+    _join_dates_under_one_heading(table)
     ends = named_ends(table, is_trace=True)
     header = (ends and ends.header) or _take_timed_header(table)
     for row in table.rows:
         # Under `date, time`, the later columns must keep their places.
         is_headed = header and len(header) == len(row)
-        if (clock := join_date_and_clock(row)) and header and is_headed:
-            row.insert(clock, "")
-            header[clock] = ""
+        while clock := join_date_and_clock(row):
+            if header and is_headed:
+                row.insert(clock, "")
+                header[clock] = ""
     if not table.rows:
         raise file.error("it holds no contacts.")
     if not header:
@@ -137,7 +139,8 @@ def _columns(table: Table) -> tuple[list[int], Ends]:
     names = [heading(cell) for cell in header or ()]
     width, taken = max(len(names), len(table.rows[-1])), ends[:2] if ends else ()
     free = [i for i in range(width) if i not in taken and (not names or names[i : i + 1] != [""])]
-    if names[:1] in (["id"], ["index"]) and 0 in free and len(free) > 3:
+    has_ids = names[:1] in (["id"], ["index"]) or columns[0].is_row_id
+    if has_ids and 0 in free and len(free) > 3:
         free.remove(0)
     timed = [i for i in free if names[i:] and TIME_HEADING.fullmatch(names[i])]
     over = [i for i in free if names[i:] and _END_HEADING.fullmatch(names[i])]
@@ -155,6 +158,15 @@ def _columns(table: Table) -> tuple[list[int], Ends]:
         times = [_one_time(table, free, header) if ends else _time_by_evidence(table)]
     a, b, *_ = taken or [*(i for i in free if i not in times), width, width + 1]
     return times, Ends(a, b, header)
+
+
+def _join_dates_under_one_heading(table: Table) -> None:
+    """Rejoin dates and clocks that were split at spaces, unless each has a heading of its own."""
+    words = (row for row in table.rows[:HEADER_ROWS] if not any(c[:1].isdecimal() for c in row))
+    if table.delimiter is None and len(table.rows[-1]) not in map(len, words):
+        for row in table.rows:
+            while join_date_and_clock(row):
+                pass
 
 
 def _span(columns: list[Column], free: Sequence[int]) -> list[int] | None:
@@ -180,6 +192,7 @@ def _is_span(start: Column, end: Column) -> bool:
 
 def _choices(table: Table, header: list[str] | None) -> Iterator[Choice]:
     """Yield options for each possible time or span, with the columns that best share names."""
+    _join_dates_under_one_heading(table)
     table.skip(table.rows.index(header) + 1 if header and header in table.rows else 0)
     columns = table.columns(header)[:_MAX_COLUMNS]
     clocks = ([one] for one in columns if holds_times(one.cells) and not one.is_constant)

@@ -12,7 +12,8 @@ _MAX_KEYWORDS = 8
 _FRACTION = re.compile(r"[-+−]?\d*[.,]\d*[1-9]\d*([eE].*)?")
 _ROW_ID = re.compile(
     r"|index|row|unnamed0|seq|sequence|record"
-    r"|(entry|record|sample|reading|measurement|row|edge|link|line|branch)(id|no|number)"
+    r"|(entry|record|sample|reading|measurement|row|edge|link|line|branch|contact|encounter|event"
+    r"|message|packet)(id|no|number)"
 )
 
 

@@ -47,6 +47,7 @@ class Table:
     delimiter: str | None  # None for white space
     # Comment lines are kept, split like rows, in case one is a node whose name begins with #.
     comments: dict[int, list[str]]
+    quantities: Sequence[str] = ()  # a second row of headings, which says what each column measures
 
     def skip(self, count: int) -> None:
         del self.rows[:count], self.lines[:count]

@@ -107,7 +107,8 @@ def _local_date(cell: str, *, is_day_first: bool) -> tuple[float, ...] | None:
 def join_date_and_clock(row: list[str]) -> int | None:
     """Merge a date and the clock after it into one cell. Return the clock's old index, or None."""
     for at in range(1, len(row)):
-        if ":" in row[at] and _MOMENT.match(moment := f"{row[at - 1]} {row[at]}"):
+        is_bare = ":" in row[at] and " " not in row[at - 1]
+        if is_bare and _MOMENT.match(moment := f"{row[at - 1]} {row[at]}"):
             row[at - 1 : at + 1] = [moment]
             return at
     return None

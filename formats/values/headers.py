@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from itertools import accumulate, pairwise
 
 from ...errors.wording import quoted
 from ..text.columns import heading
@@ -98,6 +99,11 @@ def _take_rows_above_times(table: Table) -> list[str] | None:
         return None
     timed = [i for i in wide if TIME_HEADING.fullmatch(heading(rows[i][at]))]
     header = rows[next((i for i in (*timed, *wide) if len(set(rows[i])) == len(rows[i])), wide[0])]
+    for upper, lower in pairwise(rows[:first] if len(set(header)) < len(header) else ()):
+        # A sensor's name may stand once above all its quantities, as in merged cells.
+        names = [*accumulate(upper + [""] * (width - len(upper)), lambda last, own: own or last)]
+        if len({*zip(names, lower)}) == width > len(set(names)) > 2:
+            header, table.quantities = [a or b for a, b in zip(names, lower)], lower
     table.skip_titles(first)
     return header
 

@@ -5,6 +5,7 @@ for each sensor. A time or a row's id is never a node, unless --name-column says
 """
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from itertools import chain
@@ -15,7 +16,7 @@ from ...topology.names import natural_order
 from ..text.columns import Column, heading
 from ..text.files import Choice
 from ..text.numbers import looks_missing
-from ..text.table import Table, describe_columns
+from ..text.table import Table, describe_columns, leaving_out
 from ..text.times import CLOCK, DATE, TIME_HEADING, holds_times, in_time_order, rises
 from .headers import heads_names, heads_places
 from .layouts import Header, Nodes, set_rows, uses_names
@@ -26,6 +27,10 @@ _CONTEXT = re.compile(rf"lat(itude)?|lon(gitude)?|lng|elevation|table|{'|'.join(
 _REMARK = re.compile(r"stat(us|e)|flag|quality|note|remark|comment|level|mode|day|time|week")
 _DEVICE = re.compile("device|sensor|mote|node")
 _QUANTITY = re.compile(r"type|kind|unit|quantity|metric|measure|param|variable|field|channel")
+_MEASURE = re.compile(
+    r"(?i)(?<![a-z])(?:(?P<heat>temp(erature)?)|(?P<damp>rh|hum(id|idity)?)|(?P<light>lux|light)"
+    r"|(?P<air>press(ure)?)|(?P<power>batt?(ery)?|vbat|volt(s|age)?)|(?P<gas>co2))(?![a-z])"
+)
 _MAX_COLUMNS = 20  # only this many columns are searched for the time and the sensor
 # A sensor's name changes between at least this fraction of adjacent rows, while a remark need not.
 _TAKING_TURNS = 0.4
@@ -123,7 +128,22 @@ def last_readings(table: Table, header: Header, nodes: Nodes, wanted: Sequence[s
         return None
     if len(sensors := picked or log.readings(None)) == 1 != len(known) and len(table.rows) > 1:
         raise file.doubt(f"{describe_columns(header, sensors[0].at)} is the history of one sensor.")
+    if not picked and (table.quantities or not log.is_headed_by(known)):
+        _refuse_unlike_columns(table, sensors)
     return _read_wide(table, header, log, sensors, nodes)
+
+
+def _refuse_unlike_columns(table: Table, sensors: list[Column]) -> None:
+    """Refuse to take columns for sensors if their headings show that they measure unlike things."""
+    kinds = defaultdict[str | None, list[Column]](list)
+    for one in sensors:
+        found = _MEASURE.search(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", one.title or ""))
+        below = "".join(table.quantities[one.at : one.at + 1])
+        kinds[below or (found and found.lastgroup)].append(one)
+    if len(kinds.keys() - {None}) > 1:
+        groups = (",".join(one.flag for one in group) for group in (*kinds.values(), sensors))
+        choices = [{"--sensor-columns": group} for group in groups] + [*table.file.choices()]
+        raise table.file.doubt("its columns seem to hold unlike quantities.", choices=choices)
 
 
 def _is_wide(log: _Log, known: set[str], picked: list[Column]) -> bool:
@@ -151,7 +171,8 @@ def _read_long(log: _Log, sensor: Column, nodes: Nodes, picked: list[Column]) ->
     table.lines = [table.lines[at] for at in rows]
     header, columns = log.header, [one.at for one in values]
     where = f"the sensor in {describe_columns(header, sensor.at)} and its value in "
-    _account(table, log, f", {where}{describe_columns(header, *columns)}")
+    rest = leaving_out(header, len(header or ()), log.when.at, sensor.at, *columns)
+    _account(table, log, f", {where}{describe_columns(header, *columns)}{rest}")
     return ["name"] * named + [one.title or f"column {one.at + 1}" for one in values]
 
 

@@ -69,8 +69,9 @@ def read_value_table(
     if name_column is None:
         name_column = _name_column(table, header, known, picked, must_differ=only_rows)
         is_counted = picked and len(nodes or ()) == len(table.rows) and not only_rows
-        if is_counted and name_column is not None and profile[name_column].is_stamped:
-            name_column = name_column if profile[name_column].is_unique else None
+        if is_counted and name_column is not None and not (names := profile[name_column]).is_unique:
+            is_history = names.is_stamped or (names.is_constant and names.is_worded)
+            name_column = None if is_history else name_column
     if not picked:
         picked = _value_columns(table, header, profile, name_column)
         if len(picked) == len(nodes or ()) != len(table.rows) and not only_rows and width > 2:
