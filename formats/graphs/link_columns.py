@@ -184,7 +184,7 @@ def ends_by_evidence(table: Table, header: list[str] | None) -> Ends:
     has_keyword = is_apart and any(one.is_keywords for one in (first, second))
     if len(rivals) == 1 and is_apart:
         (a, b), kinds = rivals[0], (one for _, some in _by_keyword(table, columns) for one in some)
-        is_in_all_rows = all(_can_be_end(one) for one in kinds if one.at in (a.at, b.at))
+        is_in_all_rows = all(can_be_end(one) for one in kinds if one.at in (a.at, b.at))
         is_clear = (has_keyword or is_ruled_out) and a.overlap(b) >= _CLEAR_OVERLAP
         if is_in_all_rows and (a.is_worded or is_clear):
             return Ends(a.at, b.at, header)
@@ -220,7 +220,7 @@ def _is_dated(column: Column) -> bool:
     return column.is_stamped and not column.is_numeric  # a long number may also be a name
 
 
-def _can_be_end(column: Column) -> bool:
+def can_be_end(column: Column) -> bool:
     return not (column.is_empty or column.is_measured or column.is_row_id or _is_dated(column))
 
 
@@ -235,7 +235,7 @@ def _is_two_sided(a: Column, b: Column) -> bool:
 
 
 def _pairs(columns: Sequence[Column]) -> Iterator[tuple[Column, Column]]:
-    return combinations(filter(_can_be_end, columns), 2)
+    return combinations(filter(can_be_end, columns), 2)
 
 
 def _has_loops(a: Column, b: Column) -> bool:

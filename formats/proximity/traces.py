@@ -15,7 +15,7 @@ from ...topology.graph import check_size
 from ...topology.sequences import check_period
 from ..catalog import expect_table
 from ..graphs.edge_lists import respell_whole_floats
-from ..graphs.link_columns import HEADER_ROWS, Ends, named_ends
+from ..graphs.link_columns import HEADER_ROWS, Ends, can_be_end, named_ends
 from ..graphs.links import NamedLinks
 from ..graphs.tables import keep_wanted_links, konect_kind, tell_sides_apart
 from ..text.columns import Column, heading
@@ -197,7 +197,7 @@ def _choices(table: Table, header: list[str] | None) -> Iterator[Choice]:
     columns = table.columns(header)[:_MAX_COLUMNS]
     clocks = ([one] for one in columns if holds_times(one.cells) and not one.is_constant)
     for times in (*(pair for pair in pairwise(columns) if _is_span(*pair)), *clocks):
-        others = (one for one in columns if not (one in times or one.is_measured or one.is_empty))
+        others = (one for one in columns if one not in times and can_be_end(one))
         for a, b in sorted(combinations(others, 2), key=lambda pair: -pair[0].overlap(pair[1]))[:2]:
             when = ",".join(str(one.at + 1) for one in times)
             yield {"--time-column": when, "--link-columns": f"{a.at + 1},{b.at + 1}"}
