@@ -8,7 +8,6 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import numpy as np
 from support.processes import Fleet
 
 from qconsensus.lab import run
@@ -115,18 +114,7 @@ def coordinator_cost() -> None:
     table(("window", "coordinator's µs for a node and tick, ring of 64"), rows)
 
 
-def edge_list() -> None:
-    def read(links: int) -> tuple[object, ...]:
-        with tempfile.NamedTemporaryFile() as file:
-            pairs = np.random.default_rng(0).integers(0, links // 10, (links, 2))
-            np.savetxt(file.name, pairs, "%d")
-            done = consensus("check", topology=file.name, protocol="gossip")
-        return f"{links:,}", figure(done.seconds), figure(done.peak_mib)
-
-    table(("lines of an edge list", "s for `check`", "MiB"), map(read, (10**5, 10**6, 3 * 10**6)))
-
-
 if __name__ == "__main__":
-    for part in (growth, long_vector, relative_costs, coordinator_cost, edge_list):
+    for part in (growth, long_vector, relative_costs, coordinator_cost):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

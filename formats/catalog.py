@@ -120,14 +120,15 @@ def recognise(file: File) -> str:
 
 
 def read_graph(file: File) -> NamedLinks:
-    return Trials(file, _read_graph, NamedLinks.describe).result()
+    recognised = recognise(file)
 
+    def read(file: File) -> NamedLinks:
+        format_ = FORMATS[file.reading.topology_format or recognised]
+        if isinstance(format_.read, str):
+            raise format_.refusal(file)
+        return format_.read(file)
 
-def _read_graph(file: File) -> NamedLinks:
-    format_ = FORMATS[file.reading.topology_format or recognise(file)]
-    if isinstance(format_.read, str):
-        raise format_.refusal(file)
-    return format_.read(file)
+    return Trials(file, read, NamedLinks.describe).result()
 
 
 def read_matrix(file: File) -> Entries:

@@ -35,6 +35,8 @@ def read_weights(
         }
     except NumberError as error:
         raise file.error(str(error)) from None
+    if entries.is_half:
+        cells |= {(j, i): weight for (i, j), weight in cells.items()}
 
     if problem_of(cells, names) or _is_too_long(cells):
         given, decimals = cells, _decimals(entries)

@@ -5,6 +5,7 @@ import contextlib
 import gzip
 import io
 import itertools
+import json
 import lzma
 
 import networkx
@@ -473,3 +474,19 @@ def test_contacts_that_start_and_end_at_a_date_and_clock(between, first, write):
         rows.append([str(i + 1), a, b, f"2026-05-03 10:0{i}:00", f"2026-05-03 10:0{i + 1}:00"])
     path = write("\n".join(between.join(row[not first :]) for row in rows))
     assert read(trace=path, round_length=60)[1][:3] == [{("a", "b")}, {("b", "c")}, {("a", "c")}]
+
+
+def test_json_nodes_may_have_the_keys_of_a_link(write):
+    nodes = [{"id": name, "source": "survey", "target": 5} for name in (1, 2, 10)]
+    edges = [{"source": 1, "target": 2, "id": "e"}, {"from": 2, "to": {"id": 10}}]
+    assert read(topology=write(json.dumps({"nodes": nodes, "edges": edges})))[1] == PATH
+    unnamed = {"nodes": [{"source": "a", "target": "b"}] * 2, "links": [{"source": 0, "target": 1}]}
+    assert read(topology=write(json.dumps(unnamed)))[1] == [{("0", "1")}]
+
+
+@pytest.mark.parametrize("entries", ["2 1 .25\n", "1 2 .25\n", "2 1 .25\n1 2 0.250\n"])
+def test_either_half_of_a_symmetric_matrix_gives_the_whole(entries, write):
+    head = f"%%MatrixMarket matrix coordinate real symmetric\n2 2 {2 + entries.count('.')}\n"
+    path = write(f"{head}1 1 .75\n{entries}2 2 .75\n")
+    assert read(topology=path)[1] == [{("1", "2")}]
+    assert simulate(weights=path, values=[0, 1], Q=4, max_rounds=1).levels == {"1": 1, "2": 3}

@@ -31,10 +31,14 @@ class Graph:
     @staticmethod
     def of(n: int, a: Array, b: Array, directed: bool = False) -> "Graph":
         a, b = a.astype(np.int64, copy=False), b.astype(np.int64, copy=False)
-        if not directed:
-            a, b = np.minimum(a, b), np.maximum(a, b)
-        keys = sorted_unique((a << 32 | b)[a != b])
-        return Graph(n, np.column_stack((keys >> 32, keys & 0xFFFFFFFF)), directed)
+        keys = (a if directed else np.minimum(a, b)) << 32
+        keys |= b if directed else np.maximum(a, b)
+        keys = keys[a != b]
+        keys = sorted_unique(keys)
+        ends = np.repeat(keys[:, None], 2, axis=1)  # unpacked in place, to save memory
+        ends[:, 0] >>= 32
+        ends[:, 1] &= 0xFFFFFFFF
+        return Graph(n, ends, directed)
 
     @staticmethod
     def of_pairs(n: int, pairs: ArrayLike, directed: bool = False) -> "Graph":

@@ -65,12 +65,15 @@ class Cycle(Source):
         check_size(n, len(ends))
         if period == 1:
             return Cycle.of_graphs([Graph.of_pairs(n, ends, directed)])
-        table = np.column_stack((rounds, ends if directed else np.sort(ends, axis=1)))
+        table = np.empty((len(ends), 3), np.int32)  # which holds any round and any node
+        table[:, 0], table[:, 1:] = rounds, ends
+        if not directed:
+            table[:, 1:].sort(axis=1)
         table = table[table[:, 1] != table[:, 2]]
         table = table[np.lexsort(table.T[::-1])]
-        table = table[np.diff(table, axis=0, prepend=-1).any(axis=1)]
+        table = table[np.diff(table, axis=0, prepend=np.int32(-1)).any(axis=1)]
         offsets = np.searchsorted(table[:, 0], np.arange(period + 1))
-        return Cycle(n, table[:, 1:].copy(), offsets, directed)
+        return Cycle(n, table[:, 1:].astype(np.int64), offsets, directed)
 
     def graph(self, round_: int) -> Graph:
         if self.period == 1:

@@ -1,7 +1,9 @@
 """Reads graphs in node-link JSON, and schedule files, which list the links of each round."""
 
 import re
-from typing import Any
+import sys
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 from ...errors.wording import quoted
 from ...topology.graph import check_size
@@ -11,12 +13,27 @@ from ..text.files import File
 from .links import NamedLinks
 
 
+class _Link(NamedTuple):
+    """An object with two ends. It takes a third of a dict's memory."""
+
+    source: Any
+    target: Any
+
+
+def _compact(item: dict[str, Any]) -> Any:
+    """Keep only the ends of a link, and share the text of equal names."""
+    ends = item.get("source", item.get("from")), item.get("target", item.get("to"))
+    if None in ends or not item.keys().isdisjoint(("id", "name", "edges", "links", "rounds")):
+        return item
+    return _Link(*(sys.intern(end) if type(end) is str else end for end in ends))
+
+
 def is_json(file: File) -> bool:
     return file.suffix == ".json" or bool(re.match(r'\{\s*"|\[\s*[\[{]', file.head))
 
 
 def read_json_graph(file: File) -> NamedLinks:
-    data = file.json()
+    data = file.json(object_hook=_compact, parse_int=lru_cache(2**20)(int))
     if isinstance(data, list):
         if len(data) > 2 and all(isinstance(row, list) and len(row) == len(data) for row in data):
             raise file.error(
@@ -36,9 +53,10 @@ def read_json_graph(file: File) -> NamedLinks:
             item = item.get("id", item.get("name"))
         if isinstance(item, list):  # networkx writes a tuple as a list
             item = tuple(item)
-        if item is None or isinstance(item, bool | dict):
+        if item is None or isinstance(item, bool | dict | _Link):
             raise file.error("a node or a link's end has no id. Give each a number or a string.")
-        return clean_name(int(item) if isinstance(item, float) and item.is_integer() else item)
+        is_whole = isinstance(item, float) and item.is_integer()
+        return sys.intern(clean_name(int(item) if is_whole else item))
 
     listed = data.get("nodes", [])
     if type(listed) is int and listed >= 0:
@@ -46,7 +64,8 @@ def read_json_graph(file: File) -> NamedLinks:
         listed = range(listed)
     if not isinstance(listed, list | range):
         raise file.error('"nodes" must be a count or a list of names.')
-    unnamed = any(isinstance(n, dict) and not {"id", "name"} & n.keys() for n in listed[:1])
+    firsts = (n._asdict() if isinstance(n, _Link) else n for n in listed[:1])
+    unnamed = any(isinstance(n, dict) and not {"id", "name"} & n.keys() for n in firsts)
     nodes = [name(node) for node in (range(len(listed)) if unnamed else listed)]
     known = set(nodes)
     if len(known) < len(nodes):
@@ -67,7 +86,8 @@ def read_json_graph(file: File) -> NamedLinks:
         for pair in pairs:
             if isinstance(pair, dict):
                 pair = [pair.get("source", pair.get("from")), pair.get("target", pair.get("to"))]
-            if not isinstance(pair, list) or len(pair) < 2 or (key == "rounds" and len(pair) > 2):
+            is_pair = isinstance(pair, list | _Link) and len(pair) >= 2
+            if not is_pair or (key == "rounds" and len(pair) > 2):
                 raise file.error(f"{quoted(str(pair))} is not a link. Write one as [a, b].")
             ends += pair[:2]
             when.append(round_)

@@ -76,6 +76,7 @@ class NamedLinks:
         ends = np.empty((len(self.senders), 2), np.int64)
         ends[:, 0] = np.fromiter(map(index.__getitem__, self.senders), np.int64, len(ends))
         ends[:, 1] = np.fromiter(map(index.__getitem__, self.receivers), np.int64, len(ends))
+        del index
         rounds = np.array(self.rounds or (), np.int64)
 
         given, loops = len(ends), int((ends[:, 0] == ends[:, 1]).sum())

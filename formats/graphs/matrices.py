@@ -30,6 +30,7 @@ class Entries:
     cells: dict[tuple[int, int], str]  # the nonzero ones, as typed
     mark: str = "."
     first: int = 0  # the number of the first row: Matrix Market and MATLAB count from 1
+    is_half: bool = False  # the matrix is symmetric, and `cells` has each pair in one order only
 
     def labels(self) -> list[str]:
         return self.names or [str(i + self.first) for i in range(self.size)]
@@ -37,10 +38,12 @@ class Entries:
     def links(self, file: File) -> NamedLinks:
         """Return the links, where a nonzero in row i, column j is a link from i to j."""
         names, cells = self.labels(), self._linked(file)
-        symmetric = all((j, i) in cells for i, j in cells)
+        symmetric = self.is_half or all((j, i) in cells for i, j in cells)
         links = NamedLinks(nodes=names, directed=not symmetric)
         for i, j in cells:
-            if i < j or (i > j and not symmetric):
+            if i > j and self.is_half:
+                links.add(names[j], names[i])
+            elif i < j or (i > j and not symmetric):
                 links.add(names[i], names[j])
         return links
 
@@ -58,6 +61,7 @@ class Entries:
                 raise file.error(f"no entry is {given}. Check --no-link, or leave it out.")
             return {at: text for at, text in cells.items() if numbers[text] != mark}
         counts = Counter(numbers[text] for (i, j), text in cells.items() if i != j)
+        counts += counts if self.is_half else Counter()
         low, high = min(counts, default=Fraction()), max(counts, default=Fraction())
         is_full = counts.total() == self.size * (self.size - 1)
         on_diagonal = {numbers.get(cells.get((i, i), "")) for i in range(min(self.size, 9))}

@@ -59,9 +59,12 @@ def read_matrix_market(file: File) -> Entries:
         except NumberError as error:
             raise file.error(f"not valid Matrix Market: {error}", line) from None
         cells[shared(at[0]), shared(at[1])] = sys.intern(number)
-    for (i, j), number in list(cells.items()) if gap is not None else ():
+    for i, j in list(cells) if gap is not None else ():
+        if (i == j and not gap) or (i, j) not in cells:
+            continue
+        number = cells[i, j]
         mirrored = str(-exact_number(number)) if gap else number
-        other = cells.setdefault((j, i), mirrored)
+        other = cells.setdefault((j, i), mirrored) if gap else cells.pop((j, i), mirrored)
         if other != mirrored and exact_number(other) != exact_number(mirrored):
             raise file.error(
                 f"it is {symmetry}, but its entries {i + 1} {j + 1} and {j + 1} {i + 1} differ."
@@ -70,7 +73,7 @@ def read_matrix_market(file: File) -> Entries:
     zeros = {number for number in set(cells.values()) if not exact_number(number)}
     for at in [at for at, number in cells.items() if number in zeros]:
         del cells[at]
-    return Entries(n, None, cells, first=1)
+    return Entries(n, None, cells, first=1, is_half=gap == 0)
 
 
 def _entry(

@@ -35,7 +35,7 @@ _NOT_WESTERN = re.compile(r"[^\0-\x7f]{3}|(?![°²³µºª’–ŠšŒœŽž])[^
 
 _COMMENT_STARTS = ("#", "%", "//")
 _SINGLE_OPTIONS = "name_column", "time_column", "topology_format", "nodes"
-_HEAD_LINES, _HEAD_CHARS = 40, 400
+_HEAD_LINES, _HEAD_CHARS, _SIGNATURE_BYTES = 40, 400, 4096
 _FENCE = re.compile(r"(?m)^[ \t]*(```|~~~)[\w-]*[ \t]*$")
 
 
@@ -160,6 +160,8 @@ class File:
             self._text = _tidy(self._decode())
             if "\0" in self._text:
                 raise self.error("this is not a text file. Save it as CSV or plain text.")
+            if not self.guessed_encoding:  # no other code page will be tried, so free the bytes
+                self.data = self.data[:_SIGNATURE_BYTES]
         return self._text
 
     def recode(self, encoding: str) -> bool:
@@ -204,7 +206,7 @@ class File:
             raise InputError(f"Cannot read {self.path}: {reason}. Check the path.") from None
 
     def _decode(self) -> str:
-        data, head = self.data, self.data[:4096]
+        data, head = self.data, self.data[:_SIGNATURE_BYTES]
         marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
         if marked is None and head.count(0) > len(head) // 8:
             marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
