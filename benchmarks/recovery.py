@@ -4,6 +4,7 @@ Usage: python -m benchmarks.recovery [overhead] [pauses] [links]. `links` needs 
 """
 
 import json
+import os
 import socket
 import statistics
 import sys
@@ -44,7 +45,8 @@ def overhead(fleet: Fleet, calls: int = 500) -> None:
 
 def worker() -> None:
     """Prints the longest time between two answers, whenever the members have changed."""
-    state = {"x": np.ones(STATE_BYTES // 4, np.float32)}
+    # Each process has another state, since a newcomer is sent only what differs from its own.
+    state = {"x": np.full(STATE_BYTES // 4, os.getpid(), np.float32)}
     with Node() as node:
         size, longest, since, last = NODES, 0.0, 0, None
         for _ in node.steps(None, state):
