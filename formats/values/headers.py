@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from itertools import accumulate, pairwise
+from itertools import pairwise
 
 from ...errors.wording import quoted
 from ..text.columns import heading
@@ -101,7 +101,9 @@ def _take_rows_above_times(table: Table) -> list[str] | None:
     header = rows[next((i for i in (*timed, *wide) if len(set(rows[i])) == len(rows[i])), wide[0])]
     for upper, lower in pairwise(rows[:first] if len(set(header)) < len(header) else ()):
         # A sensor's name may stand once above all its quantities, as in merged cells.
-        names = [*accumulate(upper + [""] * (width - len(upper)), lambda last, own: own or last)]
+        names = upper + [""] * (width - len(upper))
+        for column in range(1, width):
+            names[column] = names[column] or names[column - 1]
         if len({*zip(names, lower)}) == width > len(set(names)) > 2:
             header, table.quantities = [a or b for a, b in zip(names, lower)], lower
     table.skip_titles(first)
