@@ -159,7 +159,7 @@ class ZmqTransport:
 
     def router(self) -> Router:
         if self._router is None:
-            self._router = ZmqRouter(self._sockets, self._door, self._locate)
+            self._router = ZmqRouter(self._sockets, self._door, self._locate, is_two_way=True)
             self._inlet, self._alarm = (self._router.socket, self._router.watch), self._router.alarm
         return self._router
 

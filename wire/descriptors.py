@@ -35,13 +35,16 @@ def borrowed(descriptor: int) -> Generator[socket.socket]:
 
 
 def suit_two_way_traffic(descriptor: int) -> None:
-    """Replace the congestion control BBR on a short path. On a long one it is left to do its best.
+    """Replace the congestion control BBR on a short path to another host.
 
     BBR sizes its window by the least round trip. An all-reduce fills both directions of a link, so
     acknowledgements wait in a queue many times that long, and a third of the link goes unused.
+    That does not happen on a long path or within one host, so there BBR stays.
     """
     tcp = socket.IPPROTO_TCP
     with contextlib.suppress(OSError, struct.error), borrowed(descriptor) as connection:
+        if connection.getsockname()[0] == connection.getpeername()[0]:
+            return
         info = connection.getsockopt(tcp, socket.TCP_INFO, _LEAST_ROUND_TRIP.size)
         # Some sandboxes report zeros, which say nothing of the path.
         is_near = 0 < _LEAST_ROUND_TRIP.unpack(info)[0] < _NEAR_MICROSECONDS

@@ -61,9 +61,6 @@ class Router(Protocol):
     def keep_only(self, routes: Collection[bytes]) -> None:
         """Forget what is known of all routes but these."""
 
-    def expect_two_way_traffic(self, is_expected: bool) -> None:
-        """Say whether the connections that come next will be full in both directions at once."""
-
 
 class ZmqRouter:
     """Implements `Router` on a real ZeroMQ socket, which serves the door's port and also dials."""
@@ -74,7 +71,10 @@ class ZmqRouter:
         door: Door,
         locate: Callable[[str], Address | None],
         most_queued: int = 0,
+        *,
+        is_two_way: bool = False,
     ) -> None:
+        """`is_two_way` says that the connections will be full in both directions at once."""
         self._sockets, self._locate = opened, locate
         self.socket, self.watch = opened.inlet(zmq.ROUTER, most_queued)
         self.socket.set(zmq.LINGER, 0)  # for a call that is hung up
@@ -85,7 +85,7 @@ class ZmqRouter:
         self._dials: dict[Address, bytes] = {}
         self._targets: dict[bytes, Address] = {}
         self._gauges: dict[bytes, TcpGauge] = {}  # of the routes that have been heard
-        self._numbers, self._is_two_way = itertools.count(), False
+        self._numbers, self._is_two_way = itertools.count(), is_two_way
 
     def dial(self, address: str) -> bytes | None:
         if (target := self._locate(address)) is None:
@@ -149,9 +149,6 @@ class ZmqRouter:
     def keep_only(self, routes: Collection[bytes]) -> None:
         for route in [one for one in self._gauges if one not in routes]:
             del self._gauges[route]
-
-    def expect_two_way_traffic(self, is_expected: bool) -> None:
-        self._is_two_way = is_expected
 
     def has_ended_unshaken(self, route: bytes) -> bool:
         """Whether the dial with this route was disconnected without ever having had a handshake."""

@@ -38,7 +38,6 @@ class Channels:
 
     def __init__(self, transport: Transport, now: Callable[[], float], view: View, me: int) -> None:
         self._now, self._router, self._view, self._me = now, transport.router(), view, me
-        self._router.expect_two_way_traffic(view.piece_bytes is not None)
         self._routes = Routes(self._router, view.epoch, me)
         self._dials: dict[int, _Attempt] = {}
         # By peer: the route of a channel that stands, and what waits for one that does not.

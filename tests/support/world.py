@@ -130,9 +130,6 @@ class Router:
     def keep_only(self, routes):
         pass
 
-    def expect_two_way_traffic(self, is_expected):
-        pass
-
     def _connect(self, route):
         world, me = self.world, self.host
         if route not in self.calls or not me.alive:
