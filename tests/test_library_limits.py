@@ -6,6 +6,7 @@ import math
 import os
 import signal
 import socket
+import sys
 import textwrap
 from pathlib import Path
 
@@ -20,6 +21,8 @@ from qconsensus.lab import Coordinator, check, run, workers
 from qconsensus.mesh import Mesh
 from qconsensus.node import Node
 from qconsensus.topology import spectrum
+from qconsensus.wire.descriptors import suit_two_way_traffic
+from qconsensus.wire.port_checks import PortChecks
 
 
 def python(fleet, write, program):
@@ -171,3 +174,27 @@ def test_a_paced_node_that_was_given_up_is_told_so(fleet):
     hub.says("Node 1 stayed silent")
     for again in [fleet.node(hub, name, value=3) for name in ("1", None)]:
         assert "has given up node 1" in again.ends(2).err and "--nodes" not in again.err
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux lends its sockets")
+@pytest.mark.parametrize(("peer", "is_replaced"), [("127.0.0.1", False), ("127.0.0.2", True)])
+def test_bbr_is_replaced_only_towards_another_address(peer, is_replaced):
+    option = socket.IPPROTO_TCP, socket.TCP_CONGESTION
+    with socket.create_server((peer, 0)) as server, socket.socket() as client:
+        client.bind(("127.0.0.1", 0))
+        with contextlib.suppress(OSError):  # a kernel without BBR must keep what it has
+            client.setsockopt(*option, b"bbr")
+        client.connect(server.getsockname())
+        before = client.getsockopt(*option, 16)
+        suit_two_way_traffic(client.fileno())
+        has_changed = client.getsockopt(*option, 16) != before
+    assert has_changed == (is_replaced and before.startswith(b"bbr"))
+
+
+def test_a_port_that_refuses_at_once_is_closed(monkeypatch):
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        address = {f"127.0.0.1:{server.getsockname()[1]}"}
+        checks = PortChecks()
+        wait_until(lambda: checks.closed_among((), address, 0) or not checks.hidden, "an answer")
+        monkeypatch.setattr(socket.socket, "connect_ex", lambda *_: errno.ECONNREFUSED)
+        assert checks.closed_among(address, address, 1) == address

@@ -1,5 +1,6 @@
 """`Team` in loops that skip, freeze, load, overflow and differ from worker to worker."""
 
+import contextlib
 import copy
 import threading
 import warnings
@@ -243,6 +244,25 @@ def test_two_optimizers_on_one_model_through_a_restart(mode, teams):
 
     assert_same(models := with_a_restart(program, 6))
     assert_learned(models[0])
+
+
+def test_a_team_that_takes_anothers_place_keeps_a_stream_of_its_own():
+    def work(node, i):
+        models = [nn.Linear(20, 20) for _ in range(3)]  # long enough to be coded
+        nn.init.zeros_(models[2].weight)
+        optimizers = [sgd(model) for model in models]
+        gone, staying, new = (Team(*one, node=node, bits=4) for one in zip(models, optimizers))
+        with contextlib.ExitStack() as first:
+            first.enter_context(gone)
+            with staying:
+                first.close()
+                with new:
+                    for _ in range(3):  # what the first's rounding loses must not move the second
+                        step_once(optimizers[1], models[1](torch.arange(20.0) + i).mean())
+                        step_once(optimizers[2], 0 * models[2](torch.ones(20)).mean())
+        return models[2].weight.abs().max().item()
+
+    assert set(team(work)) == {0}
 
 
 @modes

@@ -105,6 +105,17 @@ def test_the_server_only_reads_and_only_under_its_own_names(fleet, write):
     assert "another --bind" in taken.ends(2).err
 
 
+def test_a_dashboard_says_when_silence_turns_into_a_refusal(fleet):
+    first = fleet.coordinator(nodes=2)
+    board = dashboard(fleet, first)
+    wait_until(lambda: metrics(board.url)[("qconsensus_up",)], "an answer")
+    first.kill()
+    board.says("It keeps asking")
+    fleet.consensus("keygen", "key").ends()
+    fleet.coordinator(nodes=2, bind=first.address, secret_file="key")
+    wait_until(lambda: "--secret-file" in board.err.partition("It keeps asking")[2], "the refusal")
+
+
 def members(call_seconds, queues=(), host="10.0.0.1"):
     """Of a minute. `queues` has, by sender and receiver, the seconds in which a link was full."""
     for at, seconds in enumerate(call_seconds):
