@@ -476,6 +476,37 @@ def test_contacts_that_start_and_end_at_a_date_and_clock(between, first, write):
     assert read(trace=path, round_length=60)[1][:3] == [{("a", "b")}, {("b", "c")}, {("a", "c")}]
 
 
+@pytest.mark.parametrize("between", [",", "\t", " "])
+@pytest.mark.parametrize("header", ["", "time a b"])
+@pytest.mark.parametrize("day", ["{d}/{m}/2026", "{m}/{d}/26", "{d}.{m}.2026", "{d}-{mon}-26"])
+def test_contacts_at_local_dates(day, header, between, write):
+    first, last = day.format(d=31, m="01", mon="Jan"), day.format(d="01", m="02", mon="Feb")
+    rows = header.split(), (f"{first} 23:59", "1", "2"), (f"{last} 0:01", "2", "10")
+    path = write("\n".join(map(between.join, rows)))
+    assert read(trace=path, round_length=60)[1] == [{("1", "2")}, set(), {("2", "10")}]
+
+
+@pytest.mark.parametrize("header", ["", "date,a,b\n"])
+def test_contacts_whose_day_could_be_their_month(header, write):
+    one_day = write(f"{header}03/05/2026 2:30 PM,1,2\n03/05/2026 2:31 PM,2,10")
+    assert read(trace=one_day, round_length=60)[1] == [{("1", "2")}, {("2", "10")}]
+    with pytest.raises(InputError, match="whether the day or the month comes first"):
+        read(trace=write(f"{header}03/05/2026,1,2\n04/05/2026,2,10\n05/05/2026,1,10"))
+
+
+@pytest.mark.parametrize("header", ["", "t a b seen\n"])
+@pytest.mark.parametrize("day", ["03", "30"])
+def test_a_date_beside_a_traces_time_is_left_out(header, day, write):
+    path = write(f"{header}100 1 2 {day}/05/2026\n200 2 10 04/05/2026\n300 1 2 04/05/2026")
+    assert read(trace=path)[1] == [{("1", "2")}, {("2", "10")}, {("1", "2")}]
+
+
+def test_a_trace_that_falls_in_one_round_says_so(write):
+    path = write("time,a,b\n46145.25,1,2\n46145.75,2,10")
+    notices = [" ".join(check(trace=path, round_length=length).notices) for length in (60, 0.25)]
+    assert ["span only 0.5, so it has one round" in one for one in notices] == [True, False]
+
+
 def test_json_nodes_may_have_the_keys_of_a_link(write):
     nodes = [{"id": name, "source": "survey", "target": 5} for name in (1, 2, 10)]
     edges = [{"source": 1, "target": 2, "id": "e"}, {"from": 2, "to": {"id": 10}}]

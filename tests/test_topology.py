@@ -1,6 +1,7 @@
 """Generated graphs, schedules, and the paper's assumptions, against networkx and numpy."""
 
 import itertools
+import re
 
 import networkx
 import numpy as np
@@ -13,6 +14,7 @@ from qconsensus.errors import InputError
 from qconsensus.lab import check, simulate
 from qconsensus.plan.options import Options
 from qconsensus.plan.plan import draft_plan
+from qconsensus.topology.names import natural_order
 
 FIXED = ("ring", "line", "star", "complete", "grid", "torus", "hypercube", "tree", "dumbbell")
 RANDOM = ("regular:4", "geometric:0.6", "random:0.5", "mobile:0.4")
@@ -120,3 +122,13 @@ def test_a_constant_weight_must_leave_a_positive_diagonal():
     assert not found.ok and "row of node 0" in found.problem and "1/5" in found.problem
     assert check(topology="star", nodes=5, weights="1/4", schedule="matching").ok
     assert check(topology="star", nodes=5, weights=1 / 7).eta == 1 / 7
+
+
+def test_names_sort_as_their_texts_and_numbers_do():
+    def parts(name):
+        split = re.split("([0-9]+)", name)
+        return [int(part) if at % 2 else part for at, part in enumerate(split)], name
+
+    rng = np.random.default_rng(0)
+    names = {"".join("ab 019\0\1é"[i] for i in rng.integers(9, size=k % 7)) for k in range(3000)}
+    assert natural_order(names) == sorted(names, key=parts)

@@ -30,8 +30,8 @@ class Graph:
 
     @staticmethod
     def of(n: int, a: Array, b: Array, directed: bool = False) -> "Graph":
-        a, b = a.astype(np.int64, copy=False), b.astype(np.int64, copy=False)
-        keys = (a if directed else np.minimum(a, b)) << 32
+        keys = (a if directed else np.minimum(a, b)).astype(np.int64)
+        keys <<= 32
         keys |= b if directed else np.maximum(a, b)
         keys = keys[a != b]
         keys = sorted_unique(keys)

@@ -1,6 +1,7 @@
 """Cleans and sorts node names. Nodes are numbered in that natural order, which settles ties."""
 
 import re
+import sys
 import unicodedata
 from collections.abc import Iterable
 from decimal import Decimal
@@ -25,15 +26,21 @@ def natural_order(names: Iterable[str]) -> list[str]:
         return sorted(sorted(names), key=len)
     if all(map(_NUMBER.fullmatch, names)):
         return sorted(names, key=lambda name: (Decimal(name), name))
-    return sorted(names, key=_key)
+    return sorted(sorted(names), key=_key)
 
 
-def _key(name: str) -> tuple[list[str | tuple[int, str]], str]:
-    pieces = _DIGITS.split(name)
-    numbers = (piece.lstrip("0") for piece in pieces[1::2])
-    key: list[str | tuple[int, str]] = list(pieces)
-    key[1::2] = [(len(number), number) for number in numbers]
-    return key, name
+def _key(name: str) -> str:
+    """Return text that sorts in natural order, and takes far less memory than a list of parts.
+
+    A number becomes a NUL, its length and its digits. So it goes before any other character, and
+    before all longer numbers. A NUL of the name's own is marked, to go after every number.
+    """
+
+    def spell(digits: re.Match[str]) -> str:
+        number = digits[0].lstrip("0")
+        return f"\0{chr(min(len(number), sys.maxunicode - 1))}{number}"
+
+    return _DIGITS.sub(spell, name.replace("\0", f"\0{chr(sys.maxunicode)}"))
 
 
 def node_name(given: object) -> str:

@@ -64,7 +64,7 @@ class Cycle(Source):
         check_period(period)
         check_size(n, len(ends))
         if period == 1:
-            return Cycle.of_graphs([Graph.of_pairs(n, ends, directed)])
+            return Cycle.of_graphs([Graph.of(n, ends[:, 0], ends[:, 1], directed)])
         table = np.empty((len(ends), 3), np.int32)  # which holds any round and any node
         table[:, 0], table[:, 1:] = rounds, ends
         if not directed:

@@ -109,26 +109,29 @@ def refuse_strays(table: Table, ends: Ends) -> None:
     if ends.header and _STRENGTH.fullmatch(heading("".join(ends.header[b : b + 1]))):
         raise file.error("its second column holds weights. A link needs two columns of names.")
     firsts, seconds = table.column(a), table.column(b)
-    if len(set(firsts)) == len(firsts) > 2:
-        _refuse_tables_of_nodes(table, set(firsts), seconds)
+    _refuse_tables_of_nodes(table, set(firsts), seconds)
     uses = Counter(chain(firsts, seconds))
-    words = {name for name in uses if name and not looks_numeric(name)}
-    if not words:
+
+    def is_word(name: str) -> bool:
+        return bool(name) and not looks_numeric(name)
+
+    if not (words := sum(map(is_word, uses))):
         return
     last = table.rows[-1]
     if len(table.rows) > 2 and TOTAL.fullmatch(last[0]) and uses[last[0]] <= 1:
         file.notice(f"line {table.lines.pop()} taken for a total.")
         table.rows.pop()
-    are_numbered = len(uses) - len(words) > len(words)
-    for one, other, line in zip(table.column(a), table.column(b), table.lines):
+    are_numbered = len(uses) > 2 * words
+    for one, other, line in zip(firsts, seconds, table.lines):
         if spoilt := next(filter(is_spoilt, (one, other)), None):
             raise file.error(
                 f"{quoted(spoilt)} is a spreadsheet's error, not a name. Mend it.", line
             )
-        is_remark = {one, other} <= words and uses[one] == uses[other] == 1 + (one == other)
-        is_remark = is_remark or (words == {one} and not other)
-        is_missing = other in words and looks_missing(other)
-        if are_numbered and (is_remark or is_missing):
+        if not are_numbered:
+            continue
+        is_rare = uses[one] == uses[other] == 1 + (one == other)
+        is_remark = is_word(one) and (is_word(other) and is_rare if other else words == 1)
+        if is_remark or (is_word(other) and looks_missing(other)):
             raise file.error(
                 f"{quoted(f'{one} {other}'.strip())} stands among numbered nodes. Remove the line "
                 "or put # before it.",
@@ -138,6 +141,8 @@ def refuse_strays(table: Table, ends: Ends) -> None:
 
 def _refuse_tables_of_nodes(table: Table, nodes: set[str], seconds: list[str]) -> None:
     """Refuse a table of nodes whose second column holds lists of neighbours or measurements."""
+    if not len(nodes) == len(seconds) > 2:
+        return
     lists = (re.split(r"[,; ]+", cell.strip("[]")) for cell in seconds if cell not in nodes)
     if any(len(names) > 1 and nodes.issuperset(names) for names in lists):
         what = "lists of neighbours. Write an adjacency list as `a: b, c`"
@@ -150,18 +155,22 @@ def _refuse_tables_of_nodes(table: Table, nodes: set[str], seconds: list[str]) -
     raise table.file.error(f"its second column seems to hold {what}.")
 
 
-def read_edge_list(table: Table, ends: Ends, nodes: list[str]) -> NamedLinks:
+def read_edge_list(
+    table: Table, ends: Ends, nodes: list[str], *, is_third_weight: bool = False
+) -> NamedLinks:
+    """A weight of 0 is no link. With `is_third_weight`, column 3 of 3 holds it, however headed."""
     sender, receiver, header = ends
     strength = next(
         (i for i, name in enumerate(header or ()) if _STRENGTH.fullmatch(heading(name))), None
     )
-    if not header and receiver == 1 and max(map(len, table.rows), default=0) == 3:
+    width = max(map(len, table.rows), default=0)
+    if (is_third_weight or not header) and receiver == 1 and width == 3:
         strength = 2
     weights = () if strength is None else (row[strength] for row in table.rows if row[strength:])
     if strength is not None and all(_ZERO.fullmatch(one) or one[:1] in "-−" for one in weights):
         strength = None  # no weight is above 0, as with gains in decibels, so 0 is a link too
     table.file.form = f"an edge list, with the ends in {describe_columns(header, sender, receiver)}"
-    width, between = max(map(len, table.rows), default=0), 1 if has_arrows(table.rows) else None
+    between = 1 if has_arrows(table.rows) else None
     table.file.form += leaving_out(header, width, sender, receiver, between)
     links, zeros, needed = NamedLinks(nodes=nodes), 0, max(sender, receiver) + 1
     for row, line in zip(table.rows, table.lines):

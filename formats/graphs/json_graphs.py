@@ -20,9 +20,13 @@ class _Link(NamedTuple):
     target: Any
 
 
+def _ends(item: dict[str, Any]) -> _Link:
+    return _Link(item.get("source", item.get("from")), item.get("target", item.get("to")))
+
+
 def _compact(item: dict[str, Any]) -> Any:
     """Keep only the ends of a link, and share the text of equal names."""
-    ends = item.get("source", item.get("from")), item.get("target", item.get("to"))
+    ends = _ends(item)
     if None in ends or not item.keys().isdisjoint(("id", "name", "edges", "links", "rounds")):
         return item
     return _Link(*(sys.intern(end) if type(end) is str else end for end in ends))
@@ -85,12 +89,13 @@ def read_json_graph(file: File) -> NamedLinks:
     for round_, pairs in enumerate(rounds):
         for pair in pairs:
             if isinstance(pair, dict):
-                pair = [pair.get("source", pair.get("from")), pair.get("target", pair.get("to"))]
+                pair = _ends(pair)
             is_pair = isinstance(pair, list | _Link) and len(pair) >= 2
             if not is_pair or (key == "rounds" and len(pair) > 2):
                 raise file.error(f"{quoted(str(pair))} is not a link. Write one as [a, b].")
             ends += pair[:2]
-            when.append(round_)
+        when += [round_] * len(pairs) * (key == "rounds")
+        pairs.clear()  # to free their memory
     names = [name(end) for end in ends]
     if strange := [end for end in names if end not in known] if "nodes" in data else []:
         # D3's files point at nodes by their place in the list.

@@ -23,7 +23,7 @@ class NamedLinks:
     senders: list[str] = field(default_factory=list[str])
     receivers: list[str] = field(default_factory=list[str])
     nodes: Iterable[str] = ()  # must include the nodes that no link names
-    rounds: list[int] | None = None  # the round of each link, or None for a fixed graph
+    rounds: Sequence[int] | None = None  # the round of each link, or None for a fixed graph
     period: int = 1
     # Whether the file says that it is directed. None if it does not say, as with an edge list.
     directed: bool | None = None
@@ -73,11 +73,11 @@ class NamedLinks:
         names = natural_order(distinct)
         del distinct
         index = dict(zip(names, range(len(names))))
-        ends = np.empty((len(self.senders), 2), np.int64)
-        ends[:, 0] = np.fromiter(map(index.__getitem__, self.senders), np.int64, len(ends))
-        ends[:, 1] = np.fromiter(map(index.__getitem__, self.receivers), np.int64, len(ends))
+        ends = np.empty((len(self.senders), 2), np.int32)
+        ends[:, 0] = np.fromiter(map(index.__getitem__, self.senders), np.int32, len(ends))
+        ends[:, 1] = np.fromiter(map(index.__getitem__, self.receivers), np.int32, len(ends))
         del index
-        rounds = np.array(self.rounds or (), np.int64)
+        rounds = np.array(self.rounds or (), np.int32)
 
         given, loops = len(ends), int((ends[:, 0] == ends[:, 1]).sum())
         two_way = directed and self.directed is False

@@ -5,6 +5,7 @@ import re
 from ...errors.wording import quoted
 from ...topology.graph import check_size
 from ..text.files import File
+from ..text.table import count_rows
 from .links import NamedLinks, names_for
 
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
@@ -115,7 +116,7 @@ def _metis_lists(file: File) -> list[list[str]] | None:
     if not (declared := _METIS.fullmatch(file.head.partition("\n")[0])):
         return None
     n, flags = int(declared[1]), (declared[3] or "").zfill(3)
-    if n > file.text.count("\n") + 1 or int(declared[2]) == 0:
+    if n > file.text.count("\n") + 1 or int(declared[2]) == 0 or count_rows(file.text) > n + 1:
         return None
     lines = [line for line in file.text.strip().split("\n") if not line.lstrip().startswith("%")]
     lines = "\n".join(lines).lstrip().split("\n")[1:]

@@ -78,15 +78,14 @@ def keep_wanted_links(table: Table, header: list[str] | None) -> None:
 
 def read_edges(file: File) -> NamedLinks:
     """Read a file that is known to be an edge list, so every line below a header is a link."""
-    table, is_weighted = read_table(file), False
-    if (ends := named_ends(table)) is None:
+    table = read_table(file)
+    ends = named = named_ends(table)
+    if ends is None:
         ends = Ends(0, 2 if has_arrows(table.rows) else 1, None)
         ends = ends._replace(header=take_plain_header(table, ends))
-        is_weighted = len(ends.header or ()) == 3  # whatever the third heading is
     keep_wanted_links(table, ends.header)
     tell_sides_apart(table)
-    ends = ends._replace(header=None) if is_weighted else ends
-    return read_edge_list(table, ends, [])
+    return read_edge_list(table, ends, [], is_third_weight=named is None)
 
 
 def konect_kind(file: File) -> str:

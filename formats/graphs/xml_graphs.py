@@ -47,7 +47,7 @@ class _Reader:
     def __init__(self, file: File) -> None:
         self._file, self._parser, self.root = file, expat.ParserCreate(), ""
         self.nodes: list[str] = []
-        self.links: list[tuple[str, str, bool]] = []
+        self.ends, self.are_arcs = list[str](), bytearray()  # two ends and one flag for each link
         self._graphs = 0
         # This stack holds each open element's tag ("" if foreign), and whether its edges are arcs.
         self._path: list[tuple[str, bool]] = []
@@ -90,7 +90,8 @@ class _Reader:
         if tag == "node":
             self.nodes += ends
         elif tag == "edge":
-            self.links.append((ends[0], ends[1], is_arc))
+            self.ends += ends
+            self.are_arcs.append(is_arc)
         elif tag == "graph" and attributes.get("mode") == "dynamic":
             self._file.notice("its times are ignored, so every link is always up.")
 
@@ -112,9 +113,10 @@ def read_xml_graph(file: File) -> NamedLinks:
         file.remarks.pop()
     (reader := _Reader(file)).read()
     file.form = "GEXF" if reader.root == "gexf" else "GraphML"
-    if strange := sorted({end for link in reader.links for end in link[:2]} - set(reader.nodes)):
+    if strange := sorted(set(reader.ends).difference(reader.nodes)):
         file.notice(
             f"edges name {counted(len(strange), 'node')} that it does not declare, such as "
             f"{quoted(strange[0])}. They are added."
         )
-    return NamedLinks.mixed(reader.nodes, reader.links)
+    ends = iter(reader.ends)
+    return NamedLinks.mixed(reader.nodes, zip(ends, ends, map(bool, reader.are_arcs)))

@@ -4,11 +4,12 @@ import bisect
 import math
 import re
 import sys
+from array import array
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from functools import lru_cache
 from itertools import combinations, islice, pairwise
-from operator import eq
+from operator import eq, itemgetter
 
 from ...errors.wording import quoted
 from ...topology.graph import check_size
@@ -22,7 +23,15 @@ from ..text.columns import Column, heading
 from ..text.files import Choice, File
 from ..text.numbers import looks_missing
 from ..text.table import Table, describe_columns, leaving_out, read_table
-from ..text.times import TIME_HEADING, Time, holds_times, join_date_and_clock, parse_time, rises
+from ..text.times import (
+    TIME_HEADING,
+    ZONELESS_DATE,
+    Time,
+    holds_times,
+    in_iso_form,
+    parse_time,
+    rises,
+)
 from ..trials import Trials
 
 _CHANGES = {"up": "up", "on": "up", "down": "down", "off": "down"}
@@ -39,8 +48,14 @@ def read_trace(file: File, round_length: Fraction | None) -> NamedLinks:
 
 
 def _read(file: File, round_length: Fraction | None) -> NamedLinks:
-    table = read_table(file)
+    table = _with_plain_dates(read_table(file))
     (when, *until), (a, b, header) = _columns(table)
+    used = (cell for at, cell in enumerate(table.rows[-1]) if at in (when, *until, a, b))
+    if date := next(filter(ZONELESS_DATE.fullmatch, used), None):
+        raise file.error(
+            f"in dates such as {quoted(date)}, it is unclear whether the day or the month comes "
+            "first. Write them with the year first, as in 2026-05-03."
+        )
     tell_sides_apart(table)
     if table.rows[0][1:2] and table.rows[0][1].upper() == "CONN":
         file.form = "a trace of connections that go up and down"
@@ -73,7 +88,7 @@ def _read(file: File, round_length: Fraction | None) -> NamedLinks:
         if (end := time if end is None else end + time * is_duration) < time:
             raise file.error("this contact ends before it starts.", line)
         events.append((time, cells[1], cells[2], sys.intern(cells[3].lower()), end))
-    events.sort(key=lambda event: event[0])
+    events.sort(key=itemgetter(0))
 
     times = sorted({time for event in events for time in (event[0], event[4])})
 
@@ -84,7 +99,12 @@ def _read(file: File, round_length: Fraction | None) -> NamedLinks:
 
     period = round_of(times[-1]) + 1
     check_period(period)
-    rounds: list[int] = []
+    if period == 1 < len(times):
+        file.notice(
+            f"its times span only {float(times[-1] - times[0]):g}, so it has one round. "
+            "--round-length is in their unit, and a spreadsheet counts its dates in days."
+        )
+    rounds = array("i")
     nodes = {name for event in events for name in event[1:3]}
     spans = bool(until) or any(event[3] != "at" for event in events)
     links = NamedLinks(nodes=nodes, rounds=rounds, period=period, directed=False if spans else None)
@@ -119,23 +139,16 @@ def _read(file: File, round_length: Fraction | None) -> NamedLinks:
 def _columns(table: Table) -> tuple[list[int], Ends]:
     """Return the column of the time (or the two of start and end), and the columns of the ends."""
     file, wanted = table.file, table.file.reading.time_column
-    _join_dates_under_one_heading(table)
     ends = named_ends(table, is_trace=True)
     header = (ends and ends.header) or _take_timed_header(table)
-    for row in table.rows:
-        # Under `date, time`, the later columns must keep their places.
-        is_headed = header and len(header) == len(row)
-        while clock := join_date_and_clock(row):
-            if header and is_headed:
-                row.insert(clock, "")
-                header[clock] = ""
+    table.join_dates(header)
     if not table.rows:
         raise file.error("it holds no contacts.")
     if not header:
         _skip_titles(table)
     keep_wanted_links(table, header)
     columns = table.columns(header)[:_MAX_COLUMNS]
-    file.choices = lambda: _choices(read_table(file), header)
+    file.choices = lambda: _choices(_with_plain_dates(read_table(file)), header)
     names = [heading(cell) for cell in header or ()]
     width, taken = max(len(names), len(table.rows[-1])), ends[:2] if ends else ()
     free = [i for i in range(width) if i not in taken and (not names or names[i : i + 1] != [""])]
@@ -160,13 +173,19 @@ def _columns(table: Table) -> tuple[list[int], Ends]:
     return times, Ends(a, b, header)
 
 
-def _join_dates_under_one_heading(table: Table) -> None:
-    """Rejoin dates and clocks that were split at spaces, unless each has a heading of its own."""
-    words = (row for row in table.rows[:HEADER_ROWS] if not any(c[:1].isdecimal() for c in row))
-    if table.delimiter is None and len(table.rows[-1]) not in map(len, words):
-        for row in table.rows:
-            while join_date_and_clock(row):
-                pass
+def _with_plain_dates(table: Table) -> Table:
+    """Put local dates in ISO form, and rejoin those that spaces have split under one heading."""
+    rows = table.rows
+    words = [row for row in rows[:HEADER_ROWS] if not any(c[:1].isdecimal() for c in row)]
+    dated = [at for at, cell in enumerate(rows[-1]) if ZONELESS_DATE.fullmatch(cell)]
+    if dated and (words or dated[0] < 3):  # without a header, a date after `time a b` is a remark
+        cells = {cell for at in dated for cell in table.column(at)}
+        respelt = in_iso_form([*filter(ZONELESS_DATE.fullmatch, cells)])
+        for row in rows:
+            row[:] = map(respelt.get, row, row)
+    if table.delimiter is None and len(rows[-1]) not in map(len, words):
+        table.join_dates()
+    return table
 
 
 def _span(columns: list[Column], free: Sequence[int]) -> list[int] | None:
@@ -192,7 +211,6 @@ def _is_span(start: Column, end: Column) -> bool:
 
 def _choices(table: Table, header: list[str] | None) -> Iterator[Choice]:
     """Yield options for each possible time or span, with the columns that best share names."""
-    _join_dates_under_one_heading(table)
     table.skip(table.rows.index(header) + 1 if header and header in table.rows else 0)
     columns = table.columns(header)[:_MAX_COLUMNS]
     clocks = ([one] for one in columns if holds_times(one.cells) and not one.is_constant)

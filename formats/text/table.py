@@ -14,6 +14,7 @@ from ...topology.graph import MAX_LINKS
 from .columns import Column, heading
 from .files import File, split_lines
 from .numbers import decimal_mark, looks_grouped, looks_numeric
+from .times import join_date_and_clock
 
 _COMMENT = re.compile(r"\s[#%](?:\s.*)?$|\s#.*$")
 _QUOTED = re.compile(r'"[^"]*"')
@@ -120,6 +121,15 @@ class Table:
             if not is_plain or all(map(looks_numeric, self.rows[1][-1:])):
                 self.file.notice(f"line {self.lines[0]} taken for a row of units.")
                 self.skip(1)
+
+    def join_dates(self, header: list[str] | None = None) -> None:
+        """Merge each date with the clock after it. Under two headings, a blank fills the gap."""
+        for row in self.rows:
+            is_headed = header and len(header) == len(row)
+            while clock := join_date_and_clock(row):
+                if header and is_headed:
+                    row.insert(clock, "")
+                    header[clock] = ""
 
     def decimal_mark(self, cells: Iterable[str]) -> str:
         """Return the decimal mark of these cells, or "" if their commas are ambiguous."""

@@ -1,7 +1,8 @@
 """Recognises, parses and orders the times in a table, which are numbers, dates or clocks."""
 
+import calendar
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from datetime import UTC, datetime
 from fractions import Fraction
 
@@ -22,6 +23,8 @@ DATE = re.compile(rf"\d{{4}}[-/]\d\d?[-/]\d\d?|{_LOCAL_DAY}(?![-/.\d])")
 CLOCK = re.compile(r"\d?\d(:\d\d(:\d\d(\.\d+)?)?|\.\d\d\.\d\d)( ?[AaPp][Mm])?")
 
 _LOCAL_DATE = re.compile(rf"{_LOCAL_DAY}(?:,?[ T]+{_CLOCK}\D*(?:\d\d:?\d\d)?)?")
+# A local date with no time zone. With hyphens and a short year, 1-2-30 may be a node's name.
+ZONELESS_DATE = re.compile(rf"(?!\d+-\d+-\d\d$){_LOCAL_DAY}(?:,?[ T]+{_CLOCK})?")
 _UNIX_TIME = re.compile(r"1\d{9}(\d{3})*(\.\d+)?")
 _MOMENT = re.compile(r"\d{4}-?\d\d-?\d\d \d?\d:\d\d")
 
@@ -80,28 +83,44 @@ def in_time_order(file: File, cells: list[str], lines: Sequence[int]) -> list[in
 
 def _order_of_local_dates(cells: Sequence[str]) -> list[int] | None:
     """Order dates that end in the year, day or month first. Return None if that is unclear."""
-    orders = list[list[int]]()
-    for is_day_first in (True, False) if _LOCAL_DATE.fullmatch(cells[0]) else ():
-        keys = {cell: _local_date(cell, is_day_first=is_day_first) for cell in set(cells)}
-        if all(keys.values()):
-            orders.append(sorted(range(len(cells)), key=lambda at: keys[cells[at]] or ()))
+    ways = _local_times(set(cells)) if _LOCAL_DATE.fullmatch(cells[0]) else []
+    orders = [sorted(range(len(cells)), key=lambda at: way[cells[at]]) for way in ways]
     if len(orders) == 2 and orders[0] != orders[1]:  # ambiguous, so trust a long log's own order
         orders = [one for one in orders if len(one) > 9 and one == sorted(one)]
     return orders[0] if orders else None
 
 
-def _local_date(cell: str, *, is_day_first: bool) -> tuple[float, ...] | None:
+def in_iso_form(dates: Collection[str]) -> dict[str, str]:
+    """Respell local dates. Returns none if the time between them depends on day or month first."""
+    ways = _local_times(dates)
+    if not ways or len({round(ways[0][date] - ways[-1][date]) for date in dates}) > 1:
+        return {}
+    moments = ((date, datetime.fromtimestamp(time, UTC)) for date, time in ways[0].items())
+    return {
+        date: str(moment.date() if DATE.fullmatch(date) else moment.replace(tzinfo=None))
+        for date, moment in moments
+    }
+
+
+def _local_times(cells: Collection[str]) -> list[dict[str, float]]:
+    """Return each date's seconds with the day first, and with the month first, where all fit."""
+    ways = ({cell: _local_time(cell, is_day_first=way) for cell in cells} for way in (True, False))
+    found = ({cell: time for cell, time in way.items() if time is not None} for way in ways)
+    return [way for way in found if len(way) == len(cells)]
+
+
+def _local_time(cell: str, *, is_day_first: bool) -> float | None:
     if not (found := _LOCAL_DATE.fullmatch(cell)):
         return None
     a, b, year, short_year, hour, minute, second, half = found.groups("0")
     day, month = (a, b) if is_day_first else (b, a)
     number = int(month) if month.isdecimal() else _MONTHS.index(month[:3].lower()) // 4 + 1
     hours = int(hour) if half == "0" else int(hour) % 12 + 12 * (half[0] in "Pp")
-    if not day.isdecimal() or number > 12:
+    if not day.isdecimal() or not 0 < number <= 12:
         return None
     # As in POSIX, the years 69 to 99 are of the last century.
     years = int(year) or int(short_year) + (1900 if int(short_year) >= 69 else 2000)
-    return years, number, int(day), hours, int(minute), float(second)
+    return calendar.timegm((years, number, int(day), hours, int(minute), 0)) + float(second)
 
 
 def join_date_and_clock(row: list[str]) -> int | None:

@@ -16,7 +16,6 @@ from ..text.columns import Column
 from ..text.files import CODE_PAGES, Choice, File
 from ..text.numbers import NumberError, looks_missing, looks_numeric, parse_number
 from ..text.table import Table, describe_columns, is_spoilt, leaving_out, read_table
-from ..text.times import join_date_and_clock
 from . import layouts
 from .headers import LEADING_NUMBER, heads_index, heads_names, take_header
 from .logs import last_readings
@@ -33,7 +32,8 @@ def read_value_table(
         table = _in_matching_code_page(file, set(nodes)) or table
     _restore_commented_rows(table, nodes)
     file.form = "a table of values"
-    _join_dates_under_one_heading(table)
+    if table.delimiter is None and len(table.rows[0]) != len(table.rows[-1]):
+        table.join_dates()  # they were split at spaces, but have one heading
     header = take_header(table, nodes)
     is_recast = False
     for column, text in () if only_rows else file.reading.where:
@@ -143,13 +143,6 @@ def _as_plain_table(
     if not recast:
         layouts.drop_sum(table, header, nodes, columns)
     return bool(recast), recast or header
-
-
-def _join_dates_under_one_heading(table: Table) -> None:
-    """Rejoin each date and its clock, which splitting at spaces has made into two cells."""
-    if table.delimiter is None and len(table.rows[0]) != len(table.rows[-1]):
-        for row in table.rows:
-            join_date_and_clock(row)
 
 
 def _in_matching_code_page(file: File, nodes: set[str]) -> Table | None:
