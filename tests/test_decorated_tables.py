@@ -9,6 +9,7 @@ import pytest
 from support.tables import MAKERS
 
 from qconsensus.errors import InputError
+from qconsensus.lab import check
 from qconsensus.plan.options import Options
 from qconsensus.plan.sources import load
 
@@ -27,7 +28,7 @@ def read(kind, path, options):
 
 def offers(error):
     for text in re.findall(r"With `(.*?)`: ", str(error)):
-        words = shlex.split(text)
+        words = shlex.split(re.sub(r"(--[\w-]+)=", r"\1 ", text))
         pairs = zip(words[::2], words[1::2])
         yield {k[2:].replace("-", "_"): int(v) if k == "--nodes" else v for k, v in pairs}
 
@@ -48,3 +49,144 @@ def test_a_table_is_read_right_or_the_right_reading_is_offered(maker, tmp_path):
     outcomes = {seed: outcome(maker, seed, tmp_path / "table.txt") for seed in SEEDS}
     assert {seed: one for seed, one in outcomes.items() if one not in ("right", "offered")} == {}
     assert "right" in outcomes.values()
+
+
+HOURS = "date,station_id,gas," + ",".join(f"h{k}" for k in range(12))
+HOURS += "".join(
+    f"\n2026-10-2{day},{station},{gas}," + ",".join(f"{k}.{day}" for k in range(12))
+    for day in (7, 8)
+    for station in (290, 291)
+    for gas in ("O3", "NO2", "CO")
+)
+SIGNALS = "ap;point;maker;dbm" + "".join(
+    f"\nAP{k % 3};P{k % 2};{maker};-{50 + k + len(maker)}"
+    for k in range(6)
+    for maker in ("a", "bcdefgh", "ijk")
+)
+STATUS = "sensor,timestamp,value,status\n" + "".join(
+    f"{name},2026-03-01 00:0{minute},2.5,{status}\n"
+    for name, minute, status in [("a", 0, "ok"), ("b", 0, "ok"), ("a", 1, "ok"), ("a", 1, "bad")]
+)
+
+
+@pytest.mark.parametrize(
+    ("kind", "text", "first"),
+    [
+        ("values", HOURS, "--where gas=O3 --name-column station_id --column h0`: 2 nodes"),
+        ("values", STATUS, "--where status=ok --name-column sensor --column value`: 2 nodes"),
+        ("topology", SIGNALS, "--link-columns ap,point`: 5 nodes and 6 links"),
+    ],
+    ids=["hours", "status", "signals"],
+)
+def test_the_likeliest_reading_is_offered_first(kind, text, first, write):
+    with pytest.raises(InputError) as refusal:
+        read(kind, write(text), {})
+    assert str(refusal.value).partition("With `")[2].startswith(first)
+
+
+@pytest.mark.parametrize("form", ["2026-06-{} {} 17:05:02", "{1:.3}, {0} Jun 2026 17:05:02 GMT"])
+def test_a_log_whose_times_name_the_weekday(form, write):
+    days = [("a", 1.5, 19, "Friday"), ("b", 2.5, 18, "Thursday"), ("a", 9.5, 17, "Wednesday")]
+    rows = (f"{form.format(*day)};{name};{value}" for name, value, *day in days)
+    assert read("values", write("\n".join(["time;sensor;value", *rows])), {}) == [1.5, 2.5]
+
+
+@pytest.mark.parametrize(("other", "is_said"), [("F", True), ("C", False)])
+def test_values_in_several_units_are_pointed_out(other, is_said, write):
+    path = write(f"name,heat,HeatUnit\n0,22,C\n1,80,{other}")
+    assert ("no unit is converted" in " ".join(check(values=path).notices)) == is_said
+
+
+@pytest.mark.parametrize("level", ["-105", "-105.0", "-105.5", "105"])
+def test_rows_under_another_keyword_are_not_taken_for_links(level, write):
+    ring = [(k, (k + step) % 4) for k in range(4) for step in (1, 3)]
+    lines = [f"gain {a} {b} -5{a}" for a, b in ring] + [f"noise {k} {level} 4" for k in range(4)]
+    with pytest.raises(InputError, match="With `--link-where 1=gain --link-columns 2,3`: 4 nodes"):
+        read("topology", write("\n".join(lines)), {})
+
+
+LINKS = [(1, 2), (2, 3), (3, 4), (4, 5), (5, 1), (2, 4)]
+
+
+def each_link(form):
+    return "".join(form.format(a, b, row=k + 1) + "\n" for k, (a, b) in enumerate(LINKS))
+
+
+def each_of_five(form):
+    return "".join(form.format(k) + "\n" for k in range(1, 6))
+
+
+def readings(kind, path):
+    """The one reading of a file, or those that its refusal offers."""
+    try:
+        return [read(kind, path, {})]
+    except InputError as error:
+        return [read(kind, path, offer) for offer in offers(error)]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        each_link("({}, {})"),
+        each_link("('{}', '{}'),"),
+        each_link("edge({},{})."),
+        each_link("{} -> {} : 7"),
+        each_link("{}-{}"),
+        each_link("{} {} 3") + "0 0 0",
+        each_link("{} {}") + "-1 -1",
+        "[nodes]\n" + each_of_five("{}") + "[edges]\n" + each_link("{} {}"),
+        "NODES\n" + each_of_five("{} 1.5 2.5") + "LINKS\n" + each_link("{} {} 3"),
+        "5\n" + each_of_five("{}") + "6\n" + each_link("{} {}"),
+        each_of_five("node {} router") + each_link("link {} {} 10"),
+    ],
+)
+def test_links_among_other_marks_and_lines(text, write):
+    truth = {frozenset(map(str, link)) for link in LINKS}
+    assert truth in readings("topology", write(text))
+
+
+def test_worded_nodes_with_a_kind_are_not_links(write):
+    path = write(each_of_five("node n{} router") + each_link("link n{} n{} 10"))
+    assert {frozenset(f"n{k}" for k in link) for link in LINKS} in readings("topology", path)
+
+
+@pytest.mark.parametrize(
+    ("title", "time"),
+    [
+        ("time", "{0}0"),
+        ("millis", "{0}000"),
+        ("Elapsed (s)", "{0}.5"),
+        ("year", "200{0}"),
+        ("", "170000000{0}"),
+    ],
+)
+def test_a_running_time_is_neither_a_node_nor_a_value(title, time, write):
+    wide = f"{title},a,b\n" * bool(title) + each_of_five(time + ",2{0}.5,3.5")
+    assert read("values", write(wide), {}) == [3.5, 25.5]
+    with pytest.raises(InputError, match="history of one sensor"):
+        read("values", write(f"{title},a\n" * bool(title) + each_of_five(f"{time},2.5")), {})
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "time,a,b\n" + each_link("17:0{row},{},{}"),
+        each_link("9:0{row}:30 {} {}"),
+        each_link("{row} {row}00 {} {}"),
+    ],
+)
+def test_contacts_at_clocks_or_after_a_row_number(text, write):
+    truth = {(k, frozenset(map(str, link))) for k, link in enumerate(LINKS)}
+    assert truth in readings("trace", write(text))
+
+
+def test_clocks_that_run_backwards_are_no_nodes(write):
+    with pytest.raises(InputError, match="Give each its date"):
+        read("trace", write("23:58,1,2\n23:59,2,3\n0:01,3,4"), {})
+
+
+@pytest.mark.parametrize("header", ["", ",left,right\n"])
+def test_worded_links_after_a_row_number_need_no_option(header, write):
+    links = [("ash", "elm"), ("ash", "fir"), ("ash", "oak"), ("elm", "yew"), ("fir", "oak")]
+    text = header + "".join(f"{row},{a},{b}\n" for row, (a, b) in enumerate(links))
+    assert read("topology", write(text), {}) == set(map(frozenset, links))

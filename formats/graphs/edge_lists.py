@@ -19,6 +19,8 @@ _WHOLE_FLOAT = re.compile(r"\d\.\d+e\+\d\d|\d+\.0+")
 _WHOLE = re.compile(r"[0-9]{1,18}")
 _FRACTIONAL = re.compile(r"-?\d+[.,]\d*[1-9]0{0,20}")
 _END_MARK = re.compile(r"(?i)end|eof|-1|\*+")
+_SECTION = re.compile(r"(?i)\W*(?:(?P<nodes>nodes|vertices)|edges|links|arcs)\W*")
+_BRACKETED = re.compile(r"\w*[(\[]([^()\[\]]+)[)\]][.,;]?")
 _COUNT = re.compile(
     r"(?i)(nodes|vertices|edges|links) ?[:=]? ?\d+|[nm] ?[:=] ?\d+"
     r"|\(?\d+ (nodes|vertices|edges|rows?( affected)?)\)?"
@@ -36,11 +38,40 @@ def skip_worded_counts(table: Table) -> None:
             del table.rows[at]
 
 
-def take_roster(table: Table) -> list[str]:
-    """Remove a last word such as END. Remove and return a line that lists all the nodes."""
+def strip_brackets(table: Table) -> None:
+    """If every row is written like `(a, b)` or `edge(a, b).`, keep only what is inside."""
+    if all(len(row) > 1 and _BRACKETED.fullmatch("\n".join(row)) for row in table.rows):
+        for row in table.rows:
+            inside = _BRACKETED.sub(r"\1", "\n".join(row))
+            row[:] = [cell.strip("'\" ") for cell in inside.split("\n")]
+
+
+def take_node_section(table: Table) -> list[str]:
+    """Remove the nodes that are listed above the links, and return their names.
+
+    They stand between titles such as `[nodes]` and `[edges]`, or between the two counts.
+    """
     rows = table.rows
-    is_marked = len(rows) > 2 and len(rows[-1]) == 1 and _END_MARK.fullmatch(rows[-1][0])
-    if is_marked and not any(rows[-1][0] in row for row in rows[:-1]):
+    lone = (at for at, row in enumerate(rows) if at and len(row) == 1 == len(rows[0]))
+    title = _SECTION.fullmatch(rows[0][0])
+    for at in lone:
+        is_titled = title and title["nodes"] and _SECTION.fullmatch(rows[at][0])
+        is_counted = (rows[0][0], rows[at][0]) == (str(at - 1), str(len(rows) - at - 1))
+        if (is_titled or is_counted) and 2 < at < len(rows) - 1:
+            names = [row[0] for row in rows[1:at]]
+            table.file.notice(f"lines up to {table.lines[at]} taken for a list of the nodes.")
+            table.skip(at + 1)
+            return names
+    return []
+
+
+def take_roster(table: Table) -> list[str]:
+    """Remove a last line such as END. Remove and return a line that lists all the nodes."""
+    rows = table.rows
+    last = rows[-1][0]
+    is_end = _END_MARK.fullmatch(last) or (last == "0" and len(rows[-1]) > 1)  # as in `0 0 0`
+    is_marked = len(rows) > 2 and set(rows[-1]) == {last} and is_end
+    if is_marked and not any(last in row[:2] for row in rows[:-1]):
         table.file.notice(f"line {table.lines.pop()} taken for an end mark.")
         rows.pop()
     for at, row in enumerate(rows[:2]):
@@ -98,13 +129,13 @@ def take_counts(table: Table) -> list[str]:
 def refuse_strays(table: Table, ends: Ends) -> None:
     """Refuse lines that would read as links but are not, and remove a last row of totals."""
     file, (a, b, _) = table.file, ends
-    if len(table.rows) > max(map(len, table.rows)) == 1 and re.search(
-        r"\w\W+\w", table.rows[-1][0]
-    ):
-        raise file.error(
+    between = re.search(r"\w(\W+)\w", table.rows[-1][0])
+    if len(table.rows) > max(map(len, table.rows)) == 1 and between:
+        raise file.doubt(
             f"no line has two names, such as {quoted(table.rows[-1][0])}. As a separator, use a "
             "comma, a semicolon, a bar, a tab or spaces, or name yours with --separator.",
             table.lines[-1],
+            [{"--separator": between[1]}] if len(between[1]) == 1 else [],
         )
     if ends.header and _STRENGTH.fullmatch(heading("".join(ends.header[b : b + 1]))):
         raise file.error("its second column holds weights. A link needs two columns of names.")

@@ -148,7 +148,7 @@ def _take_word_above_numbers(table: Table) -> list[str] | None:
     if len(rows) < at + 3 or len(first) < len(rows[-1]) or any(map(looks_numeric, first)):
         return None
     is_word = (
-        not looks_missing(cell) and (one.is_numeric or one.is_stamped)
+        (one.is_numeric or one.is_stamped) if not looks_missing(cell) else one.counts_rows
         for cell, one in zip(first, below)
     )
     if not any(is_word) or any(
@@ -184,7 +184,13 @@ def ends_by_evidence(table: Table, header: list[str] | None) -> Ends:
     has_keyword = is_apart and any(one.is_keywords for one in (first, second))
     if len(rivals) == 1 and is_apart:
         (a, b), kinds = rivals[0], (one for _, some in _by_keyword(table, columns) for one in some)
-        is_in_all_rows = all(can_be_end(one) for one in kinds if one.at in (a.at, b.at))
+        # Under some keyword, as in `noise 0 -105`, the same columns may hold no link.
+        other, is_uniform = {a.at: b, b.at: a}, header or first.is_unique
+        is_in_all_rows = all(
+            can_be_end(one) and (is_uniform or len(one.cells) == 1 or one.overlap(other[one.at]))
+            for one in kinds
+            if one.at in other
+        )
         is_clear = (has_keyword or is_ruled_out) and a.overlap(b) >= _CLEAR_OVERLAP
         if is_in_all_rows and (a.is_worded or is_clear):
             return Ends(a.at, b.at, header)
@@ -205,15 +211,16 @@ def link_choices(table: Table, header: list[str] | None) -> Iterator[Choice]:
     parts = [({}, columns := table.columns(header)[:_MAX_COLUMNS])]
     parts += [({"--link-where": wish}, some) for wish, some in _by_keyword(table, columns, header)]
     found = [(wish, a, b) for wish, some in parts for a, b in _pairs(some)]
-    for wish, a, b in sorted(found, key=lambda one: _unlikeliness(*one[1:])):
+    for wish, a, b in sorted(found, key=lambda one: _unlikeliness(*one)):
         if not wish or _is_connected(a, b):
             yield wish | {"--link-columns": f"{a.flag},{b.flag}"}
 
 
-def _unlikeliness(a: Column, b: Column) -> tuple[bool, bool, float]:
+def _unlikeliness(wish: Choice, a: Column, b: Column) -> tuple[bool, bool, bool, float]:
     """Return a key that sorts first the pairs of columns that are most like the ends of links."""
     mostly_repeats = 2 * len(set(zip(a.cells, b.cells))) < len(a.cells)
-    return mostly_repeats, not _are_ends(a, b), -a.overlap(b)
+    is_signed = any(one.cells[-1].startswith(("-", "−")) for one in (a, b))  # as decibels are
+    return is_signed, mostly_repeats or not _are_ends(a, b), bool(wish), -a.overlap(b)
 
 
 def _is_dated(column: Column) -> bool:

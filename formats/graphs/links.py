@@ -51,7 +51,8 @@ class NamedLinks:
 
     def describe(self) -> str:
         nodes = counted(len({*self.nodes, *self.senders, *self.receivers}), "node")
-        return f"{nodes} and {counted(len(self.senders), 'link')}, and {self.first()}"
+        links = len(self.senders if self.rounds else set(zip(self.senders, self.receivers)))
+        return f"{nodes} and {counted(links, 'link')}, and {self.first()}"
 
     def add(self, sender: str, receiver: str) -> None:
         self.senders.append(sender)

@@ -6,7 +6,15 @@ from itertools import chain
 from ..text.files import Choice, File
 from ..text.numbers import exact_number
 from ..text.table import Table, read_table
-from .edge_lists import read_edge_list, refuse_strays, skip_worded_counts, take_counts, take_roster
+from .edge_lists import (
+    read_edge_list,
+    refuse_strays,
+    skip_worded_counts,
+    strip_brackets,
+    take_counts,
+    take_node_section,
+    take_roster,
+)
 from .link_columns import (
     Ends,
     ends_by_evidence,
@@ -20,13 +28,15 @@ from .links import NamedLinks
 from .lookalikes import refuse_lookalikes, refuse_odd_matrix
 from .matrices import Entries, refuse_odd_cell, text_matrix
 
-_NODE_AND_COLON = re.compile(r"[^:,;\t{]+:(\s|$|\[)|\d+:[\d, ]+$")
+_NODE_AND_COLON = re.compile(r"(?!.* -+> .*:)[^:,;\t{]+:(\s|$|\[)|\d+:[\d, ]+$")
 
 
 def read_plain_table(file: File) -> NamedLinks:
     table = read_table(file)
     skip_worded_counts(table)
-    ends, nodes = named_ends(table), []
+    strip_brackets(table)
+    nodes = take_node_section(table)
+    ends = named_ends(table)
     if ends is None:
         file.choices = lambda: chain(link_choices(table, None), _other_formats(table))
         if (entries := text_matrix(table)) and (entries.names or _is_adjacency(entries)):
@@ -39,7 +49,7 @@ def read_plain_table(file: File) -> NamedLinks:
             return read_adjacency_list(file)
         else:
             refuse_odd_cell(table)
-        nodes = take_roster(table)
+        nodes += take_roster(table)
         if not entries:
             refuse_odd_matrix(table)
         nodes += take_counts(table)
@@ -50,7 +60,7 @@ def read_plain_table(file: File) -> NamedLinks:
         if not entries and ends[:2] in ((0, 1), (0, 2)):
             refuse_lookalikes(table)
     else:
-        nodes = [] if ends.header else take_roster(table) + take_counts(table)
+        nodes += [] if ends.header else take_roster(table) + take_counts(table)
         keep_wanted_links(table, ends.header)
     if table.rows:
         ends = settle_first_row(table, ends)
@@ -125,6 +135,8 @@ def read_adjacency_list(file: File) -> NamedLinks:
     for node, *near in rows:
         if node.count("(") > node.count(")"):
             raise file.error("its names are in brackets and hold spaces. Save it as GraphML.")
+        if not node:
+            raise file.error("a line's first cell is blank. Begin each line with its node.")
         nodes.append(node)
         for other in filter(None, near):
             links.add(node, other)

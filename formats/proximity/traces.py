@@ -24,6 +24,9 @@ from ..text.files import Choice, File
 from ..text.numbers import looks_missing
 from ..text.table import Table, describe_columns, leaving_out, read_table
 from ..text.times import (
+    CLOCK,
+    DATE,
+    NO_TIME,
     TIME_HEADING,
     ZONELESS_DATE,
     Time,
@@ -50,12 +53,7 @@ def read_trace(file: File, round_length: Fraction | None) -> NamedLinks:
 def _read(file: File, round_length: Fraction | None) -> NamedLinks:
     table = _with_plain_dates(read_table(file))
     (when, *until), (a, b, header) = _columns(table)
-    used = (cell for at, cell in enumerate(table.rows[-1]) if at in (when, *until, a, b))
-    if date := next(filter(ZONELESS_DATE.fullmatch, used), None):
-        raise file.error(
-            f"in dates such as {quoted(date)}, it is unclear whether the day or the month comes "
-            "first. Write them with the year first, as in 2026-05-03."
-        )
+    _refuse_unclear_times(table, (when, *until, a, b))
     tell_sides_apart(table)
     if table.rows[0][1:2] and table.rows[0][1].upper() == "CONN":
         file.form = "a trace of connections that go up and down"
@@ -84,7 +82,7 @@ def _read(file: File, round_length: Fraction | None) -> NamedLinks:
         end = parse_time(last, mark) if until else None
         if (time := parse(cells[0], mark)) is None or (until and end is None):
             odd = cells[0] if time is None else last
-            raise file.error(f"{quoted(odd)} is not a time in seconds or in ISO form.", line)
+            raise file.error(f"{quoted(odd)} {NO_TIME}", line)
         if (end := time if end is None else end + time * is_duration) < time:
             raise file.error("this contact ends before it starts.", line)
         events.append((time, cells[1], cells[2], sys.intern(cells[3].lower()), end))
@@ -183,9 +181,26 @@ def _with_plain_dates(table: Table) -> Table:
         respelt = in_iso_form([*filter(ZONELESS_DATE.fullmatch, cells)])
         for row in rows:
             row[:] = map(respelt.get, row, row)
+    clocks = [at for at, cell in enumerate(rows[-1]) if ":" in cell and CLOCK.fullmatch(cell)]
+    are_times = clocks and (words or clocks[0] < 3) and not any(map(DATE.match, rows[-1]))
+    if are_times and rises([c.zfill(8) for c in table.column(clocks[0]) if CLOCK.fullmatch(c)]):
+        for row in rows:  # they do not pass midnight, so any one day will do
+            row[:] = (f"1970-01-01 {c}" if ":" in c and CLOCK.fullmatch(c) else c for c in row)
     if table.delimiter is None and len(rows[-1]) not in map(len, words):
         table.join_dates()
     return table
+
+
+def _refuse_unclear_times(table: Table, used: Sequence[int]) -> None:
+    """Refuse the dates and clocks in these columns that could not be put in ISO form."""
+    for cell in (cell for at, cell in enumerate(table.rows[-1]) if at in used):
+        if ZONELESS_DATE.fullmatch(cell):
+            raise table.file.error(
+                f"in dates such as {quoted(cell)}, it is unclear whether the day or the month "
+                "comes first. Write them as YYYY-MM-DD."
+            )
+        if ":" in cell and CLOCK.fullmatch(cell):
+            raise table.file.error("its clocks are not in rising order. Give each its date.")
 
 
 def _span(columns: list[Column], free: Sequence[int]) -> list[int] | None:
@@ -283,8 +298,11 @@ def _time_by_evidence(table: Table) -> int:
         if width < 4:
             raise table.file.error("this KONECT network has no times. Give it to --topology.")
         return 3
-    profile = [Column(table.rows, at, None) for at in range(3)]
-    first, second, third = (one.cells for one in profile)
+    profile = [Column(table.rows, at, None) for at in range(4)]
+    first, second, third = (one.cells for one in profile[:3])
+    is_shifted = profile[2].overlap(profile[3]) > 2 * profile[1].overlap(profile[2])
+    if is_shifted and profile[0].counts_rows and rises(second):
+        raise table.file.doubt("its first column could hold times, or count its rows.")
     later = [i for i in range(2, min(width, 8)) if holds_times(table.column(i))]
     later = [i for i in later if not table.column(i)[-1].startswith("-")]  # likely signal strength
     if not later or second[-1].upper() == "CONN":

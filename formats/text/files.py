@@ -34,7 +34,7 @@ _NOT_WESTERN = re.compile(r"[^\0-\x7f]{3}|(?![°²³µºª’–ŠšŒœŽž])[^
 
 
 _COMMENT_STARTS = ("#", "%", "//")
-_SINGLE_OPTIONS = "name_column", "time_column", "topology_format", "nodes"
+_SINGLE_OPTIONS = "name_column", "time_column", "topology_format", "nodes", "separator"
 _HEAD_LINES, _HEAD_CHARS, _SIGNATURE_BYTES = 40, 400, 4096
 _FENCE = re.compile(r"(?m)^[ \t]*(```|~~~)[\w-]*[ \t]*$")
 

@@ -14,6 +14,8 @@ Time = int | Fraction
 
 TIME_HEADING = re.compile(r"t|ts|start|when|round|epoch|(unix|)(time|date|second).*")
 
+NO_TIME = "is not a time in seconds or in ISO form. Write dates as YYYY-MM-DD HH:MM:SS."
+
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _PART = rf"(\d\d?|(?i:{_MONTHS})[a-z]*)"
 _CLOCK = r"(\d?\d)[:.](\d\d)(?:[:.](\d\d(?:\.\d+)?))? ?([AaPp][Mm])?"
@@ -25,6 +27,7 @@ CLOCK = re.compile(r"\d?\d(:\d\d(:\d\d(\.\d+)?)?|\.\d\d\.\d\d)( ?[AaPp][Mm])?")
 _LOCAL_DATE = re.compile(rf"{_LOCAL_DAY}(?:,?[ T]+{_CLOCK}\D*(?:\d\d:?\d\d)?)?")
 # A local date with no time zone. With hyphens and a short year, 1-2-30 may be a node's name.
 ZONELESS_DATE = re.compile(rf"(?!\d+-\d+-\d\d$){_LOCAL_DAY}(?:,?[ T]+{_CLOCK})?")
+_WEEKDAY = re.compile(r"(?i)\b(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _UNIX_TIME = re.compile(r"1\d{9}(\d{3})*(\.\d+)?")
 _MOMENT = re.compile(r"\d{4}-?\d\d-?\d\d \d?\d:\d\d")
 
@@ -66,6 +69,8 @@ def is_stamp(cell: str) -> bool:
 
 def in_time_order(file: File, cells: list[str], lines: Sequence[int]) -> list[int]:
     """Return the cells' indices from earliest to latest. Raises InputError for a bad time."""
+    if _WEEKDAY.search(cells[0]):
+        cells = [_WEEKDAY.sub("", cell).strip() for cell in cells]
     if all(map(CLOCK.fullmatch, cells)) and rises([cell.zfill(8) for cell in cells]):
         return list(range(len(cells)))  # clocks without dates are accepted only if already in order
     if order := _order_of_local_dates(cells):
@@ -74,7 +79,7 @@ def in_time_order(file: File, cells: list[str], lines: Sequence[int]) -> list[in
     times = {cell: parse_time(cell, mark) for cell in dict.fromkeys(cells)}
     if odd := [cell for cell, time in times.items() if time is None]:
         strays = [cell for cell in times if not _LOCAL_DATE.fullmatch(cell)]
-        problem = "is not a time in seconds or in ISO form."
+        problem = NO_TIME
         if 0 < 2 * len(strays) < len(times):
             odd, problem = strays, "is not a date like the others. Correct or remove the line."
         raise file.error(f"{quoted(odd[0])} {problem}", lines[cells.index(odd[0])])

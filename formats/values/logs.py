@@ -5,10 +5,10 @@ for each sensor. A time or a row's id is never a node, unless --name-column says
 """
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from itertools import chain
+from itertools import chain, product
 from operator import ne
 
 from ...errors.wording import counted, quoted
@@ -24,6 +24,10 @@ from .layouts import Header, Nodes, set_rows, uses_names
 _CALENDAR = "year", "month", "day", "hour", "minute"
 # Numbers under these headings say where or when a reading was taken.
 _CONTEXT = re.compile(rf"lat(itude)?|lon(gitude)?|lng|elevation|table|{'|'.join(_CALENDAR)}")
+# Under these headings, a first column that rises holds times.
+_RUNNING_TIME = re.compile(
+    r"time(stamp|s|ms|sec)?|(elapsed|uptime|millis|micros).*|ms|tick|year|day|hour|minute|seconds?"
+)
 _REMARK = re.compile(r"stat(us|e)|flag|quality|note|remark|comment|level|mode|day|time|week")
 _DEVICE = re.compile("device|sensor|mote|node")
 _QUANTITY = re.compile(r"type|kind|unit|quantity|metric|measure|param|variable|field|channel")
@@ -77,9 +81,10 @@ class _Log:
     def choices(self, picked: Sequence[Column], nodes: Nodes) -> Iterator[Choice]:
         """Yield options that read the table as a long log, a wide log, or a node for each row."""
         values, times = picked or self.readings(None), len(set(self.times))
-        flags = [",".join(one.flag for one in picked)] if picked else [o.flag for o in values[:8]]
+        likely = sorted(values, key=lambda one: (heads_names(one.title or ""), one.is_constant))
+        flags = [",".join(one.flag for one in picked)] if picked else [o.flag for o in likely[:8]]
         count = {} if nodes else {"--nodes": str(len(self.times))}
-        others = [{"--column": flag} | count for flag in flags[:2]]
+        others = [{"--column": flag} | count for flag in flags[:4]]
         if is_history := 2 * times > len(self.times):
             others.insert(0, {"--sensor-columns": ",".join(one.flag for one in values)})
         # Only the first few are tried on a long file, so the likeliest go first.
@@ -87,18 +92,19 @@ class _Log:
         return chain(others, long) if is_history and not self.worded else chain(long, others)
 
     def _as_long_log(self, flags: list[str], times: int) -> Iterator[Choice]:
-        names = (one for one in (*self.worded, *self.numeric[:3]) if not one.is_measured)
+        names = [one for one in (*self.worded, *self.numeric[:3]) if not one.is_measured]
+        names.sort(key=lambda one: not heads_names(one.title or ""))
         for sensor in (one for one in names if len(one.distinct) < len(self.times) or times == 1):
             kinds = (one for one in self.worded if one is not sensor and one.is_keywords)
             wishes = [
                 {"--where": f"{one.flag}={word}"}
                 for one in kinds
                 if not one.is_constant
-                for word in sorted(one.distinct)
+                for word in dict(Counter(filter(None, one.cells)).most_common())
             ]
-            for wish in ({}, *wishes):
-                named = wish | {"--name-column": sensor.flag}
-                yield from (named | {"--column": flag} for flag in flags if flag != sensor.flag)
+            for flag, wish in product(flags, ({}, *wishes)):
+                if flag != sensor.flag:
+                    yield wish | {"--name-column": sensor.flag, "--column": flag}
 
 
 def last_readings(table: Table, header: Header, nodes: Nodes, wanted: Sequence[str]) -> Header:
@@ -143,6 +149,7 @@ def _refuse_unlike_columns(table: Table, sensors: list[Column]) -> None:
     if len(kinds.keys() - {None}) > 1:
         groups = (",".join(one.flag for one in group) for group in (*kinds.values(), sensors))
         choices = [{"--sensor-columns": group} for group in groups] + [*table.file.choices()]
+        choices.sort(key=lambda one: "," not in one.get("--sensor-columns", ","))  # one node last
         raise table.file.doubt("its columns seem to hold unlike quantities.", choices=choices)
 
 
@@ -151,7 +158,7 @@ def _is_wide(log: _Log, known: set[str], picked: list[Column]) -> bool:
     is_steady = len(times) == 1 or rises(times) or rises(times[::-1])
     fits = len(known) in (0, len(sensors)) and len(known) != len(times)
     is_evident = log.is_stamped or (
-        log.starts_with_time and is_steady and fits and len(sensors) > 1
+        log.starts_with_time and is_steady and fits and (len(sensors) > 1 or not (known or picked))
     )
     return bool(sensors) and (is_evident or log.is_headed_by(known))
 
@@ -225,15 +232,18 @@ def _time_column(table: Table, header: Header, columns: list[Column]) -> Column 
     # Of several dates, such as a query's start and a reading's time, prefer one that changes.
     if dated := sorted(dated, key=lambda one: len(set(_joined_times(columns[one.at :])[0])) == 1):
         return dated[0]
+    first = columns[0]
+    is_clock = first.is_stamped or _RUNNING_TIME.fullmatch(heading(first.title or ""))
+    running = first if is_clock and columns[1:] and len(first.cells) > 3 and first.rises else None
     if len(columns) < 3:
-        return None
+        return running
     titles = {one: heading(one.title) for one in searched if one.title}
     # Under `time`, cells that cannot be read are an error. Under `t`, they are something else.
     headed = [one for one, title in titles.items() if TIME_HEADING.fullmatch(title)]
     headed = [one for one in headed if titles[one] == "time" or holds_times(one.cells)]
     headed.sort(key=lambda one: titles[one] == "t")  # `t` goes last, as it may be a temperature
     stamped = [one for one in searched[:3] if one.is_stamped and (one.rises or not one.at)]
-    return next(iter(headed + stamped), columns[0] if not header and columns[0].rises else None)
+    return next(iter(headed + stamped), first if not header and first.rises else running)
 
 
 def _sensor_column(log: _Log, known: set[str], picked: list[Column]) -> Column | None:

@@ -12,7 +12,7 @@ import numpy as np
 from ...errors.wording import listed, quoted
 from ...protocols.inputs import Numbers
 from ...topology.graph import check_size
-from ..text.columns import Column
+from ..text.columns import Column, heading
 from ..text.files import CODE_PAGES, Choice, File
 from ..text.numbers import NumberError, looks_missing, looks_numeric, parse_number
 from ..text.table import Table, describe_columns, is_spoilt, leaving_out, read_table
@@ -39,6 +39,7 @@ def read_value_table(
     for column, text in () if only_rows else file.reading.where:
         table.keep_rows(header, column, text, "--where")
     layouts.drop_totals(table, nodes)
+    _note_mixed_units(table, header)
     if not only_rows:
         is_recast, header = _as_plain_table(table, header, nodes, columns)
     check_size(len(table.rows))
@@ -92,6 +93,17 @@ def read_value_table(
     file.form += leaving_out(header, width, *picked, name_column)
     names = _names(table, name_column)
     return _numbers(table, header, picked), names
+
+
+def _note_mixed_units(table: Table, header: list[str] | None) -> None:
+    """Warn if a column such as `unit` varies. Which values it belongs to cannot be known."""
+    for one in table.columns(header) if header else ():
+        is_unit = heading(one.title or "").endswith(("unit", "units"))
+        if is_unit and one.is_worded and 1 < len(one.distinct) <= _MAX_OFFERED:
+            table.file.notice(
+                f"{describe_columns(header, one.at)} holds {listed(sorted(one.distinct))}, and no "
+                "unit is converted; --where keeps the rows of one."
+            )
 
 
 def _value_columns(

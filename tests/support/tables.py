@@ -57,7 +57,8 @@ def link_table(chance):
     if not (before or has_header) and chance.random() < 0.4:
         text = f"{len(nodes)}\n{separator.join(nodes)}\n{text}" + "END\n" * chance.randrange(2)
     elif [title for title, _ in before] == ["what"] and not has_header and chance.random() < 0.6:
-        text += "".join(separator.join(("noise", name, "-101.5", "3.5")) + "\n" for name in nodes)
+        floor = chance.choice((("-101.5", "3.5"), ("-105", "4"), ("-105.0", "4.0")))
+        text += "".join(separator.join(("noise", name, *floor)) + "\n" for name in nodes)
     return text, "topology", {}, {frozenset(link) for link in links}
 
 
