@@ -93,7 +93,9 @@ class Options:
         None, "C=TEXT", "Keep the rows of links with this in column C. May be repeated.", list
     )
     time_column: str | int | None = _option(
-        None, "T", "The column of times in a trace or a log. In a trace, also START,END."
+        None,
+        "T",
+        "The column of times. In a trace also START,END; in a log, 0 for the rows' order.",
     )
     position_columns: str | Sequence[str | int] | None = _option(
         None, "X,Y", "The two or three columns that hold a position, by name or number.", list

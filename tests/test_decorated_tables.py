@@ -190,3 +190,50 @@ def test_worded_links_after_a_row_number_need_no_option(header, write):
     links = [("ash", "elm"), ("ash", "fir"), ("ash", "oak"), ("elm", "yew"), ("fir", "oak")]
     text = header + "".join(f"{row},{a},{b}\n" for row, (a, b) in enumerate(links))
     assert read("topology", write(text), {}) == set(map(frozenset, links))
+
+
+@pytest.mark.parametrize("header", ["", "device,port,neighbor,neighbor_port\n"])
+def test_ports_are_not_taken_for_the_nodes(header, write):
+    rows = (f"s{a},eth{k},s{b},eth{k + 1}\n" for k, (a, b) in enumerate(LINKS))
+    truth = {frozenset(f"s{k}" for k in link) for link in LINKS}
+    assert readings("topology", write(header + "".join(rows)))[0] == truth
+
+
+@pytest.mark.parametrize("above", ["Edges\n", "Links:\n", "Nodes: n1 n2 n3 n4 n5\n"])
+def test_a_title_or_label_is_no_node(above, write):
+    assert check(topology=write(above + each_link("n{} n{}"))).nodes == 5
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("id,time,a,b", "{k},2026-01-01 10:{k:02},{k}.5,3.5"),
+        ("sim_time,a,b", "{k}.25,{k}.5,3.5"),
+        ("year,doy,a,b", "2026,{k},{k}.5,3.5"),
+        ("#YY MM DD hh mm a b", "2026 01 01 {k:02} 00 {k}.5 3.5"),
+    ],
+)
+def test_logs_whose_first_columns_count_or_date_the_rows(header, row, write):
+    path = write("\n".join([header, *(row.format(k=k) for k in range(1, 13))]))
+    assert [3.5, 12.5] in readings("values", path)
+
+
+@pytest.mark.parametrize("header", ["", "topic value\n"])
+def test_a_log_without_times_is_read_in_the_order_of_its_rows(header, write):
+    path = write(header + "a 1.5\nb 2.5\na 4.5\nc 3.5\nb 0.5")
+    assert (
+        readings("values", path)[0] == read("values", path, {"time_column": 0}) == [0.5, 3.5, 4.5]
+    )
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "i,j,time_in,time_out\n" + each_link("{},{},{row}00,{row}15"),
+        each_link("a contact +{row}00 +{row}15 {} {} 9600"),
+    ],
+)
+def test_a_contact_keeps_its_end_and_a_keyword_is_no_node(text, write):
+    # Without a length for the rounds, each start and each end begins one.
+    truth = {(2 * k, frozenset(map(str, link))) for k, link in enumerate(LINKS)}
+    assert truth in readings("trace", write(text))

@@ -62,6 +62,8 @@ def take_node_section(table: Table) -> list[str]:
             table.file.notice(f"lines up to {table.lines[at]} taken for a list of the nodes.")
             table.skip(at + 1)
             return names
+    if title and len(rows[0]) == 1 and not any(rows[0][0] in row for row in rows[1:]):
+        table.skip_titles(len(rows) > 1)
     return []
 
 
@@ -82,7 +84,7 @@ def take_roster(table: Table) -> list[str]:
             is_roster = at or len(rows[-1]) > 2 or len({link[0] for link in rows}) < len(rows) > 3
             if is_even and is_roster and all(names.issuperset(link[:2]) for link in body):
                 table.file.notice(f"line {table.lines.pop(at)} taken for a list of the nodes.")
-                return rows.pop(at)
+                return rows.pop(at)[row[0].endswith(":") :]  # without a label such as `Nodes:`
     return []
 
 

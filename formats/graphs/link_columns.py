@@ -192,7 +192,10 @@ def ends_by_evidence(table: Table, header: list[str] | None) -> Ends:
             if one.at in other
         )
         is_clear = (has_keyword or is_ruled_out) and a.overlap(b) >= _CLEAR_OVERLAP
-        if is_in_all_rows and (a.is_worded or is_clear):
+        # In `switch port switch port`, the first column has a partner too.
+        partners = (one for one in columns[2:] if one not in (a, b) and _are_ends(first, one))
+        is_alone = first.is_unique or not any(partners)
+        if is_in_all_rows and is_alone and (a.is_worded or is_clear):
             return Ends(a.at, b.at, header)
     is_keyed = has_keyword and (_has_repeats(first, second) or _rivals_by_keyword(table, columns))
     is_scattered = is_apart and first.is_unique and not table.file.reading.drops_small_parts

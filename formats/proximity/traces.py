@@ -161,6 +161,8 @@ def _columns(table: Table) -> tuple[list[int], Ends]:
         times = [starts[0], over[0]]
     elif over:
         raise file.doubt("its contacts seem to last, but no column clearly holds their start.")
+    elif len(timed) > 1 and timed[1] < len(columns) and _is_span(*(columns[i] for i in timed[:2])):
+        times = timed[:2]
     elif timed or (ends and len(free) == 1):
         times = (timed or free)[:1]
     elif span := _span(columns, free):
@@ -168,6 +170,12 @@ def _columns(table: Table) -> tuple[list[int], Ends]:
     else:
         times = [_one_time(table, free, header) if ends else _time_by_evidence(table)]
     a, b, *_ = taken or [*(i for i in free if i not in times), width, width + 1]
+    others = [one for one in columns if one.at not in (*times, a, b)]
+    is_fixed = not taken and all(one.is_constant for one in columns if one.at in (a, b))
+    if is_fixed and any(
+        one.overlap(other) for one, other in pairwise(others) if not one.is_constant
+    ):
+        raise file.doubt(f"{describe_columns(header, a, b)} never change, so may not be the ends.")
     return times, Ends(a, b, header)
 
 

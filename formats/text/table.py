@@ -35,6 +35,7 @@ TOTAL = re.compile(
 _UNIT = re.compile(
     r"\[.*\]|\([^,]*\)|[-–—/%°]|°[CF]|(?i:units?|id|name|text|deg\w*|sec(onds?)?)"
     r"|[kMmµ]?(m[23²³]?|s|l|W|Wh|V|A|Hz|g|Pa|bps)(/[a-z]+)?|dBm?|hPa|K|ppm"
+    r"|p\.?u\.?|[oO]hms?|[kM]VAr?"
 )
 
 

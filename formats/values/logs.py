@@ -21,12 +21,15 @@ from ..text.times import CLOCK, DATE, TIME_HEADING, holds_times, in_time_order, 
 from .headers import heads_names, heads_places
 from .layouts import Header, Nodes, set_rows, uses_names
 
+ROW_ORDER = "0"  # as --time-column, it says that later rows are later in time
+
 _CALENDAR = "year", "month", "day", "hour", "minute"
 # Numbers under these headings say where or when a reading was taken.
 _CONTEXT = re.compile(rf"lat(itude)?|lon(gitude)?|lng|elevation|table|{'|'.join(_CALENDAR)}")
-# Under these headings, a first column that rises holds times.
+# Under these headings, a column that rises or falls holds times.
 _RUNNING_TIME = re.compile(
-    r"time(stamp|s|ms|sec)?|(elapsed|uptime|millis|micros).*|ms|tick|year|day|hour|minute|seconds?"
+    r"(sim|rel|relative|run|wall|)time(stamp|s|ms|sec)?|(elapsed|uptime|millis|micros).*"
+    r"|ms|tick|year|day|hour|minute|seconds?"
 )
 _REMARK = re.compile(r"stat(us|e)|flag|quality|note|remark|comment|level|mode|day|time|week")
 _DEVICE = re.compile("device|sensor|mote|node")
@@ -35,6 +38,7 @@ _MEASURE = re.compile(
     r"(?i)(?<![a-z])(?:(?P<heat>temp(erature)?)|(?P<damp>rh|hum(id|idity)?)|(?P<light>lux|light)"
     r"|(?P<air>press(ure)?)|(?P<power>batt?(ery)?|vbat|volt(s|age)?)|(?P<gas>co2))(?![a-z])"
 )
+_FEW_SENSORS = 8  # up to this many rows with ids that count up are sensors, read one after another
 _MAX_COLUMNS = 20  # only this many columns are searched for the time and the sensor
 # A sensor's name changes between at least this fraction of adjacent rows, while a remark need not.
 _TAKING_TURNS = 0.4
@@ -85,8 +89,11 @@ class _Log:
         flags = [",".join(one.flag for one in picked)] if picked else [o.flag for o in likely[:8]]
         count = {} if nodes else {"--nodes": str(len(self.times))}
         others = [{"--column": flag} | count for flag in flags[:4]]
+        sensors = [
+            one.flag for one in values if not (one.counts_rows and heads_names(one.title or ""))
+        ]
         if is_history := 2 * times > len(self.times):
-            others.insert(0, {"--sensor-columns": ",".join(one.flag for one in values)})
+            others.insert(0, {"--sensor-columns": ",".join(sensors)})
         # Only the first few are tried on a long file, so the likeliest go first.
         long = self._as_long_log(flags, times)
         return chain(others, long) if is_history and not self.worded else chain(long, others)
@@ -112,6 +119,9 @@ def last_readings(table: Table, header: Header, nodes: Nodes, wanted: Sequence[s
     file, columns, known = table.file, table.columns(header), set(nodes or ())
     if header and len(columns) > len(header):
         return None  # `read_value_table` then refuses the long row, with its line
+    if _is_in_row_order(table, header):
+        columns.append(counter := Column(table.rows, len(columns), None))
+        counter.cells = [*map(str, range(len(table.rows)))]
     when, given = _time_column(table, header, columns), table.given_names(header)
     if asked := file.reading.sensor_columns:
         sensors = [columns[table.find_column(header, one, "--sensor-columns")] for one in asked]
@@ -206,6 +216,7 @@ def _read_wide(
 
 
 def _account(table: Table, log: _Log | None, rest: str) -> None:
+    log = None if log and _is_in_row_order(table, log.header) else log
     time = f"the time in {describe_columns(log.header, log.when.at)}" if log else "no times"
     table.file.form = f"a log with {time}{rest}"
     sensors = counted(len(table.rows), "sensor")
@@ -223,7 +234,13 @@ def _joined_times(columns: Sequence[Column]) -> tuple[list[str], int]:
     return first.cells, 1
 
 
+def _is_in_row_order(table: Table, header: Header) -> bool:
+    return table.file.reading.time_column == ROW_ORDER and ROW_ORDER not in (header or ())
+
+
 def _time_column(table: Table, header: Header, columns: list[Column]) -> Column | None:
+    if _is_in_row_order(table, header):
+        return columns[-1]
     if wanted := table.file.reading.time_column:
         return columns[table.find_column(header, wanted, "--time-column")]
     searched = columns[:_MAX_COLUMNS]
@@ -233,8 +250,9 @@ def _time_column(table: Table, header: Header, columns: list[Column]) -> Column 
     if dated := sorted(dated, key=lambda one: len(set(_joined_times(columns[one.at :])[0])) == 1):
         return dated[0]
     first = columns[0]
-    is_clock = first.is_stamped or _RUNNING_TIME.fullmatch(heading(first.title or ""))
-    running = first if is_clock and columns[1:] and len(first.cells) > 3 and first.rises else None
+    # Beside a column of names, times may be the values, as when clocks are averaged.
+    running = next(filter(_is_running_time, columns[: 1 + first.is_measured]), None)
+    running = running if columns[1:] else None
     if len(columns) < 3:
         return running
     titles = {one: heading(one.title) for one in searched if one.title}
@@ -244,6 +262,11 @@ def _time_column(table: Table, header: Header, columns: list[Column]) -> Column 
     headed.sort(key=lambda one: titles[one] == "t")  # `t` goes last, as it may be a temperature
     stamped = [one for one in searched[:3] if one.is_stamped and (one.rises or not one.at)]
     return next(iter(headed + stamped), first if not header and first.rises else running)
+
+
+def _is_running_time(column: Column) -> bool:
+    is_clock = column.is_stamped or _RUNNING_TIME.fullmatch(heading(column.title or ""))
+    return bool(is_clock) and len(column.cells) > 3 and (column.rises or rises(column.cells[::-1]))
 
 
 def _sensor_column(log: _Log, known: set[str], picked: list[Column]) -> Column | None:
@@ -301,6 +324,14 @@ def _sensor_column(log: _Log, known: set[str], picked: list[Column]) -> Column |
         raise log.table.file.doubt(
             f"its rows could be nodes, or the log of one {quoted(device.title or '')}."
         )
+    is_serial = heading(best.title or "") in ("id", "no", "nr") and best.counts_rows
+    if (
+        is_serial
+        and len(times) > _FEW_SENSORS
+        and rises(times)
+        and not (known or picked or times_repeat)
+    ):
+        raise log.table.file.doubt(f"{describe_columns(header, best.at)} may only count the rows.")
     if best.is_constant and len(picked or log.readings(best)) > 1 and len(times) > 1:
         return None  # one device, with a column for each of its sensors
     is_named = best in labelled or heads_places(best.title or "")

@@ -17,8 +17,8 @@ from ..text.files import CODE_PAGES, Choice, File
 from ..text.numbers import NumberError, looks_missing, looks_numeric, parse_number
 from ..text.table import Table, describe_columns, is_spoilt, leaving_out, read_table
 from . import layouts
-from .headers import LEADING_NUMBER, heads_index, heads_names, take_header
-from .logs import last_readings
+from .headers import LEADING_NUMBER, YEAR, heads_index, heads_names, take_header
+from .logs import ROW_ORDER, last_readings
 
 _MAX_OFFERED = 8  # the most columns of names, and of numbers, that trials consider
 
@@ -80,6 +80,13 @@ def read_value_table(
                 f"it has {len(table.rows):,} rows and {len(picked):,} columns of numbers, for "
                 f"{len(picked):,} nodes."
             )
+        if len(picked) > 2 and not (nodes or only_rows) and _are_dates(profile):
+            flags = [one.flag for one in profile]
+            choices = [{"--sensor-columns": ",".join(flags[k:])} for k in range(2, min(width, 7))]
+            choices.append({"--column": flags[-1]})
+            raise file.doubt(
+                "its first columns seem to hold dates. If not, give --nodes.", choices=choices
+            )
         if len(picked) > 1 and not only_rows:
             labels = [header[i] if header else str(i + 1) for i in picked]
             file.notice(f"columns {listed(labels)} read as a vector; --column picks among them.")
@@ -93,6 +100,14 @@ def read_value_table(
     file.form += leaving_out(header, width, *picked, name_column)
     names = _names(table, name_column)
     return _numbers(table, header, picked), names
+
+
+def _are_dates(profile: list[Column]) -> bool:
+    """Whether the rows begin with a year and then a month or a day of the year, in order."""
+    pairs = list(zip(profile[0].cells, profile[1].cells))
+    if not all(YEAR.fullmatch(year) and re.fullmatch(r"[0-3]?\d?\d", part) for year, part in pairs):
+        return False
+    return len(pairs) > 3 and pairs == sorted(pairs, key=lambda pair: (pair[0], int(pair[1])))
 
 
 def _note_mixed_units(table: Table, header: list[str] | None) -> None:
@@ -135,6 +150,7 @@ def _choices(profile: list[Column], wanted: Sequence[str]) -> Iterator[Choice]:
     clocks = [one for one in profile[:2] if one.rises]
     for names in (one for one in profile[:_MAX_OFFERED] if not (one.is_measured or one.is_empty)):
         times = [{"--time-column": one.flag} for one in clocks if one is not names]
+        times = times or [{"--time-column": ROW_ORDER}] * names.is_worded
         for time, flag in product([{}] if names.is_unique else times, flags):
             if flag not in (names.flag, *time.values()):
                 yield time | {"--name-column": names.flag, "--column": flag}
