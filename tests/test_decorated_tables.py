@@ -209,6 +209,8 @@ def test_a_title_or_label_is_no_node(above, write):
     [
         ("id,time,a,b", "{k},2026-01-01 10:{k:02},{k}.5,3.5"),
         ("sim_time,a,b", "{k}.25,{k}.5,3.5"),
+        ("a,b,millis", "{k}.5,3.5,{k}00"),
+        ("millis,a,b\n-,V,V", "{k}00,{k}.5,3.5"),
         ("year,doy,a,b", "2026,{k},{k}.5,3.5"),
         ("#YY MM DD hh mm a b", "2026 01 01 {k:02} 00 {k}.5 3.5"),
     ],

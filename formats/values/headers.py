@@ -73,7 +73,7 @@ def take_header(table: Table, nodes: Sequence[str] | None) -> list[str] | None:
     # A row of units under the header has no name.
     if at + 1 < first and not rows[0][0]:
         table.skip_titles(1)
-    elif at + 1 < first or (width > 1 and not rows[0][0]):
+    elif at + 1 < first or (width > 1 and rows[0][0] in ("", "-")):
         table.skip_units()
     return header
 

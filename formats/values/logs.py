@@ -251,7 +251,7 @@ def _time_column(table: Table, header: Header, columns: list[Column]) -> Column 
         return dated[0]
     first = columns[0]
     # Beside a column of names, times may be the values, as when clocks are averaged.
-    running = next(filter(_is_running_time, columns[: 1 + first.is_measured]), None)
+    running = next(filter(is_running_time, columns[: 1 + first.is_measured]), None)
     running = running if columns[1:] else None
     if len(columns) < 3:
         return running
@@ -264,7 +264,8 @@ def _time_column(table: Table, header: Header, columns: list[Column]) -> Column 
     return next(iter(headed + stamped), first if not header and first.rises else running)
 
 
-def _is_running_time(column: Column) -> bool:
+def is_running_time(column: Column) -> bool:
+    """Whether the column is headed or spelt like a time, and only rises or only falls."""
     is_clock = column.is_stamped or _RUNNING_TIME.fullmatch(heading(column.title or ""))
     return bool(is_clock) and len(column.cells) > 3 and (column.rises or rises(column.cells[::-1]))
 

@@ -18,7 +18,7 @@ from ..text.numbers import NumberError, looks_missing, looks_numeric, parse_numb
 from ..text.table import Table, describe_columns, is_spoilt, leaving_out, read_table
 from . import layouts
 from .headers import LEADING_NUMBER, YEAR, heads_index, heads_names, take_header
-from .logs import ROW_ORDER, last_readings
+from .logs import ROW_ORDER, is_running_time, last_readings
 
 _MAX_OFFERED = 8  # the most columns of names, and of numbers, that trials consider
 
@@ -80,13 +80,8 @@ def read_value_table(
                 f"it has {len(table.rows):,} rows and {len(picked):,} columns of numbers, for "
                 f"{len(picked):,} nodes."
             )
-        if len(picked) > 2 and not (nodes or only_rows) and _are_dates(profile):
-            flags = [one.flag for one in profile]
-            choices = [{"--sensor-columns": ",".join(flags[k:])} for k in range(2, min(width, 7))]
-            choices.append({"--column": flags[-1]})
-            raise file.doubt(
-                "its first columns seem to hold dates. If not, give --nodes.", choices=choices
-            )
+        if len(picked) > 1 and not (nodes or only_rows):
+            _refuse_times(file, header, [profile[at] for at in picked])
         if len(picked) > 1 and not only_rows:
             labels = [header[i] if header else str(i + 1) for i in picked]
             file.notice(f"columns {listed(labels)} read as a vector; --column picks among them.")
@@ -102,10 +97,24 @@ def read_value_table(
     return _numbers(table, header, picked), names
 
 
-def _are_dates(profile: list[Column]) -> bool:
-    """Whether the rows begin with a year and then a month or a day of the year, in order."""
-    pairs = list(zip(profile[0].cells, profile[1].cells))
-    if not all(YEAR.fullmatch(year) and re.fullmatch(r"[0-3]?\d?\d", part) for year, part in pairs):
+def _refuse_times(file: File, header: list[str] | None, values: list[Column]) -> None:
+    """Refuse to average a running time, or a year and the month or day after it, as a value."""
+    flags = [one.flag for one in values]
+    if times := [one for one in values if is_running_time(one)][:1]:
+        rests = [[flag for flag in flags if flag != times[0].flag]]
+    elif len(values) > 2 and _are_dates(*values[:2]):
+        times, rests = values[:2], [flags[k:] for k in range(2, min(len(flags), 7))]
+    else:
+        return
+    choices = [{"--sensor-columns": ",".join(rest)} for rest in rests]
+    choices += [{"--column": ",".join(rest)} for rest in (rests[-1], flags)]
+    where = describe_columns(header, *(one.at for one in times))
+    raise file.doubt(f"there seem to be times, and not values, in {where}.", choices=choices)
+
+
+def _are_dates(years: Column, parts: Column) -> bool:
+    pairs = list(zip(years.cells, parts.cells))
+    if not all(YEAR.fullmatch(a) and re.fullmatch(r"[0-3]?\d?\d", b) for a, b in pairs):
         return False
     return len(pairs) > 3 and pairs == sorted(pairs, key=lambda pair: (pair[0], int(pair[1])))
 
