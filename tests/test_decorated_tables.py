@@ -239,3 +239,9 @@ def test_a_contact_keeps_its_end_and_a_keyword_is_no_node(text, write):
     # Without a length for the rounds, each start and each end begins one.
     truth = {(2 * k, frozenset(map(str, link))) for k, link in enumerate(LINKS)}
     assert truth in readings("trace", write(text))
+
+
+@pytest.mark.parametrize("row", ["{row} 1:1{} 1:1{}", "1:1{},1:1{},{row}"])
+def test_names_that_look_like_clocks_stay_names(row, write):
+    truth = {(k, frozenset(f"1:1{end}" for end in link)) for k, link in enumerate(LINKS)}
+    assert read("trace", write(each_link(row)), {}) == truth

@@ -190,7 +190,9 @@ def _with_plain_dates(table: Table) -> Table:
         for row in rows:
             row[:] = map(respelt.get, row, row)
     clocks = [at for at, cell in enumerate(rows[-1]) if ":" in cell and CLOCK.fullmatch(cell)]
-    are_times = clocks and (words or clocks[0] < 3) and not any(map(DATE.match, rows[-1]))
+    are_names = clocks == [1, 2] or len(rows[-1]) < len(clocks) + 2  # such as 1:10 and 2:15
+    is_undated = not (are_names or any(map(DATE.match, rows[-1])))
+    are_times = clocks and is_undated and (words or clocks[0] < 3)
     if are_times and rises([c.zfill(8) for c in table.column(clocks[0]) if CLOCK.fullmatch(c)]):
         for row in rows:  # they do not pass midnight, so any one day will do
             row[:] = (f"1970-01-01 {c}" if ":" in c and CLOCK.fullmatch(c) else c for c in row)
@@ -201,14 +203,14 @@ def _with_plain_dates(table: Table) -> Table:
 
 def _refuse_unclear_times(table: Table, used: Sequence[int]) -> None:
     """Refuse the dates and clocks in these columns that could not be put in ISO form."""
-    for cell in (cell for at, cell in enumerate(table.rows[-1]) if at in used):
-        if ZONELESS_DATE.fullmatch(cell):
-            raise table.file.error(
-                f"in dates such as {quoted(cell)}, it is unclear whether the day or the month "
-                "comes first. Write them as YYYY-MM-DD."
-            )
-        if ":" in cell and CLOCK.fullmatch(cell):
-            raise table.file.error("its clocks are not in rising order. Give each its date.")
+    cells = [cell for at, cell in enumerate(table.rows[-1]) if at in used]
+    if date := next(filter(ZONELESS_DATE.fullmatch, cells), None):
+        raise table.file.error(
+            f"in dates such as {quoted(date)}, it is unclear whether the day or the month comes "
+            "first. Write them as YYYY-MM-DD."
+        )
+    if sum(":" in cell and bool(CLOCK.fullmatch(cell)) for cell in cells) == 1:  # two may be names
+        raise table.file.error("its clocks are not in rising order. Give each its date.")
 
 
 def _span(columns: list[Column], free: Sequence[int]) -> list[int] | None:
