@@ -6,9 +6,10 @@ of a partition find each other however long it lasts.
 
 import random
 from collections import deque
-from collections.abc import Container, Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from ..wire.mesh import Contact
+from .link import Link
 
 _MAX_KEPT = 32
 # The pause between two calls is short for one timeout after a start or a loss, and then long.
@@ -84,7 +85,7 @@ class Contacts:
         self._hurried_until = now + self._timeout
         self.due_at = min(self.due_at, now + 3 * _HURRIED_SECONDS)
 
-    def to_call(self, now: float, linked: Container[int], nodes: int) -> list[Contact]:
+    def to_call(self, now: float, links: Mapping[int, Link], nodes: int) -> list[Contact]:
         if now < self.due_at:
             return []
         self.due_at = now + (_HURRIED_SECONDS if now < self._hurried_until else _CALM_SECONDS)
@@ -92,7 +93,10 @@ class Contacts:
             # Keep calling seeds, since one that was restarted knows nobody. With a chance of
             # 1/nodes each, the whole mesh calls it only as often as a single node would.
             is_due = self._is_fixed or self._chance.random() * nodes < 1
-            if is_due and token not in linked and seed not in self._queue:
+            # A seed that is not a neighbour's own address may stand for many nodes, as a Compose
+            # service's name does. The next call may then reach a group that has formed apart.
+            is_linked = token in links and (self._is_fixed or links[token].address == seed.address)
+            if is_due and not is_linked and seed not in self._queue:
                 self._queue.append(seed)
         if self._is_first or self._is_fixed:
             self._is_first = False

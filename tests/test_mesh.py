@@ -229,3 +229,25 @@ def test_on_a_terminal_it_is_one_changing_line():
         node.send_signal(signal.SIGINT)
         assert node.wait(60) == 130 and b"\n" not in seen
     os.close(ours), os.close(theirs)
+
+
+def test_groups_that_formed_apart_under_one_name_become_one_mesh(monkeypatch):
+    with socket.create_server(("127.0.0.1", 0)) as probe:  # which keeps the port from others
+        port, look_up = probe.getsockname()[1], socket.getaddrinfo
+        hosts = {"old.test": ["127.0.0.2", "127.0.0.3"], "new.test": ["127.0.0.4", "127.0.0.5"]}
+
+        def resolve(host, *rest, **options):
+            return [one for at in hosts.get(host, [host]) for one in look_up(at, *rest, **options)]
+
+        monkeypatch.setattr(socket, "getaddrinfo", resolve)
+        with contextlib.ExitStack() as stack:
+            nodes = [
+                stack.enter_context(Mesh(int(at[-1]), bind=f"{at}:{port}", join=f"{name}:{port}"))
+                for name, some in hosts.items()
+                for at in some
+            ]
+            seeds = [node._runner()._core.overlay.contacts for node in nodes]
+            wait_until(lambda: all(one.has_answer for one in seeds), "an answer from each seed")
+            assert [node.wait(timeout=60) for node in nodes] == [2.5, 2.5, 4.5, 4.5]
+            hosts["old.test"] = hosts["new.test"] = hosts["old.test"] + hosts["new.test"]
+            wait_until(lambda: all(node.value == 3.5 for node in nodes), "one mesh")
