@@ -17,7 +17,7 @@ from support.processes import environment, wait_until
 from support.team import raises
 
 from qconsensus.errors import InputError, RunError
-from qconsensus.mesh import Mesh
+from qconsensus.mesh import Mesh, post
 from qconsensus.mesh.facts import facts_of
 from qconsensus.wire.codec import VERSION
 from qconsensus.wire.keys import write_secret
@@ -251,3 +251,16 @@ def test_groups_that_formed_apart_under_one_name_become_one_mesh(monkeypatch):
             assert [node.wait(timeout=60) for node in nodes] == [2.5, 2.5, 4.5, 4.5]
             hosts["old.test"] = hosts["new.test"] = hosts["old.test"] + hosts["new.test"]
             wait_until(lambda: all(node.value == 3.5 for node in nodes), "one mesh")
+
+
+def test_a_node_that_is_its_own_seed_keeps_listening(monkeypatch):
+    monkeypatch.setattr(post, "_DIAL_SECONDS", 0.2)
+    with socket.create_server(("127.0.0.1", 0)) as probe:  # which keeps the port from others
+        own = f"127.0.0.2:{probe.getsockname()[1]}"
+        with Mesh(1.0, bind=own, join=own) as first:
+            runner = first._runner()
+            wait_until(lambda: runner._core.overlay.has_called_itself, "its own call")
+            dials, dial = runner._post._dials, dict(runner._post._dials)
+            wait_until(lambda: dials != dial or not dials, "the end of that call")
+            with Mesh(3.0, join=own) as second:
+                wait_until(lambda: second.value == first.value == 2, "the mean")

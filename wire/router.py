@@ -75,7 +75,7 @@ class ZmqRouter:
         is_two_way: bool = False,
     ) -> None:
         """`is_two_way` says that the connections will be full in both directions at once."""
-        self._sockets, self._locate = opened, locate
+        self._sockets, self._door, self._locate = opened, door, locate
         self.socket, self.watch = opened.inlet(zmq.ROUTER, most_queued)
         self.socket.set(zmq.LINGER, 0)  # for a call that is hung up
         self.socket.set(zmq.RECONNECT_IVL_MAX, _RECONNECT_MS)
@@ -99,8 +99,10 @@ class ZmqRouter:
         return self._dials[target]
 
     def hang_up(self, route: bytes) -> None:
-        if target := self._targets.pop(route, None):
-            del self._dials[target]
+        # libzmq keeps binds and connections in one table, by address. To disconnect from this
+        # node's own address, as when it is among its seeds, would close its port too.
+        if (target := self._targets.get(route)) and target != self._door.bound:
+            del self._targets[route], self._dials[target]
             self._gauges.pop(route, None)
             self.watch.update().forget(target)
             self._sockets.disconnect(self.socket, target)
