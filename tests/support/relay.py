@@ -45,12 +45,13 @@ class Relay(contextlib.AbstractContextManager):
                 except Exception:  # the target is gone
                     client.close()
                     continue
+                for end in (client, server):  # now, since `reset` may close it once it is listed
+                    end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                 self._open += client, server
                 if self._is_cut:
                     self._dead.update((client, server))
                 self.streams.append(bytearray())
                 for ends in ((client, server, self.streams[-1]), (server, client, bytearray())):
-                    ends[0].setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                     threading.Thread(target=self._pump, args=ends, daemon=True).start()
 
     def _pump(self, source, sink, seen):
