@@ -30,6 +30,7 @@ from ..text.times import (
     TIME_HEADING,
     ZONELESS_DATE,
     Time,
+    clocks_rise,
     holds_times,
     in_iso_form,
     parse_time,
@@ -189,16 +190,20 @@ def _with_plain_dates(table: Table) -> Table:
         respelt = in_iso_form([*filter(ZONELESS_DATE.fullmatch, cells)])
         for row in rows:
             row[:] = map(respelt.get, row, row)
-    clocks = [at for at, cell in enumerate(rows[-1]) if ":" in cell and CLOCK.fullmatch(cell)]
+    clocks = [at for at, cell in enumerate(rows[-1]) if _is_clock(cell)]
     are_names = clocks == [1, 2] or len(rows[-1]) < len(clocks) + 2  # such as 1:10 and 2:15
     is_undated = not (are_names or any(map(DATE.match, rows[-1])))
     are_times = clocks and is_undated and (words or clocks[0] < 3)
-    if are_times and rises([c.zfill(8) for c in table.column(clocks[0]) if CLOCK.fullmatch(c)]):
+    if are_times and clocks_rise(filter(CLOCK.fullmatch, table.column(clocks[0]))):
         for row in rows:  # they do not pass midnight, so any one day will do
-            row[:] = (f"1970-01-01 {c}" if ":" in c and CLOCK.fullmatch(c) else c for c in row)
+            row[:] = (f"1970-01-01 {c}" if _is_clock(c) else c for c in row)
     if table.delimiter is None and len(rows[-1]) not in map(len, words):
         table.join_dates()
     return table
+
+
+def _is_clock(cell: str) -> bool:
+    return ":" in cell and bool(CLOCK.fullmatch(cell))  # 1.20.30 may be a name
 
 
 def _refuse_unclear_times(table: Table, used: Sequence[int]) -> None:
@@ -209,7 +214,7 @@ def _refuse_unclear_times(table: Table, used: Sequence[int]) -> None:
             f"in dates such as {quoted(date)}, it is unclear whether the day or the month comes "
             "first. Write them as YYYY-MM-DD."
         )
-    if sum(":" in cell and bool(CLOCK.fullmatch(cell)) for cell in cells) == 1:  # two may be names
+    if sum(map(_is_clock, cells)) == 1:  # two may be names
         raise table.file.error("its clocks are not in rising order. Give each its date.")
 
 

@@ -2,7 +2,7 @@
 
 import calendar
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from datetime import UTC, datetime
 from fractions import Fraction
 
@@ -63,6 +63,15 @@ def rises(cells: Sequence[str]) -> bool:
     return len(set(keys)) > 1 and list(keys) == sorted(keys)
 
 
+def is_steady(cells: Sequence[str]) -> bool:
+    """Whether the cells only rise, or only fall, as in a log with its latest row first."""
+    return rises(cells) or rises(cells[::-1])
+
+
+def clocks_rise(clocks: Iterable[str]) -> bool:
+    return rises([clock.zfill(8) for clock in clocks])
+
+
 def is_stamp(cell: str) -> bool:
     return bool(DATE.match(cell) or CLOCK.fullmatch(cell) or _UNIX_TIME.fullmatch(cell))
 
@@ -71,7 +80,7 @@ def in_time_order(file: File, cells: list[str], lines: Sequence[int]) -> list[in
     """Return the cells' indices from earliest to latest. Raises InputError for a bad time."""
     if _WEEKDAY.search(cells[0]):
         cells = [_WEEKDAY.sub("", cell).strip() for cell in cells]
-    if all(map(CLOCK.fullmatch, cells)) and rises([cell.zfill(8) for cell in cells]):
+    if all(map(CLOCK.fullmatch, cells)) and clocks_rise(cells):
         return list(range(len(cells)))  # clocks without dates are accepted only if already in order
     if order := _order_of_local_dates(cells):
         return order

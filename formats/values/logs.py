@@ -17,20 +17,13 @@ from ..text.columns import Column, heading
 from ..text.files import Choice
 from ..text.numbers import looks_missing
 from ..text.table import Table, describe_columns, leaving_out
-from ..text.times import CLOCK, DATE, TIME_HEADING, holds_times, in_time_order, rises
+from ..text.times import DATE, in_time_order, is_steady, rises
 from .headers import heads_names, heads_places
 from .layouts import Header, Nodes, set_rows, uses_names
+from .log_times import CALENDAR, MAX_COLUMNS, is_in_row_order, joined_times, time_column
 
-ROW_ORDER = "0"  # as --time-column, it says that later rows are later in time
-
-_CALENDAR = "year", "month", "day", "hour", "minute"
 # Numbers under these headings say where or when a reading was taken.
-_CONTEXT = re.compile(rf"lat(itude)?|lon(gitude)?|lng|elevation|table|{'|'.join(_CALENDAR)}")
-# Under these headings, a column that rises or falls holds times.
-_RUNNING_TIME = re.compile(
-    r"(sim|rel|relative|run|wall|)time(stamp|s|ms|sec)?|(elapsed|uptime|millis|micros).*"
-    r"|ms|tick|year|day|hour|minute|seconds?"
-)
+_CONTEXT = re.compile(rf"lat(itude)?|lon(gitude)?|lng|elevation|table|{'|'.join(CALENDAR)}")
 _REMARK = re.compile(r"stat(us|e)|flag|quality|note|remark|comment|level|mode|day|time|week")
 _DEVICE = re.compile("device|sensor|mote|node")
 _QUANTITY = re.compile(r"type|kind|unit|quantity|metric|measure|param|variable|field|channel")
@@ -39,7 +32,6 @@ _MEASURE = re.compile(
     r"|(?P<air>press(ure)?)|(?P<power>batt?(ery)?|vbat|volt(s|age)?)|(?P<gas>co2))(?![a-z])"
 )
 _FEW_SENSORS = 8  # up to this many rows with ids that count up are sensors, read one after another
-_MAX_COLUMNS = 20  # only this many columns are searched for the time and the sensor
 # A sensor's name changes between at least this fraction of adjacent rows, while a remark need not.
 _TAKING_TURNS = 0.4
 
@@ -49,10 +41,10 @@ class _Log:
 
     def __init__(self, table: Table, header: Header, columns: list[Column], when: Column) -> None:
         self.table, self.header, self.when = table, header, when
-        self.times, width = _joined_times(columns[when.at :])
+        self.times, width = joined_times(columns[when.at :])
         others = [one for one in columns if not when.at <= one.at < when.at + width]
         others = [one for one in others if not (one.is_empty or one.is_row_id or one.is_stamped)]
-        self.worded = [one for one in others[:_MAX_COLUMNS] if one.is_worded]
+        self.worded = [one for one in others[:MAX_COLUMNS] if one.is_worded]
         self.numeric = [one for one in others if not one.is_worded]
         titles = [heading(cell) for cell in header or ()]
         is_called = "timestamp" in titles or titles[when.at + 1 :] in (["value"], ["reading"])
@@ -119,10 +111,10 @@ def last_readings(table: Table, header: Header, nodes: Nodes, wanted: Sequence[s
     file, columns, known = table.file, table.columns(header), set(nodes or ())
     if header and len(columns) > len(header):
         return None  # `read_value_table` then refuses the long row, with its line
-    if _is_in_row_order(table, header):
+    if is_in_row_order(table, header):
         columns.append(counter := Column(table.rows, len(columns), None))
         counter.cells = [*map(str, range(len(table.rows)))]
-    when, given = _time_column(table, header, columns), table.given_names(header)
+    when, given = time_column(table, header, columns), table.given_names(header)
     if asked := file.reading.sensor_columns:
         sensors = [columns[table.find_column(header, one, "--sensor-columns")] for one in asked]
         return _read_wide(
@@ -165,10 +157,13 @@ def _refuse_unlike_columns(table: Table, sensors: list[Column]) -> None:
 
 def _is_wide(log: _Log, known: set[str], picked: list[Column]) -> bool:
     times, sensors = log.times, picked or log.numeric
-    is_steady = len(times) == 1 or rises(times) or rises(times[::-1])
+    is_in_order = len(times) == 1 or is_steady(times)
     fits = len(known) in (0, len(sensors)) and len(known) != len(times)
     is_evident = log.is_stamped or (
-        log.starts_with_time and is_steady and fits and (len(sensors) > 1 or not (known or picked))
+        log.starts_with_time
+        and is_in_order
+        and fits
+        and (len(sensors) > 1 or not (known or picked))
     )
     return bool(sensors) and (is_evident or log.is_headed_by(known))
 
@@ -216,58 +211,11 @@ def _read_wide(
 
 
 def _account(table: Table, log: _Log | None, rest: str) -> None:
-    log = None if log and _is_in_row_order(table, log.header) else log
+    log = None if log and is_in_row_order(table, log.header) else log
     time = f"the time in {describe_columns(log.header, log.when.at)}" if log else "no times"
     table.file.form = f"a log with {time}{rest}"
     sensors = counted(len(table.rows), "sensor")
     table.file.notice(f"a log, so the last reading of each of {sensors} is used.")
-
-
-def _joined_times(columns: Sequence[Column]) -> tuple[list[str], int]:
-    """Return the times that begin in the first of these columns, and how many columns they span."""
-    first, parts = columns[0], [heading(one.title or "") for one in columns[: len(_CALENDAR)]]
-    if width := next((k for k in (5, 4, 3) if tuple(parts[:k]) == _CALENDAR[:k]), 0):
-        rows = zip(*(one.cells for one in columns[:width]))
-        return ["{:0>4}-{:0>2}-{:0>2} {:0>2}:{:0>2}".format(*row, 0, 0) for row in rows], width
-    if columns[1:] and DATE.fullmatch(first.cells[0]) and CLOCK.fullmatch(columns[1].cells[0]):
-        return [f"{date} {clock}" for date, clock in zip(first.cells, columns[1].cells)], 2
-    return first.cells, 1
-
-
-def _is_in_row_order(table: Table, header: Header) -> bool:
-    return table.file.reading.time_column == ROW_ORDER and ROW_ORDER not in (header or ())
-
-
-def _time_column(table: Table, header: Header, columns: list[Column]) -> Column | None:
-    if _is_in_row_order(table, header):
-        return columns[-1]
-    if wanted := table.file.reading.time_column:
-        return columns[table.find_column(header, wanted, "--time-column")]
-    searched = columns[:_MAX_COLUMNS]
-    dated = [one for one in searched if DATE.match(one.cells[0])] if columns[1:] else []
-    dated += [one for one in searched if _joined_times(columns[one.at : one.at + 3])[1] == 3]
-    # Of several dates, such as a query's start and a reading's time, prefer one that changes.
-    if dated := sorted(dated, key=lambda one: len(set(_joined_times(columns[one.at :])[0])) == 1):
-        return dated[0]
-    first = columns[0]
-    # Beside a column of names, times may be the values, as when clocks are averaged.
-    running = next(filter(is_running_time, columns[: 1 + first.is_measured]), None)
-    running = running if columns[1:] else None
-    if len(columns) < 3:
-        return running
-    titles = {one: heading(one.title) for one in searched if one.title}
-    # Under `time`, cells that cannot be read are an error. Under `t`, they are something else.
-    headed = [one for one, title in titles.items() if TIME_HEADING.fullmatch(title)]
-    headed = [one for one in headed if titles[one] == "time" or holds_times(one.cells)]
-    headed.sort(key=lambda one: titles[one] == "t")  # `t` goes last, as it may be a temperature
-    stamped = [one for one in searched[:3] if one.is_stamped and (one.rises or not one.at)]
-    return next(iter(headed + stamped), first if not header and first.rises else running)
-
-
-def is_running_time(column: Column) -> bool:
-    """Whether the column is headed or spelt like a time, and only rises or only falls."""
-    is_clock = column.is_stamped or _RUNNING_TIME.fullmatch(heading(column.title or ""))
-    return bool(is_clock) and len(column.cells) > 3 and (column.rises or rises(column.cells[::-1]))
 
 
 def _sensor_column(log: _Log, known: set[str], picked: list[Column]) -> Column | None:

@@ -18,7 +18,8 @@ from ..text.numbers import NumberError, looks_missing, looks_numeric, parse_numb
 from ..text.table import Table, describe_columns, is_spoilt, leaving_out, read_table
 from . import layouts
 from .headers import LEADING_NUMBER, YEAR, heads_index, heads_names, take_header
-from .logs import ROW_ORDER, is_running_time, last_readings
+from .log_times import ROW_ORDER, is_running_time
+from .logs import last_readings
 
 _MAX_OFFERED = 8  # the most columns of names, and of numbers, that trials consider
 
